@@ -1,0 +1,1 @@
+"""Linear algebra on thin factors and on small blocks."""

@@ -1,0 +1,101 @@
+"""Factorisations of thin and of small matrices."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Matrix = NDArray[np.float64]
+Vector = NDArray[np.float64]
+Factors = tuple[Matrix, Matrix]
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+# Cholesky QR loses orthogonality as the square of the condition number, columns being equilibrated.
+# Up to the first limit one round suffices, up to the second two do.
+_ONE_ROUND, _TWO_ROUNDS = 8.0, 1e6
+
+
+def sym(A: Matrix) -> Matrix:
+    """The symmetric part."""
+    return (A + A.T) / 2
+
+
+def skew(A: Matrix) -> Matrix:
+    """The skew-symmetric part."""
+    return (A - A.T) / 2
+
+
+def inner(A: Matrix, B: Matrix) -> np.float64:
+    """The Frobenius inner product."""
+    return np.float64(np.vdot(A, B))
+
+
+def complement(U: Matrix, Z: Matrix) -> Matrix:
+    """(I − UUᵀ) Z."""
+    part = U @ (U.T @ Z)
+    return np.subtract(Z, part, out=part)
+
+
+def implicit_qr(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """Return (B, T, R) such that Q = B T and R are the thin QR factors of A.
+
+    R has no negative diagonal entry. Leaving Q as a product lets the caller fold T into its own
+    small matrices, which saves a pass over a tall one.
+    """
+    gram = A.T @ A
+    norms = np.sqrt(gram.diagonal())
+    if A.shape[0] >= A.shape[1] > 0 and 0 < norms.min() <= norms.max() < np.inf:
+        try:
+            R = np.linalg.cholesky(gram, upper=True)
+        except np.linalg.LinAlgError:
+            pass
+        else:
+            T = np.linalg.inv(R)
+            # The inverse of the equilibrated triangle bounds the condition number.
+            condition = np.linalg.norm(T * norms[:, None]) / np.sqrt(len(R))
+            if condition < _ONE_ROUND:
+                return A, T, R
+            if condition < _TWO_ROUNDS:
+                B, T, correction = implicit_qr(A @ T)
+                return B, T, correction @ R
+    Q, R = np.linalg.qr(A)
+    signs = np.where(R.diagonal() < 0, -1.0, 1.0)
+    return Q, np.diag(signs), R * signs[:, None]
+
+
+def qr(A: Matrix) -> Factors:
+    """The thin QR factors, with no negative entry on R's diagonal."""
+    B, T, R = implicit_qr(A)
+    return B @ T, R
+
+
+def polar(A: Matrix) -> Factors:
+    """A = P Q, with orthonormal columns in P and Q symmetric."""
+    B, T, R = implicit_qr(A)
+    L, s, Wt = np.linalg.svd(R)
+    return B @ (T @ L @ Wt), (Wt.T * s) @ Wt
+
+
+def factored_svd(left: Matrix, right: Matrix) -> tuple[Matrix, Vector, Matrix]:
+    """Return (U, s, V) with U diag(s) Vᵀ = left rightᵀ."""
+    B_left, T_left, R_left = implicit_qr(left)
+    B_right, T_right, R_right = implicit_qr(right)
+    L, s, Wt = np.linalg.svd(R_left @ R_right.T, full_matrices=False)
+    return B_left @ (T_left @ L), s, B_right @ (T_right @ Wt.T)
+
+
+def balance(left: Matrix, right: Matrix) -> Factors:
+    """Factors of the same matrix whose Gram matrices are both diag(singular values)."""
+    U, s, V = factored_svd(left, right)
+    return U * np.sqrt(s), V * np.sqrt(s)
+
+
+def factored_distance(first: Factors, second: Factors) -> float:
+    """‖L₁R₁ᵀ − L₂R₂ᵀ‖, from QR factors: expanding the square would lose half the digits."""
+    R_left = np.linalg.qr(np.hstack([first[0], -second[0]]), mode="r")
+    R_right = np.linalg.qr(np.hstack([first[1], second[1]]), mode="r")
+    return float(np.linalg.norm(R_left @ R_right.T))
+
+
+def invertible(s: Vector) -> Vector:
+    """Lift singular values to the level of their rounding error, so that they can divide."""
+    return np.maximum(s, EPSILON * (s.max() or 1.0))

@@ -1,0 +1,136 @@
+"""Entries in compressed rows, and the kernels' tasks over them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from pymanopt_mc.linalg.dense import Matrix, Vector
+from pymanopt_mc.linalg.simd import LANES, padded_empty
+from pymanopt_mc.sampling import kernels
+from pymanopt_mc.sampling.seam import Indices, Side
+from pymanopt_mc.threads import Task, get_threads
+
+# The share of a core's cache that one sweep's stretch of a gathered factor may fill.
+_SWEEP_BYTES = 2**20
+# Shorter stretches of a row cost more to start than their locality saves.
+_LEAST_STRETCH = 3 * LANES
+# Several blocks for each thread even out cores of unequal speed.
+_BLOCKS_PER_THREAD = 4
+# A sum over rows takes blocks that depend on the data alone, so that threads cannot change it.
+_ENTRIES_PER_SUM, _LEAST_SUMS, _MOST_SUMS = 250_000, 8, 256
+
+
+def _with_slack(array: NDArray[Any], dtype: type) -> NDArray[Any]:
+    out = np.zeros(len(array) + LANES, dtype)
+    out[: len(array)] = array
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class Compressed:
+    """Entries sorted by row, then column. `indices`, `values` and `weights` end in slack."""
+
+    shape: tuple[int, int]
+    starts: NDArray[np.int64]
+    indices: NDArray[np.int32]
+    values: Vector
+    weights: Vector | None
+    _partitions: dict[int, NDArray[np.int64]] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def from_csr(cls, values: Any, weights: Any = None) -> "Compressed":
+        """Take over SciPy's CSR arrays of values and of weights, which share their pattern."""
+        return cls(
+            (int(values.shape[0]), int(values.shape[1])),
+            values.indptr.astype(np.int64),
+            _with_slack(values.indices, np.int32),
+            _with_slack(values.data, np.float64),
+            None if weights is None else _with_slack(weights.data, np.float64),
+        )
+
+    def __len__(self) -> int:
+        return int(self.starts[-1])
+
+    def entries(self) -> tuple[Indices, Vector, Vector | None]:
+        """Views of the columns, values and weights, without their slack."""
+        weights = None if self.weights is None else self.weights[:-LANES]
+        return self.indices[:-LANES], self.values[:-LANES], weights
+
+    def rows(self) -> Indices:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.starts))
+
+    def with_values(self, values: Vector, weights: Vector | None) -> "Compressed":
+        """The same pattern with other numbers."""
+        weights = None if weights is None else _with_slack(weights, np.float64)
+        return replace(self, values=_with_slack(values, np.float64), weights=weights)
+
+    def select(self, kept: NDArray[np.bool_]) -> "Compressed":
+        """The entries where `kept` is true."""
+        starts = np.searchsorted(np.flatnonzero(kept), self.starts).astype(np.int64)
+        kept = np.concatenate([kept, np.ones(LANES, bool)])
+        weights = None if self.weights is None else self.weights[kept]
+        return Compressed(self.shape, starts, self.indices[kept], self.values[kept], weights)
+
+    def transpose(self) -> "Compressed":
+        """The same entries sorted by column."""
+        columns, values, weights = self.entries()
+        # SciPy would widen the indices to match 64-bit starts.
+        starts: Any = self.starts.astype(np.int32) if len(self) < 2**31 else self.starts
+
+        def flip(data: Vector) -> Any:
+            return scipy.sparse.csr_array((data, columns, starts), self.shape).T.tocsr()
+
+        return self.from_csr(flip(values), None if weights is None else flip(weights))
+
+    def _blocks(self, count: int | None = None) -> NDArray[np.int64]:
+        """Cut the rows into blocks of about equal work."""
+        count = count or _BLOCKS_PER_THREAD * get_threads()
+        if count not in self._partitions:
+            work = self.starts + LANES * np.arange(len(self.starts))
+            self._partitions[count] = np.searchsorted(work, np.arange(count + 1) * work[-1] / count)
+        return self._partitions[count]
+
+    def _sweeps(self, *gathered: Matrix) -> int:
+        wanted = -(-sum(factor.nbytes for factor in gathered) // _SWEEP_BYTES)
+        return max(1, min(wanted, len(self) // (_LEAST_STRETCH * self.shape[0])))
+
+    # Each method below takes padded factors, and returns a task with the arrays that it will fill.
+
+    def sample(self, left: Matrix, right: Matrix) -> tuple[Task, Vector]:
+        out = np.empty((1, len(self)))
+        arguments = (self._blocks(), self.starts, self.indices, left, right, out)
+        return (kernels.sample, arguments), out[0]
+
+    def multiply(
+        self, left: Matrix, right: Matrix, data: float, shift: float, other: Matrix
+    ) -> tuple[Task, Side]:
+        side = Side(padded_empty(self.shape[0], other.shape[1]), np.empty(self.shape[0]))
+        sweeps = self._sweeps(right) if other is right else self._sweeps(right, other)
+        arguments = (self._blocks(), sweeps, *self._arrays, left, right, -data, shift, other, *side)
+        return (kernels.multiply, arguments), side
+
+    def line_gram(
+        self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix, scale: float
+    ) -> tuple[Task, Matrix]:
+        count = min(max(len(self) // _ENTRIES_PER_SUM, _LEAST_SUMS), _MOST_SUMS)
+        terms = len(lefts) + 1
+        out = padded_empty(count, LANES * (terms + terms * (terms + 1) // 2))
+        out.fill(0.0)
+        layout = (self._blocks(count), self._sweeps(right, right_step), *self._arrays)
+        task = (kernels.line_gram, (*layout, tuple(lefts), right, right_step, scale, out))
+        return task, out.reshape(count, -1, LANES)[:, terms:]
+
+    def gram_blocks(self, factor: Matrix, k: int) -> tuple[Task, Matrix]:
+        blocks, out = self._blocks(), np.empty((self.shape[0], k * (k + 1) // 2))
+        scratch = padded_empty(len(blocks), k * factor.shape[1])
+        arguments = (blocks, self.starts, self.indices, self.weights, factor, k, scratch, out)
+        return (kernels.gram_blocks, arguments), out
+
+    @property
+    def _arrays(self) -> tuple[Any, ...]:
+        return self.starts, self.indices, self.values, self.weights

@@ -1,0 +1,92 @@
+"""Observations from the forms in which people hold a matrix with gaps."""
+
+import os
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from pymanopt_mc.linalg.dense import Matrix
+from pymanopt_mc.sampling.observations import NOTHING_OBSERVED, Observations, ObservedData
+from pymanopt_mc.sampling.validation import as_floats
+
+
+def as_observations(data: Any) -> Observations:
+    """Read the observed entries of a matrix.
+
+    Args:
+        data: An array with NaN in its gaps, a masked array, any SciPy sparse matrix (whose stored
+            entries are the observed ones, zeros included), a wide DataFrame of numbers (whose
+            index and columns become the labels), or Observations.
+    """
+    observations = possibly_empty(data)
+    if observations._is_empty:
+        raise ValueError(NOTHING_OBSERVED)
+    return observations
+
+
+def as_observed(data: Any) -> ObservedData:
+    """The same, but entries on a cluster stay there."""
+    if isinstance(data, ObservedData) and not isinstance(data, Observations):
+        return data
+    return as_observations(data)
+
+
+def possibly_empty(data: Any) -> Observations:
+    """The same, but it is no error if nothing is observed."""
+    if isinstance(data, Observations):
+        return data
+    if isinstance(data, ObservedData):
+        raise TypeError("this needs the entries in this process, not on a cluster")
+    if isinstance(data, (str, os.PathLike)):
+        raise TypeError(f"data must be a matrix, not a path; read it with mc.read({str(data)!r})")
+    observations = object.__new__(Observations)
+    if scipy.sparse.issparse(data):
+        _check_matrix(data.shape)
+        observations._read(*_stored_entries(data), data.shape)
+        return observations
+    table = as_table(data)
+    observed = ~np.isnan(table)
+    rows, columns = np.nonzero(observed)
+    labels = {"row_labels": data.index, "column_labels": data.columns} if is_frame(data) else {}
+    observations._read(rows, columns, table[observed], (len(table), table.shape[1]), **labels)
+    return observations
+
+
+def is_frame(data: object) -> bool:
+    """Whether this is a DataFrame, without the cost of importing pandas."""
+    return isinstance(data, getattr(sys.modules.get("pandas"), "DataFrame", ()))
+
+
+def as_table(data: Any) -> Matrix:
+    """A dense table as floats, with NaN in its gaps. It may share the input's memory."""
+    if is_frame(data) and not all(_is_plain_number(dtype) for dtype in data.dtypes):
+        columns = [as_floats(column, f"column {name!r}") for name, column in data.items()]
+        table = np.column_stack(columns)
+    else:
+        table = as_floats(data, "values")
+    _check_matrix(table.shape)
+    return table
+
+
+def _is_plain_number(dtype: object) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "iuf"
+
+
+def _check_matrix(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2:
+        raise ValueError(f"data must have two dimensions, but has shape {shape}")
+    if 0 in shape:
+        raise ValueError(f"nothing is observed: the data have shape {shape}")
+
+
+def _stored_entries(matrix: Any) -> tuple[Any, Any, Any]:
+    if matrix.format != "dia":
+        entries = matrix.tocoo()
+        return entries.row, entries.col, entries.data
+    # SciPy's conversion from diagonals drops stored zeros.
+    columns = np.broadcast_to(np.arange(matrix.data.shape[1]), matrix.data.shape)
+    rows = columns - matrix.offsets[:, None]
+    inside = (rows >= 0) & (rows < matrix.shape[0]) & (columns < matrix.shape[1])
+    return rows[inside], columns[inside], matrix.data[inside]

@@ -1,0 +1,90 @@
+"""Names of rows and columns, and their positions."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymanopt_mc.sampling.seam import Indices
+
+Labels = NDArray[Any] | None
+
+
+def label_array(labels: Any) -> NDArray[Any]:
+    """Hold labels as they are: NumPy alone would make text of [1, "a"], and rows of tuples."""
+    if isinstance(labels, (list, tuple, range)):
+        kinds = set(map(type, labels))
+        if len(kinds) == 1 and kinds <= {int, float}:
+            return np.array(labels)
+        if any(issubclass(kind, list) for kind in kinds):
+            return np.array(labels, dtype=object)
+        return np.fromiter(labels, object, len(labels))
+    array = np.array(labels)
+    return array.astype(object) if array.dtype.kind in "UT" else array
+
+
+def as_labels(labels: Any, name: str, size: int) -> Labels:
+    """Check that there is one label for each of `size` rows or columns."""
+    if labels is None:
+        return None
+    array = label_array(labels)
+    if array.shape != (size,):
+        raise ValueError(f"{name} must hold {size} labels, but has shape {array.shape}")
+    array.flags.writeable = False
+    return array
+
+
+def name_of(label: object) -> object:
+    """A label as a message shows it."""
+    plain = isinstance(label, np.generic) and label.dtype.kind not in "Mm"
+    return label.item() if plain else label  # type: ignore[attr-defined]
+
+
+def factorize(series: Any, name: str) -> tuple[Indices, NDArray[Any]]:
+    """Number the labels of a pandas Series, in sorted order if they have one."""
+    import pandas as pd
+
+    codes, uniques = pd.factorize(series)
+    if (codes < 0).any():
+        raise ValueError(f"entry {int(codes.argmin())} has no label in {name!r}")
+    labels = label_array(uniques)
+    order = sort_order(labels)
+    return np.argsort(order).astype(np.int32)[codes], labels[order]
+
+
+def sort_order(labels: NDArray[Any]) -> Indices:
+    """The order of labels: their own, or that of their types and texts if they do not compare."""
+    try:
+        return np.argsort(labels)
+    except TypeError:
+        return np.argsort([f"{type(label).__name__} {label}" for label in labels])
+
+
+class Lookup:
+    """Finds the positions of labels; −1 marks an unknown one."""
+
+    def __init__(self, labels: NDArray[Any], name: str) -> None:
+        self._labels, self._name = labels, name
+        self._index: Any = None
+
+    def __call__(self, wanted: NDArray[Any]) -> Indices:
+        labels = self._labels
+        if wanted is labels or (wanted.dtype == labels.dtype and same_labels(wanted, labels)):
+            return np.arange(len(labels))
+        import pandas as pd
+
+        if self._index is None:
+            self._index = pd.Index(labels, tupleize_cols=False)
+        if not self._index.is_unique:
+            twice = name_of(labels[self._index.duplicated().argmax()])
+            raise ValueError(f"the {self._name} label {twice!r} is not unique, so labels cannot be looked up")
+        found = self._index.get_indexer(pd.Index(wanted.ravel().tolist() if wanted.dtype == object else wanted.ravel(), tupleize_cols=False))
+        return np.asarray(found).reshape(wanted.shape)
+
+
+def same_labels(first: NDArray[Any], second: NDArray[Any]) -> bool:
+    """Whether two arrays hold the same labels in the same order."""
+    try:
+        return first.shape == second.shape and bool((first == second).all())
+    except TypeError:  # pandas' NA refuses to compare
+        return False

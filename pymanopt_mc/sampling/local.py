@@ -1,0 +1,105 @@
+"""The sampling operations on entries that lie in this process."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymanopt_mc.linalg.blocks import unpack
+from pymanopt_mc.linalg.dense import Factors, Matrix, Vector
+from pymanopt_mc.linalg.simd import padded
+from pymanopt_mc.sampling.compressed import Compressed
+from pymanopt_mc.sampling.seam import Indices, Sampling, Side, Transform
+from pymanopt_mc.threads import share
+
+
+class LocalSampling(Sampling):
+    """Entries in row order and, once a pass needs it, in column order too."""
+
+    def __init__(self, by_rows: Compressed) -> None:
+        self.shape = by_rows.shape
+        self._orders = {0: by_rows}
+        self._scale = 1.0
+
+    def _order(self, axis: int) -> Compressed:
+        if axis not in self._orders:
+            self._orders[axis] = self._orders[0].transpose()
+        return self._orders[axis]
+
+    def _padded(self, matrix: Matrix, axis: int, width: int | None = None) -> Matrix:
+        """Pad a factor, after the check of its shape that the kernels rely on."""
+        if matrix.ndim != 2 or len(matrix) != self.shape[axis] or width not in (None, matrix.shape[1]):
+            raise ValueError(
+                f"a factor of shape {matrix.shape} does not fit: for data of shape {self.shape} "
+                f"it must have shape ({self.shape[axis]}, {'k' if width is None else width})"
+            )
+        return padded(matrix)
+
+    def _padded_pair(self, factors: Factors | None) -> Factors:
+        left, right = factors or (np.empty((self.shape[0], 0)), np.empty((self.shape[1], 0)))
+        return self._padded(left, 0), self._padded(right, 1, left.shape[1])
+
+    def sample(self, left: Matrix, right: Matrix) -> Vector:
+        """The entries of left rightᵀ at the observed positions, in row order."""
+        task, out = self._order(0).sample(*self._padded_pair((left, right)))
+        share([task], len(out) * left.shape[1])
+        return out
+
+    def multiply(
+        self,
+        factors: Factors | None,
+        others: tuple[Matrix | None, Matrix | None],
+        *,
+        data: float = -1.0,
+        shift: float = 0.0,
+    ) -> list[Side]:
+        pair = self._padded_pair(factors)
+        tasks, sides, work = [], [], 0
+        for axis, other in enumerate(others):
+            if other is None:
+                continue
+            own, far = pair[axis], pair[1 - axis]
+            reused = factors is not None and other is factors[1 - axis]
+            wide = far if reused else self._padded(other, 1 - axis)
+            task, side = self._order(axis).multiply(own, far, data * self._scale, shift, wide)
+            tasks.append(task)
+            sides.append((side, other.shape[1]))
+            work += len(self._order(0)) * (far.shape[1] + wide.shape[1])
+        share(tasks, work)
+        return [Side(np.ascontiguousarray(s.product[:, :k]), s.squares) for s, k in sides]
+
+    def line_gram(self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix) -> Matrix:
+        k = right.shape[1]
+        task, sums = self._order(0).line_gram(
+            [self._padded(left, 0, k) for left in lefts],
+            self._padded(right, 1),
+            self._padded(right_step, 1, k),
+            self._scale,
+        )
+        share([task], 2 * len(lefts) * k * len(self._order(0)))
+        gram: Matrix = unpack(sums.sum(axis=(0, 2))[None], len(lefts) + 1)[0]
+        return gram
+
+    def gram_blocks(self, factor: Matrix, axis: int) -> Matrix:
+        k = factor.shape[1]
+        task, blocks = self._order(axis).gram_blocks(self._padded(factor, 1 - axis), k)
+        share([task], k * k * len(self._order(0)))
+        return blocks
+
+    def scaled(self, scale: float) -> "LocalSampling":
+        view = LocalSampling(self._order(0))
+        view._orders, view._scale = self._orders, self._scale * scale
+        return view
+
+    def transformed(self, transform: Transform) -> "LocalSampling":
+        entries = self._order(0)
+        columns, values, weights = entries.entries()
+        changed = transform(entries.rows(), columns, values * self._scale, weights)
+        return LocalSampling(entries.with_values(*changed))
+
+    def _count(self) -> tuple[Indices, Indices]:
+        return np.diff(self._order(0).starts), np.diff(self._order(1).starts)
+
+    def extremes(self) -> tuple[float, float]:
+        _, values, weights = self._order(0).entries()
+        largest = max(values.max(initial=0.0), -values.min(initial=0.0)) * abs(self._scale)
+        return float(largest), 1.0 if weights is None else float(weights.min(initial=np.inf))

@@ -1,0 +1,256 @@
+"""The observed entries of a matrix."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pymanopt_mc.errors import check_choice, check_number
+from pymanopt_mc.linalg.dense import Vector
+from pymanopt_mc.randomness import RandomState, generator
+from pymanopt_mc.sampling.compressed import Compressed
+from pymanopt_mc.sampling.labels import Labels, as_labels, factorize
+from pymanopt_mc.sampling.local import LocalSampling
+from pymanopt_mc.sampling.seam import Indices, Sampling
+from pymanopt_mc.sampling.validation import (
+    DUPLICATE_RULES,
+    as_floats,
+    as_positions,
+    as_shape,
+    compress,
+)
+
+if TYPE_CHECKING:
+    from collections.abc import Hashable
+
+    import pandas as pd
+
+NOTHING_OBSERVED = "nothing is observed: there are no entries, or all are NaN or have weight zero"
+
+
+class ObservedData(ABC):
+    """What observations offer, whether they lie in this process or on a cluster.
+
+    Attributes:
+        shape: The number of rows and of columns, empty ones included.
+        row_labels: One label for each row, or None if rows go by position.
+        column_labels: The same for columns.
+    """
+
+    shape: tuple[int, int]
+    row_labels: Labels
+    column_labels: Labels
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of entries."""
+
+    @property
+    @abstractmethod
+    def _sampling(self) -> Sampling:
+        """The operations on the entries of positive weight."""
+
+    @abstractmethod
+    def _split(self, count: int, seed: int) -> tuple[Self, Self]:
+        """Part all other entries from the `count` whose `lottery` numbers are least."""
+
+    def split(self, fraction: float, *, random_state: RandomState = 0) -> tuple[Self, Self]:
+        """Hold out a random fraction of the entries.
+
+        Returns:
+            The training and the held-out entries. Both keep the shape and the labels.
+        """
+        count = round(check_number("the fraction to hold out", fraction, 1) * len(self))
+        if not 0 < count < len(self):
+            raise ValueError(
+                f"holding out a fraction of {fraction:g} of {len(self)} entries leaves a part empty"
+            )
+        return self._split(count, int(generator(random_state, "split").integers(2**63)))
+
+    def __repr__(self) -> str:
+        m, n = self.shape
+        labelled = self.row_labels is not None or self.column_labels is not None
+        return (
+            f"<{type(self).__name__}: {m:,} × {n:,}, {len(self):,} entries "
+            f"({100 * len(self) / (m * n):.3g}% observed){', labelled' * labelled}>"
+        )
+
+
+def lottery(rows: Indices, columns: Indices, seed: int) -> NDArray[np.uint64]:
+    """A distinct random number for each cell, the same wherever the cell is stored.
+
+    It is the SplitMix64 finaliser, a bijection, of the cell's position plus the seed.
+    """
+    numbers = rows.astype(np.uint64)
+    numbers <<= 32
+    numbers |= columns.astype(np.uint32)
+    numbers += np.uint64(seed)
+    for shift, multiplier in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1):
+        numbers ^= numbers >> shift
+        numbers *= np.uint64(multiplier)
+    return numbers
+
+
+def positive_part(entries: Compressed) -> Compressed:
+    """Leave out the entries of weight zero, which say nothing."""
+    weights = entries.entries()[2]
+    return entries if weights is None or weights.all() else entries.select(weights > 0)
+
+
+def _read_only(array: NDArray[Any]) -> NDArray[Any]:
+    array.flags.writeable = False
+    return array
+
+
+class Observations(ObservedData):
+    """The observed entries of a matrix, sorted by row and then by column.
+
+    Args:
+        rows: The row of each entry, counted from 0.
+        columns: The column of each entry.
+        values: The value of each entry. NaN is missing; zero is an observation.
+        shape: The matrix's shape; by default, the least that holds the entries.
+        weights: What multiplies each entry's squared residual.
+        duplicates: For a cell given twice: "error", "mean" or "last".
+        row_labels: A name for each row, by which a completion is then asked.
+        column_labels: A name for each column.
+    """
+
+    def __init__(
+        self,
+        rows: ArrayLike,
+        columns: ArrayLike,
+        values: ArrayLike,
+        shape: tuple[int, int] | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        duplicates: str = "error",
+        row_labels: Any = None,
+        column_labels: Any = None,
+    ) -> None:
+        self._read(rows, columns, values, shape, weights, duplicates, row_labels, column_labels)
+        if self._is_empty:
+            raise ValueError(NOTHING_OBSERVED)
+
+    def _read(
+        self,
+        rows: ArrayLike,
+        columns: ArrayLike,
+        values: ArrayLike,
+        shape: tuple[int, int] | None,
+        weights: ArrayLike | None = None,
+        duplicates: str = "error",
+        row_labels: Any = None,
+        column_labels: Any = None,
+    ) -> None:
+        check_choice("duplicates", duplicates, DUPLICATE_RULES)
+        m, n = (None, None) if shape is None else as_shape(shape)
+        i, j = as_positions(rows, "rows", m), as_positions(columns, "columns", n)
+        a = as_floats(values, "values")
+        w = None if weights is None else as_floats(weights, "weights")
+        arrays = {"rows": i, "columns": j, "values": a} | ({} if w is None else {"weights": w})
+        if any(array.shape != (a.size,) for array in arrays.values()):
+            shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+            raise ValueError(f"the arrays must be flat and of one length, but have shapes {shapes}")
+        self.shape = as_shape(
+            (
+                m or (int(i.max(initial=0)) + 1 if row_labels is None else len(row_labels)),
+                n or (int(j.max(initial=0)) + 1 if column_labels is None else len(column_labels)),
+            )
+        )
+        self.row_labels = as_labels(row_labels, "row_labels", self.shape[0])
+        self.column_labels = as_labels(column_labels, "column_labels", self.shape[1])
+        if shape is None:
+            as_positions(i, "rows", self.shape[0]), as_positions(j, "columns", self.shape[1])
+        labels = self.row_labels, self.column_labels
+        self._entries = compress(i, j, a, w, self.shape, duplicates, labels)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: "pd.DataFrame",
+        *,
+        row: "Hashable",
+        column: "Hashable",
+        value: "Hashable",
+        weight: "Hashable | None" = None,
+        duplicates: str = "error",
+    ) -> Self:
+        """Read a long table, with one entry to a line. Labels may be of any type, and get sorted.
+
+        Args:
+            frame: The table.
+            row: The name of its column that holds the row labels.
+            column: The name of the one that holds the column labels.
+            value: The name of the one that holds the values.
+            weight: The name of the one that holds the weights, if any.
+            duplicates: For a cell given twice: "error", "mean" or "last".
+        """
+        check_columns(list(frame.columns), row=row, column=column, value=value, weight=weight)
+        if not len(frame):
+            raise ValueError(NOTHING_OBSERVED)
+        rows, row_labels = factorize(frame[row], str(row))
+        columns, column_labels = factorize(frame[column], str(column))
+        return cls(
+            rows,
+            columns,
+            frame[value],
+            weights=None if weight is None else frame[weight],
+            duplicates=duplicates,
+            row_labels=row_labels,
+            column_labels=column_labels,
+        )
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    @cached_property
+    def rows(self) -> Indices:
+        """The position of each entry's row."""
+        return _read_only(self._entries.rows())
+
+    @property
+    def columns(self) -> Indices:
+        """The position of each entry's column."""
+        return _read_only(self._entries.entries()[0])
+
+    @property
+    def values(self) -> Vector:
+        """Each entry's value."""
+        return _read_only(self._entries.entries()[1])
+
+    @property
+    def weights(self) -> Vector | None:
+        """Each entry's weight, or None if all count alike."""
+        weights = self._entries.entries()[2]
+        return None if weights is None else _read_only(weights)
+
+    @property
+    def _is_empty(self) -> bool:
+        return not len(self) or (self.weights is not None and not self.weights.any())
+
+    @cached_property
+    def _sampling(self) -> LocalSampling:
+        return LocalSampling(positive_part(self._entries))
+
+    def _split(self, count: int, seed: int) -> tuple[Self, Self]:
+        numbers = lottery(self._entries.rows(), self.columns, seed)
+        held = numbers < np.partition(numbers, count)[count]
+        del numbers
+        return self._select(~held), self._select(held)
+
+    def _select(self, kept: NDArray[np.bool_]) -> Self:
+        part = object.__new__(type(self))
+        part.shape, part._entries = self.shape, self._entries.select(kept)
+        part.row_labels, part.column_labels = self.row_labels, self.column_labels
+        return part
+
+
+def check_columns(present: list[Any], **names: object) -> None:
+    """Check that a long table has each named column, once."""
+    for role, name in names.items():
+        if (name is not None or role != "weight") and present.count(name) != 1:
+            problem = "several columns" if name in present else "no column"
+            raise ValueError(f"{role}={name!r}: the table has {problem} of that name: {present}")

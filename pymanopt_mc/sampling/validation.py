@@ -1,0 +1,160 @@
+"""From a user's arrays to clean, sorted entries, or to an error that names the first offender."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, NDArray
+
+from pymanopt_mc.errors import (
+    MAX_DIMENSION,
+    DuplicateError,
+    TooLargeError,
+    check_memory,
+    is_integer,
+)
+from pymanopt_mc.linalg.dense import Vector
+from pymanopt_mc.sampling.compressed import Compressed
+from pymanopt_mc.sampling.labels import Labels, name_of
+from pymanopt_mc.sampling.seam import Indices
+
+DUPLICATE_RULES = ("error", "mean", "last")
+# The least that a fit keeps for a row or a column, empty or not: a few padded factors.
+_BYTES_PER_ROW = 256
+
+
+def as_floats(data: Any, name: str) -> NDArray[np.float64]:
+    """Convert numbers of any type, with NaN for whatever is masked, None or NA."""
+    array = np.asarray(data)
+    if array.dtype.kind == "c":
+        first = int(np.argmax(array.imag != 0))
+        raise ValueError(f"{name} must be real, but {_describe(array, first)} is complex")
+    if array.dtype.kind not in "biuf":
+        if np.ma.isMaskedArray(data):
+            array = np.where(data.mask, None, array)  # type: ignore[call-overload]
+        array = _from_objects(array, name)
+    with np.errstate(over="ignore"):
+        floats = array.astype(np.float64, copy=False)
+    return np.where(data.mask, np.nan, floats) if np.ma.isMaskedArray(data) else floats
+
+
+def _from_objects(array: NDArray[Any], name: str) -> NDArray[np.float64]:
+    import pandas as pd
+
+    floats = np.full(array.size, np.nan)
+    for index in np.flatnonzero(~pd.isna(array.ravel())):
+        item = array.flat[index]
+        try:
+            if isinstance(item, (str, bytes, complex, np.datetime64, np.timedelta64)):
+                raise TypeError
+            floats[index] = item
+        except (TypeError, ValueError, OverflowError):
+            kind = "complex" if isinstance(item, complex) else "not a number"
+            raise ValueError(
+                f"{name} must be real numbers, but {_describe(array, int(index))} is {kind}"
+            ) from None
+    return floats.reshape(array.shape)
+
+
+def _describe(array: NDArray[Any], flat: int) -> str:
+    place = tuple(int(i) for i in np.unravel_index(flat, array.shape))
+    return f"entry {place[0] if len(place) == 1 else place}, {name_of(array.flat[flat])!r},"
+
+
+def as_positions(data: ArrayLike, name: str, size: int | None = None) -> Indices:
+    """Convert whole numbers that index an axis of `size`, if that is known."""
+    array = np.asarray(data)
+    if array.dtype.kind not in "iu" or np.ma.isMaskedArray(data):
+        try:
+            array = as_floats(data, name)
+        except ValueError as error:
+            raise ValueError(f"{error}; for labels use Observations.from_frame") from None
+        if (bad := ~np.isfinite(array) | (array != np.floor(array))).any():
+            offender = _describe(array, int(bad.argmax()))
+            raise ValueError(f"{name} must be integer positions, but {offender} is fractional")
+    if array.size and array.min() < 0:
+        raise ValueError(f"{name}: {_describe(array, int((array < 0).argmax()))} is negative")
+    if array.size and size is not None and array.max() >= size:
+        offender = _describe(array, int((array >= size).argmax()))
+        raise ValueError(f"{name}: {offender} is out of range for {size} {name}")
+    if array.size and array.max() >= MAX_DIMENSION:
+        raise TooLargeError(
+            f"{name}: {_describe(array, int(array.argmax()))} asks for {int(array.max()) + 1:,} "
+            f"{name}, and the limit is {MAX_DIMENSION:,}. If these are labels, use "
+            "Observations.from_frame."
+        )
+    return array.astype(np.int32, copy=False)
+
+
+def as_shape(shape: Any) -> tuple[int, int]:
+    """Check a shape, and that so many rows and columns fit in memory."""
+    sizes = tuple(shape) if np.iterable(shape) else ()
+    if len(sizes) != 2 or not all(is_integer(size) and size > 0 for size in sizes):
+        raise ValueError(f"shape must be two positive integers, not {shape!r}")
+    m, n = int(sizes[0]), int(sizes[1])
+    what = f"a matrix of {m:,} rows and {n:,} columns"
+    if max(m, n) > MAX_DIMENSION:
+        raise TooLargeError(f"{what} exceeds the limit of {MAX_DIMENSION:,} on each")
+    check_memory(_BYTES_PER_ROW * (m + n), what)
+    return m, n
+
+
+def compress(
+    rows: Indices,
+    columns: Indices,
+    values: Vector,
+    weights: Vector | None,
+    shape: tuple[int, int],
+    duplicates: str,
+    labels: tuple[Labels, Labels],
+) -> Compressed:
+    """Check the numbers, drop the missing ones, settle repeated cells, and sort."""
+
+    def cell(e: int) -> tuple[object, object]:
+        row, column = (
+            int(i) if names is None else name_of(names[i])
+            for i, names in zip((rows[e], columns[e]), labels, strict=True)
+        )
+        return row, column
+
+    if (infinite := np.isinf(values)).any():
+        e = int(infinite.argmax())
+        raise ValueError(
+            f"values must be finite, but entry {e}, in cell {cell(e)}, is infinite ({values[e]}); "
+            "write NaN for a missing value"
+        )
+    present = ~np.isnan(values)
+    if weights is not None and (bad := present & ~((weights >= 0) & (weights < np.inf))).any():
+        e = int(bad.argmax())
+        raise ValueError(
+            f"weights must be finite and not negative, but entry {e}, in cell {cell(e)}, "
+            f"has weight {weights[e]}"
+        )
+    kept: Any = slice(None) if present.all() else np.flatnonzero(present)
+
+    def summed(numbers: Vector) -> Any:
+        return scipy.sparse.coo_array((numbers[kept], (rows[kept], columns[kept])), shape).tocsr()
+
+    matrix = summed(values)
+    if matrix.nnz < np.count_nonzero(present):
+        order = np.flatnonzero(present)
+        order = order[np.argsort(rows[order].astype(np.int64) << 32 | columns[order], kind="stable")]
+        repeated = (np.diff(rows[order]) == 0) & (np.diff(columns[order]) == 0)
+        if duplicates == "error":
+            firsts, seconds = order[:-1][repeated], order[1:][repeated]
+            first, second = int(firsts[seconds.argmin()]), int(seconds.min())
+            raise DuplicateError(*cell(first), first, second)
+        if duplicates == "last":
+            kept = order[np.append(~repeated, True)]
+            matrix = summed(values)
+        else:
+            # A cell's mean is weighted, and so that equal weights change nothing, so is its weight.
+            counts = summed(np.ones(len(values))).data
+            matrix.data /= counts
+            if weights is not None:
+                total = summed(weights)
+                weighted = summed(weights * values).data
+                np.divide(weighted, total.data, out=matrix.data, where=total.data > 0)
+                total.data /= counts
+                return Compressed.from_csr(matrix, total)
+    return Compressed.from_csr(matrix, None if weights is None else summed(weights))
