@@ -1,0 +1,92 @@
+"""The geometries of ScGrass and OptSpace."""
+
+import numpy as np
+
+from pymanopt_mc.errors import check_choice
+from pymanopt_mc.linalg.dense import Matrix, complement, inner, qr, skew, sym
+from pymanopt_mc.manifolds.orthonormal import (
+    OrthonormalFactors,
+    embedded_gradient,
+    embedded_hessian,
+    off_span,
+    scaled_inner_product,
+    to_velocity,
+)
+from pymanopt_mc.manifolds.tangent import Parts, Tangent
+from pymanopt_mc.randomness import RandomState
+
+
+class ScaledBiGrassmann(OrthonormalFactors):
+    """A pair of subspaces, span U and span V, with the core S of X = U S Vᵀ.
+
+    The metric needs S, so the point carries it as a free coordinate. A tangent vector is
+    (ξ_U, ξ_S, ξ_V) with Uᵀξ_U = 0 and Vᵀξ_V = 0, and the metric is
+
+        g(ξ, η) = tr(D₁ ξ_Uᵀ η_U) + tr(ξ_Sᵀ η_S) + tr(D₂ ξ_Vᵀ η_V).
+
+    Ngo and Saad, NIPS 2012, Section 3.
+
+    Args:
+        m: The number of rows.
+        n: The number of columns.
+        k: The rank.
+        metric: "scaled" has D₁ = SSᵀ and D₂ = SᵀS, which is isometric to `FixedRankSubmanifold`.
+            "canonical", OptSpace's, has D₁ = D₂ = I.
+        random_state: The seed of `random_point` and `random_tangent_vector`.
+    """
+
+    def __init__(
+        self, m: int, n: int, k: int, *, metric: str = "scaled", random_state: RandomState = 0
+    ) -> None:
+        check_choice("metric", metric, ("scaled", "canonical"))
+        super().__init__(m, n, k, f"two subspaces, {metric} metric", random_state)
+        self._scaled = metric == "scaled"
+
+    def inner_product(
+        self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
+    ) -> np.float64:
+        if self._scaled:
+            return scaled_inner_product(point, tangent_vector_a, tangent_vector_b)
+        return np.float64(sum(map(inner, tangent_vector_a, tangent_vector_b)))
+
+    def projection(self, point: Parts, vector: Parts) -> Tangent:
+        return off_span(point, vector)
+
+    def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
+        """Take QR factors of U + ξ_U and V + ξ_V, and fold both triangles into S + ξ_S."""
+        U, S, V = Tangent(*point) + tangent_vector
+        (Q_U, R_U), (Q_V, R_V) = qr(U), qr(V)
+        return Q_U, R_U @ S @ R_V.T, Q_V
+
+    def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
+        """Eq. (13) and (14) in the scaled metric, (8) and (9) in the canonical."""
+        if self._scaled:
+            return to_velocity(point, embedded_gradient(point, euclidean_gradient))
+        return off_span(point, euclidean_gradient)
+
+    def euclidean_to_riemannian_hessian(
+        self,
+        point: Parts,
+        euclidean_gradient: Parts,
+        euclidean_hessian: Parts,
+        tangent_vector: Parts,
+    ) -> Tangent:
+        """A canonical geodesic has S̈ = 0 and Ü = −U U̇ᵀU̇ − 2 U̇ skew(Ṡ Sᵀ), and likewise V̈."""
+        if self._scaled:
+            hessian = embedded_hessian(point, euclidean_gradient, euclidean_hessian, tangent_vector)
+            return to_velocity(point, hessian)
+        (U, S, V), (G_U, _, G_V) = point, euclidean_gradient
+        (H_U, H_S, H_V), (xi_U, xi_S, xi_V) = euclidean_hessian, tangent_vector
+        Z_U, Z_V = complement(U, G_U), complement(V, G_V)
+        covector = (
+            H_U - xi_U @ sym(U.T @ G_U) + Z_U @ skew(xi_S @ S.T),
+            H_S - skew(xi_U.T @ Z_U) @ S + S @ skew(xi_V.T @ Z_V),
+            H_V - xi_V @ sym(V.T @ G_V) + Z_V @ skew(xi_S.T @ S),
+        )
+        return off_span(point, covector)
+
+    def _covector(self, point: Parts, tangent_vector: Parts) -> Parts:
+        (U, S, V), (Z_U, Z_S, Z_V) = point, tangent_vector
+        if self._scaled:
+            Z_U, Z_V = Z_U @ S @ S.T, Z_V @ S.T @ S
+        return Z_U + U @ Z_S @ S.T, Z_S, Z_V + V @ Z_S.T @ S

@@ -1,0 +1,70 @@
+"""The geometry of RTRMC."""
+
+import numpy as np
+
+from pymanopt_mc.errors import check_count, is_integer
+from pymanopt_mc.linalg.dense import Matrix, complement, factored_svd, inner, qr, sym
+from pymanopt_mc.manifolds.base import Geometry
+from pymanopt_mc.randomness import RandomState
+
+
+class ColumnSpace(Geometry):
+    """The Grassmannian of k-dimensional subspaces of ℝᵐ: the column space of a matrix of rank k.
+
+    A point is an orthonormal basis U, up to U ~ U Q. A tangent vector is an m × k array H with
+    UᵀH = 0, and the metric is tr(H₁ᵀH₂).
+
+    Boumal and Absil, "Low-rank matrix completion via trust-regions on the Grassmann manifold",
+    2012, Section 2.
+
+    Args:
+        m: The number of rows.
+        k: The rank.
+        random_state: The seed of `random_point` and `random_tangent_vector`.
+    """
+
+    def __init__(self, m: int, k: int, *, random_state: RandomState = 0) -> None:
+        self._m = check_count("m", m, 1)
+        if not is_integer(k) or not 1 <= k <= m:
+            raise ValueError(f"rank must be an integer from 1 to {m} for {m} rows, not {k!r}")
+        self._k = int(k)
+        name = f"subspaces of dimension {k} in {m} dimensions"
+        super().__init__(name, self._k * (self._m - self._k), [(self._m, self._k)], random_state)
+
+    @property
+    def typical_dist(self) -> float:
+        """The diameter: every principal angle is at most π/2."""
+        return float(np.pi * np.sqrt(self._k) / 2)
+
+    def inner_product(
+        self, point: Matrix, tangent_vector_a: Matrix, tangent_vector_b: Matrix
+    ) -> np.float64:
+        return inner(tangent_vector_a, tangent_vector_b)
+
+    def projection(self, point: Matrix, vector: Matrix) -> Matrix:
+        return complement(point, vector)
+
+    def retraction(self, point: Matrix, tangent_vector: Matrix) -> Matrix:
+        """qf(U + H), eq. (2.23)."""
+        return qr(point + tangent_vector)[0]
+
+    def random_point(self) -> Matrix:
+        """A uniformly random subspace, from the manifold's own generator."""
+        return qr(self._rng.standard_normal((self._m, self._k)))[0]
+
+    def euclidean_to_riemannian_gradient(self, point: Matrix, euclidean_gradient: Matrix) -> Matrix:
+        return complement(point, euclidean_gradient)
+
+    def euclidean_to_riemannian_hessian(
+        self,
+        point: Matrix,
+        euclidean_gradient: Matrix,
+        euclidean_hessian: Matrix,
+        tangent_vector: Matrix,
+    ) -> Matrix:
+        """Eq. (2.22)."""
+        curvature = tangent_vector @ sym(point.T @ euclidean_gradient)
+        return complement(point, euclidean_hessian - curvature)
+
+    def _point(self, left: Matrix, right: Matrix) -> Matrix:
+        return factored_svd(left, right)[0]

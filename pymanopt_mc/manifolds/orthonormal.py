@@ -1,0 +1,114 @@
+"""What the manifolds with points (U, S, V) share."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from pymanopt_mc.linalg.dense import (
+    Factors,
+    Matrix,
+    Vector,
+    complement,
+    factored_svd,
+    inner,
+    invertible,
+    sym,
+)
+from pymanopt_mc.manifolds.base import FixedRank
+from pymanopt_mc.manifolds.tangent import Parts, Tangent
+from pymanopt_mc.randomness import RandomState
+
+
+class Core(NamedTuple):
+    """S = L diag(s) Wᵀ. In the bases L and W, all that involves S works entry by entry."""
+
+    L: Matrix
+    s: Vector
+    W: Matrix
+    inverse: Matrix
+
+
+def core(S: Matrix) -> Core:
+    """Decompose S; its bytes are the cache's key, so nothing goes stale."""
+    return _core(np.asarray(S, np.float64).tobytes(), len(S))
+
+
+@lru_cache(maxsize=4)
+def _core(data: bytes, k: int) -> Core:
+    L, s, Wt = np.linalg.svd(np.frombuffer(data).reshape(k, k))
+    s = invertible(s)
+    return Core(L, s, Wt.T, (Wt.T / s) @ L.T)
+
+
+class OrthonormalFactors(FixedRank):
+    """X = U S Vᵀ, with orthonormal columns in U and V, and left = U S, right = V."""
+
+    def __init__(self, m: int, n: int, k: int, kind: str, random_state: RandomState) -> None:
+        super().__init__(m, n, k, kind, True, random_state)
+
+    def _point(self, left: Matrix, right: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        U, s, V = factored_svd(left, right)
+        return U, np.diag(invertible(s)), V
+
+    def _factors(self, point: Parts) -> Factors:
+        U, S, V = point
+        return U @ S, V
+
+    def _line(self, point: Parts, tangent_vector: Parts) -> tuple[list[Matrix], Matrix]:
+        U, S, _ = point
+        xi_U, xi_S, xi_V = tangent_vector
+        if not xi_S.any():
+            return [xi_U @ S], xi_V
+        return [xi_U @ S + U @ xi_S, xi_U @ xi_S], xi_V
+
+    def _pull_back(self, point: Parts, gradient: Parts) -> Parts:
+        U, S, _ = point
+        return gradient[0] @ S.T, U.T @ gradient[0], gradient[1]
+
+    def _pull_back_hessian(
+        self, point: Parts, gradient: Parts, change: Parts, tangent_vector: Parts
+    ) -> Parts:
+        xi_U, xi_S, _ = self.embedding(point, tangent_vector)
+        H_U, H_S, H_V = self._pull_back(point, change)
+        return H_U + gradient[0] @ xi_S.T, H_S + xi_U.T @ gradient[0], H_V
+
+
+def scaled_inner_product(point: Parts, a: Parts, b: Parts) -> np.float64:
+    """tr(SSᵀ a_Uᵀ b_U) + tr(a_Sᵀ b_S) + tr(SᵀS a_Vᵀ b_V), never forming SSᵀ, which squares κ."""
+    S = point[1]
+    first = a[0] @ S, a[1], a[2] @ S.T
+    second = first if a is b else (b[0] @ S, b[1], b[2] @ S.T)
+    return np.float64(sum(map(inner, first, second)))
+
+
+def off_span(point: Parts, vector: Parts) -> Tangent:
+    """Remove from the outer parts what lies in the spans of U and V."""
+    return Tangent(complement(point[0], vector[0]), vector[1], complement(point[2], vector[2]))
+
+
+def embedded_gradient(point: Parts, gradient: Parts) -> Tangent:
+    """The gradient (U_p, M, V_p) in the metric of ℝᵐˣⁿ, from the Euclidean one in (U, S, V)."""
+    inverse = core(point[1]).inverse
+    return off_span(point, (gradient[0] @ inverse.T, gradient[1], gradient[2] @ inverse))
+
+
+def embedded_hessian(point: Parts, gradient: Parts, hessian: Parts, velocity: Parts) -> Tangent:
+    """The Hessian (U_p, M, V_p) in the metric of ℝᵐˣⁿ, along a velocity of the factors.
+
+    It polarises the second derivative along a geodesic, which has (I − UUᵀ) Ü = −2 U̇ Ṡ S⁻¹,
+    UᵀÜ = −U̇ᵀU̇ and S̈ = U̇ᵀU̇ S + S V̇ᵀV̇. For a cost of X alone this is Vandereycken's
+    Proposition 2.3. Nothing divides by σ_i² − σ_j².
+    """
+    (U, S, V), (G_U, G_S, G_V), (dU, dS, dV) = point, gradient, velocity
+    U_p, _, V_p = embedded_gradient(point, gradient)
+    H_U = hessian[0] - dU @ sym(U.T @ G_U - G_S @ S.T) - U_p @ dS.T
+    H_V = hessian[2] - dV @ sym(V.T @ G_V - G_S.T @ S) - V_p @ dS
+    return embedded_gradient(point, (H_U, hessian[1] - dU.T @ U_p - V_p.T @ dV, H_V))
+
+
+def to_velocity(point: Parts, tangent_vector: Parts) -> Tangent:
+    """The velocity (U_p S⁻¹, M, V_p S⁻ᵀ) of the factors along the tangent (U_p, M, V_p)."""
+    inverse = core(point[1]).inverse
+    U_p, M, V_p = tangent_vector
+    return Tangent(U_p @ inverse, M, V_p @ inverse.T)

@@ -1,0 +1,115 @@
+"""The geometry of LRGeomCG."""
+
+from typing import Any
+
+import numpy as np
+
+from pymanopt_mc.errors import check_choice
+from pymanopt_mc.linalg.dense import Matrix, implicit_qr, inner, invertible
+from pymanopt_mc.manifolds.orthonormal import (
+    OrthonormalFactors,
+    core,
+    embedded_gradient,
+    embedded_hessian,
+    off_span,
+    to_velocity,
+)
+from pymanopt_mc.manifolds.tangent import Parts, Tangent
+from pymanopt_mc.randomness import RandomState
+
+
+class FixedRankSubmanifold(OrthonormalFactors):
+    """Matrices of rank k as a submanifold of ℝᵐˣⁿ, with its Frobenius metric.
+
+    A point (U, S, V) is X = U S Vᵀ, with orthonormal columns in U and V, and S any invertible
+    k × k matrix. A tangent vector (U_p, M, V_p) is the matrix U M Vᵀ + U_p Vᵀ + U V_pᵀ, where
+    UᵀU_p = 0 and VᵀV_p = 0.
+
+    Vandereycken, SIAM J. Optim. 23(2), 2013, extended version, eq. (8) and (9).
+
+    Args:
+        m: The number of rows.
+        n: The number of columns.
+        k: The rank.
+        retraction: The metric "projection" of Algorithm 6, or the explicit "second-order" one of
+            Proposition A.1.
+        random_state: The seed of `random_point` and `random_tangent_vector`.
+    """
+
+    def __init__(
+        self,
+        m: int,
+        n: int,
+        k: int,
+        *,
+        retraction: str = "projection",
+        random_state: RandomState = 0,
+    ) -> None:
+        check_choice("retraction", retraction, ("projection", "second-order"))
+        super().__init__(m, n, k, f"embedded, {retraction} retraction", random_state)
+        self._explicit = retraction == "second-order"
+
+    def inner_product(
+        self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
+    ) -> np.float64:
+        return np.float64(sum(map(inner, tangent_vector_a, tangent_vector_b)))
+
+    def projection(self, point: Parts, vector: Any) -> Tangent:
+        """Project a triple, or by eq. (10) a dense or sparse m × n matrix."""
+        if getattr(vector, "ndim", None) == 2:
+            return _from_products(point, vector @ point[2], vector.T @ point[0])
+        return off_span(point, vector)
+
+    def embedding(self, point: Parts, tangent_vector: Parts) -> Tangent:
+        """The velocities of U, S and V, along which a cost of the factors is differentiated."""
+        return to_velocity(point, tangent_vector)
+
+    def transport(self, point_a: Parts, point_b: Parts, tangent_vector_a: Parts) -> Tangent:
+        """Project the tangent matrix at the new point: Algorithm 3."""
+        (U, _, V), (U_new, _, V_new), (U_p, M, V_p) = point_a, point_b, tangent_vector_a
+        A_u, A_v, B_u, B_v = U.T @ U_new, V.T @ V_new, U_p.T @ U_new, V_p.T @ V_new
+        return _from_products(
+            point_b, U @ (M @ A_v + B_v) + U_p @ A_v, V @ (M.T @ A_u + B_u) + V_p @ A_u
+        )
+
+    def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
+        """The nearest matrix of rank k to X + ξ, or the explicit map that agrees to second order."""
+        (U, S, V), (U_p, M, V_p) = point, tangent_vector
+        k, identity = self._k, np.eye(self._k)
+        if self._explicit:
+            inverse = core(S).inverse
+            N, N_t = inverse @ M, (M @ inverse).T
+            Z_U = U @ (S + M / 2 - M @ N / 8) + U_p @ (identity - N / 2)
+            Z_V = V @ (identity + N.T / 2 - N.T @ N.T / 8) + V_p @ ((identity - N_t / 2) @ inverse.T)
+            return self._point(Z_U, Z_V)
+        # Factorising U with U_p keeps the result orthonormal even if U_p lacks rank.
+        B_u, T_u, R_u = implicit_qr(np.hstack([U, U_p]))
+        B_v, T_v, R_v = implicit_qr(np.hstack([V, V_p]))
+        small = (R_u[:, :k] @ (S + M) + R_u[:, k:]) @ R_v[:, :k].T + R_u[:, :k] @ R_v[:, k:].T
+        U_s, s, V_st = np.linalg.svd(small, full_matrices=False)
+        return B_u @ (T_u @ U_s[:, :k]), np.diag(invertible(s[:k])), B_v @ (T_v @ V_st[:k].T)
+
+    def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
+        return embedded_gradient(point, euclidean_gradient)
+
+    def euclidean_to_riemannian_hessian(
+        self,
+        point: Parts,
+        euclidean_gradient: Parts,
+        euclidean_hessian: Parts,
+        tangent_vector: Parts,
+    ) -> Tangent:
+        velocity = to_velocity(point, tangent_vector)
+        return embedded_hessian(point, euclidean_gradient, euclidean_hessian, velocity)
+
+    def _line(self, point: Parts, tangent_vector: Parts) -> tuple[list[Matrix], Matrix]:
+        # No retraction here follows the factors' line, so only the first-order terms matter.
+        (U, S, _), (U_p, M, V_p) = point, tangent_vector
+        return [U @ M + U_p], V_p @ core(S).inverse.T
+
+
+def _from_products(point: Parts, ZV: Matrix, ZtU: Matrix) -> Tangent:
+    """Project a matrix Z that is known by Z V and Zᵀ U: Algorithm 2."""
+    U, _, V = point
+    M = U.T @ ZV
+    return Tangent(ZV - U @ M, M, ZtU - V @ M.T)

@@ -1,0 +1,123 @@
+"""The geometry of R3MC and A-R3MC."""
+
+import numpy as np
+
+from pymanopt_mc.errors import check_choice
+from pymanopt_mc.linalg.dense import Matrix, Vector, polar, skew, sym
+from pymanopt_mc.manifolds.orthonormal import OrthonormalFactors, core, scaled_inner_product
+from pymanopt_mc.manifolds.tangent import Parts, Tangent
+from pymanopt_mc.randomness import RandomState
+
+
+class FixedRankThreeFactor(OrthonormalFactors):
+    """Matrices of rank k as X = U S Vᵀ, up to (U, S, V) ~ (U O₁, O₁ᵀ S O₂, V O₂).
+
+    U and V have orthonormal columns, and S is any invertible k × k matrix. A tangent vector is a
+    horizontal triple (ξ_U, ξ_S, ξ_V) of the same shapes. The metric is
+
+        g(ξ, η) = tr(SSᵀ ξ_Uᵀ η_U) + tr(ξ_Sᵀ η_S) + tr(SᵀS ξ_Vᵀ η_V).
+
+    Li, Zhao, Lin and Chang, CVPR 2015, eq. (10), after Mishra and Sepulchre's R3MC.
+
+    Args:
+        m: The number of rows.
+        n: The number of columns.
+        k: The rank.
+        retraction: "accelerated", eq. (23), or R3MC's "polar", eq. (15).
+        random_state: The seed of `random_point` and `random_tangent_vector`.
+    """
+
+    def __init__(
+        self,
+        m: int,
+        n: int,
+        k: int,
+        *,
+        retraction: str = "accelerated",
+        random_state: RandomState = 0,
+    ) -> None:
+        check_choice("retraction", retraction, ("accelerated", "polar"))
+        super().__init__(m, n, k, f"three factors, {retraction} retraction", random_state)
+        self._accelerated = retraction == "accelerated"
+
+    def inner_product(
+        self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
+    ) -> np.float64:
+        return scaled_inner_product(point, tangent_vector_a, tangent_vector_b)
+
+    def projection(self, point: Parts, vector: Parts) -> Tangent:
+        """Remove the normal part (U T_U, 0, V T_V), then the vertical (UΩ₁, SΩ₂ − Ω₁S, VΩ₂).
+
+        These are Ψ and Π of eq. (13) and (11). In the singular bases of S their Lyapunov
+        equations are divisions.
+        """
+        (U, S, V), (Z_U, Z_S, Z_V) = point, vector
+        L, s, W, _ = core(S)
+        C_U, C_V, C_S = L.T @ (U.T @ Z_U) @ L, W.T @ (V.T @ Z_V) @ W, L.T @ Z_S @ W / s[0]
+        s = s / s[0]
+        a, c = _sums_of_squares(s), np.outer(s, s)
+        T_U, T_V = ((s**2)[:, None] * (C + C.T) / a for C in (C_U, C_V))
+        b_1 = skew((C_U - T_U) * s**2 + s[:, None] * C_S.T)
+        b_2 = skew((C_V - T_V) * s**2 + s[:, None] * C_S)
+        Omega_1, Omega_2 = (a * b_1 + c * b_2) / (a**2 - c**2), (c * b_1 + a * b_2) / (a**2 - c**2)
+        return Tangent(
+            Z_U - U @ (L @ (T_U + Omega_1) @ L.T),
+            Z_S + L @ Omega_1 @ L.T @ S - S @ W @ Omega_2 @ W.T,
+            Z_V - V @ (W @ (T_V + Omega_2) @ W.T),
+        )
+
+    def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
+        """Take polar factors U + ξ_U = P₁Q₁ and V + ξ_V = P₂Q₂.
+
+        The accelerated retraction folds Q₁ and Q₂ into the core, so its matrix is exactly
+        (U + ξ_U)(S + ξ_S)(V + ξ_V)ᵀ; the polar one drops them.
+        """
+        U, S, V = Tangent(*point) + tangent_vector
+        (P_1, Q_1), (P_2, Q_2) = polar(U), polar(V)
+        return P_1, Q_1 @ S @ Q_2.T if self._accelerated else S, P_2
+
+    def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
+        """Scale by the metric and project; a cost of X alone makes the result horizontal."""
+        (U, S, V), (G_U, G_S, G_V) = point, euclidean_gradient
+        L, s, W, _ = core(S)
+        return Tangent(_stiefel_gradient(U, G_U, L, s), G_S, _stiefel_gradient(V, G_V, W, s))
+
+    def euclidean_to_riemannian_hessian(
+        self,
+        point: Parts,
+        euclidean_gradient: Parts,
+        euclidean_hessian: Parts,
+        tangent_vector: Parts,
+    ) -> Tangent:
+        """Add the multipliers Λ of UᵀU = VᵀV = I, and the Koszul terms of the metric's change."""
+        (U, S, V), (G_U, _, G_V) = point, euclidean_gradient
+        (H_U, H_S, H_V), (xi_U, xi_S, xi_V) = euclidean_hessian, tangent_vector
+        Z_U, Z_S, Z_V = self.euclidean_to_riemannian_gradient(point, euclidean_gradient)
+        Lambda_U = sym(U.T @ G_U - U.T @ Z_U @ S @ S.T)
+        Lambda_V = sym(V.T @ G_V - V.T @ Z_V @ S.T @ S)
+        covector = (
+            H_U + xi_U @ (sym(Z_S @ S.T) - Lambda_U) - Z_U @ sym(xi_S @ S.T),
+            H_S - (xi_U.T @ (Z_U @ S) + Z_U.T @ (xi_U @ S)) / 2
+            - ((Z_V @ S.T).T @ xi_V + (xi_V @ S.T).T @ Z_V) / 2,
+            H_V + xi_V @ (sym(S.T @ Z_S) - Lambda_V) - Z_V @ sym(S.T @ xi_S),
+        )  # fmt: skip
+        return self.projection(point, self.euclidean_to_riemannian_gradient(point, covector))
+
+    def _covector(self, point: Parts, tangent_vector: Parts) -> Parts:
+        S, (Z_U, Z_S, Z_V) = point[1], tangent_vector
+        return Z_U @ S @ S.T, Z_S, Z_V @ S.T @ S
+
+
+def _sums_of_squares(s: Vector) -> Matrix:
+    return s[:, None] ** 2 + s**2
+
+
+def _stiefel_gradient(U: Matrix, G: Matrix, L: Matrix, s: Vector) -> Matrix:
+    """The gradient on the Stiefel manifold with the metric tr(L diag(s²) Lᵀ ξᵀη).
+
+    Rotating G before dividing keeps the rounding error of its strong directions out of s⁻².
+    """
+    rotated = G @ L
+    B = L.T @ (U.T @ rotated)
+    in_span = L @ ((B - B.T) / _sums_of_squares(s) - B / s**2) @ L.T
+    return rotated @ (L / s**2).T + U @ in_span

@@ -1,0 +1,228 @@
+"""The exact line search as a Pymanopt optimizer, and as a line searcher for Pymanopt's own."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
+
+from pymanopt_mc.errors import check_choice
+from pymanopt_mc.manifolds.points import copied
+from pymanopt_mc.optimizers import stopping
+from pymanopt_mc.optimizers.conjugate_gradients import BETA_RULES, conjugate_gradients
+from pymanopt_mc.optimizers.line_search import InterpolatingSearch, exact_search
+from pymanopt_mc.optimizers.monitor import Callback, History, Iterate, Monitor
+from pymanopt_mc.optimizers.stopping import Convergence, StopReason, warn_unless_converged
+from pymanopt_mc.problems.evaluation import Evaluation
+from pymanopt_mc.problems.objective import ObjectiveProblem
+from pymanopt_mc.threads import single_threaded_blas
+
+
+@dataclass(eq=False)
+class _Plain(Evaluation):
+    """A `pymanopt.Problem` at a point. Its stationarity is relative to the first gradient."""
+
+    problem: Any
+    point: Any
+    first_norm: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.manifold = self.problem.manifold
+
+    def at(self, point: Any) -> Self:
+        return replace(self, point=point)
+
+    @cached_property
+    def cost(self) -> float:
+        return float(self.problem.cost(self.point))
+
+    @cached_property
+    def gradient(self) -> Any:
+        return self.problem.riemannian_gradient(self.point)
+
+    @property
+    def stationarity(self) -> float:
+        return self.gradient_norm / self.first_norm
+
+    def precondition(self, tangent_vector: Any) -> Any:
+        return self.problem.preconditioner(self.point, tangent_vector)
+
+
+@dataclass
+class ExactLineSearchResult(OptimizerResult):  # type: ignore[misc]
+    """Pymanopt's result, with more to tell.
+
+    Attributes:
+        stop_reason: Why the run ended.
+        history: An array for each number of an `Iterate`, from the starting point on.
+    """
+
+    point: Any
+    cost: float
+    iterations: int
+    stopping_criterion: str
+    time: float
+    stop_reason: StopReason = field(kw_only=True)
+    history: History = field(kw_only=True, repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the point is a solution."""
+        return self.stop_reason.converged
+
+
+class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
+    """Conjugate gradients that step to the minimum along each curve.
+
+    On a `CompletionProblem` the step minimises the line polynomial. On any other
+    `pymanopt.Problem` it is found by interpolation. The problem's preconditioner is used.
+
+    Args:
+        beta_rule: "PolakRibiere" (never negative), "FletcherReeves", "HestenesStiefel" or
+            "SteepestDescent".
+        tolerance: Stop at this residual, relative to the data, on a `CompletionProblem`.
+        gradient_tolerance: Stop at this gradient norm: relative to the residual on a
+            `CompletionProblem`, and otherwise to the first gradient.
+        stagnation: Stop when a step changes the root of the cost by less than this share.
+        callback: Gets an `Iterate` after each step, and stops the run by returning True.
+        max_time: In seconds.
+        max_iterations: The most steps to take.
+        min_gradient_norm: Pymanopt's absolute rule; off by default, as it depends on scale.
+        min_step_size: Likewise.
+        max_cost_evaluations: Counts one for each step, as Pymanopt's CG does.
+        verbosity: 1 prints the outcome, and 2 each step.
+        log_verbosity: From 1 on, the result's `log` keeps every point.
+    """
+
+    def __init__(
+        self,
+        beta_rule: str = "PolakRibiere",
+        *,
+        tolerance: float = stopping.TOLERANCE,
+        gradient_tolerance: float = stopping.GRADIENT_TOLERANCE,
+        stagnation: float = stopping.STAGNATION,
+        callback: Callback | None = None,
+        max_time: float = np.inf,
+        max_iterations: int = 1000,
+        min_gradient_norm: float = 0.0,
+        min_step_size: float = 0.0,
+        max_cost_evaluations: float = np.inf,
+        verbosity: int = 0,
+        log_verbosity: int = 0,
+    ) -> None:
+        check_choice("beta_rule", beta_rule, BETA_RULES)
+        super().__init__(
+            max_time=max_time,
+            max_iterations=max_iterations,
+            min_gradient_norm=min_gradient_norm,
+            min_step_size=min_step_size,
+            max_cost_evaluations=max_cost_evaluations,
+            verbosity=verbosity,
+            log_verbosity=log_verbosity,
+        )
+        self._beta_rule, self._callback = beta_rule, callback
+        self._rules = Convergence(tolerance, gradient_tolerance, stagnation)
+
+    def run(self, problem: Any, *, initial_point: Any = None) -> ExactLineSearchResult:
+        """Minimise from `initial_point`.
+
+        Without one, a `CompletionProblem` starts from its spectral point, and any other problem
+        from a random one. A run that stops short gives a `ConvergenceWarning`.
+        """
+        self._initialize_log(optimizer_parameters={"beta_rule": self._beta_rule})
+        monitor = _OptimizerMonitor(self)
+        with single_threaded_blas():
+            if initial_point is None:
+                initial_point = getattr(problem, "initial_point", problem.manifold.random_point)()
+            here, reason = monitor.follow(self._steps(problem, initial_point), self._rules)
+        if self._verbosity >= 1:
+            print(f"Stopped after {monitor.iterations} iterations. {reason.message}")
+        warn_unless_converged(reason, monitor.iterations)
+        history = monitor.history
+        return ExactLineSearchResult(  # type: ignore[call-arg]
+            point=monitor.shown_point(here),
+            cost=here.cost,
+            iterations=monitor.iterations,
+            stopping_criterion=reason.message,
+            time=monitor.elapsed,
+            cost_evaluations=monitor.iterations + 1,
+            step_size=float(history["step_size"][-1]),
+            gradient_norm=here.gradient_norm,
+            log=self._log,
+            stop_reason=reason,
+            history=history,
+        )
+
+    def _steps(self, problem: Any, point: Any) -> Iterator[tuple[Evaluation, float | None]]:
+        if isinstance(problem, ObjectiveProblem):
+            own = problem.preconditioner == problem._precondition
+            precondition = None if own else problem.preconditioner
+            start = problem._objective._at(point)
+            return conjugate_gradients(start, self._beta_rule, precondition=precondition)
+        plain = _Plain(problem, point)
+        plain.first_norm = plain.gradient_norm or 1.0
+        return conjugate_gradients(plain, self._beta_rule, InterpolatingSearch())
+
+
+class _OptimizerMonitor(Monitor):
+    """Adds what Pymanopt's arguments ask for: printing, the log, and its absolute rules."""
+
+    def __init__(self, optimizer: ExactLineSearchCG) -> None:
+        limit = min(optimizer._max_iterations, max(optimizer._max_cost_evaluations - 1, 0))
+        limit = int(min(limit, 2**62)) if limit >= 0 else limit
+        super().__init__(limit, optimizer._max_time, optimizer._callback)
+        self._optimizer = optimizer
+        self._absolute: StopReason | None = None
+
+    def shown_point(self, here: Any) -> Any:
+        return here.point if isinstance(here, _Plain) else copied(here.point)
+
+    def watch(self, iterate: Iterate, here: Any) -> None:
+        optimizer = self._optimizer
+        if optimizer._verbosity >= 2:
+            print(f"{iterate.iteration:5d}  {iterate.cost:+.16e}  {iterate.gradient_norm:.8e}")
+        if optimizer._log_verbosity >= 1:
+            names = "iteration", "point", "cost", "gradient_norm"
+            optimizer._add_log_entry(**{name: getattr(iterate, name) for name in names})
+        if iterate.gradient_norm < optimizer._min_gradient_norm:
+            self._absolute = StopReason.GRADIENT
+        elif iterate.iteration and iterate.step_size < optimizer._min_step_size:
+            self._absolute = StopReason.STAGNATION
+
+    def exhausted(self) -> StopReason | None:
+        return self._absolute or super().exhausted()
+
+
+class ExactLineSearcher:
+    """The search of `ExactLineSearchCG`, as a `line_searcher` for Pymanopt's optimizers.
+
+    Args:
+        problem: The problem that the optimizer will run on.
+    """
+
+    def __init__(self, problem: Any) -> None:
+        self._problem = problem
+        self._interpolate = InterpolatingSearch()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Pymanopt copies its searcher for each run; the data and the cache must stay shared.
+        return type(self)(self._problem)
+
+    def search(
+        self, objective: Any, manifold: Any, x: Any, d: Any, f0: float, df0: float
+    ) -> tuple[float, Any]:
+        """Return the step's norm and the new point, or zero and x if the cost cannot fall."""
+        if not df0 < 0:
+            return 0.0, x
+        if isinstance(self._problem, ObjectiveProblem):
+            shared = self._problem._objective
+            found = exact_search(shared._at(x), d, float(df0))
+            point = found and shared._hand_out(found[1])
+        else:
+            here = _Plain(self._problem, x)
+            here.cost = float(f0)
+            found = self._interpolate(here, d, float(df0))
+            point = found and found[1].point
+        return (0.0, x) if found is None else (found[0] * float(manifold.norm(x, d)), point)

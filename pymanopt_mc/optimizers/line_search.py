@@ -1,0 +1,149 @@
+"""Searches along a direction. Each returns the step t and the point there, or None if it fails."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pymanopt_mc.linalg.dense import EPSILON, Vector
+from pymanopt_mc.manifolds import FixedRankSubmanifold
+from pymanopt_mc.problems.evaluation import Evaluation, Fit, line_polynomial
+
+E = TypeVar("E", bound=Evaluation)
+# (the point, the direction, the cost's slope along it)
+Search = Callable[[E, Any, float], tuple[float, E] | None]
+
+# Armijo's constant, as in LRGeomCG's Algorithm 1.
+_SUFFICIENT_DECREASE = 1e-4
+# A guess that keeps doubling needs a stricter one, or it settles on steps that gain nothing.
+_STRICT_DECREASE = 0.3
+# A guess that is 2⁴⁰ times too long is no guess.
+_MOST_TRIALS = 40
+# Beyond this many linearised steps, rounding in the polynomial's coefficients fakes minima.
+_FARTHEST = 1e6
+# Conjugacy survives a step that misses the minimum by this share.
+_CLOSE_ENOUGH = 0.02
+# How far one interpolation may shrink or stretch a step.
+_MOST_CHANGE = 10.0
+
+
+def minimize_polynomial(coefficients: Vector, scale: float) -> tuple[float, float]:
+    """The positive minimiser of a falling polynomial, of about the size `scale`, and its gain."""
+    c = coefficients[1:] * scale ** np.arange(1.0, len(coefficients))
+    # The derivative's roots are sought in 1/t, where the leading coefficient is never tiny.
+    companion = np.eye(len(c) - 1, k=-1)
+    companion[0] = -np.arange(2, len(c) + 1) * c[1:] / c[0]
+    roots = np.linalg.eigvals(companion).real
+    candidates = 1 / np.append(roots[roots > 1 / _FARTHEST], 1.0)
+    changes = candidates[:, None] ** np.arange(1, len(c) + 1) @ c
+    best = changes.argmin()
+    return float(scale * candidates[best]), float(-changes[best])
+
+
+def backtrack(
+    here: E,
+    direction: Any,
+    slope: float,
+    t: float,
+    gain: float = np.inf,
+    share: float = _SUFFICIENT_DECREASE,
+) -> tuple[float, E] | None:
+    """Halve t until the cost falls by a share of −t · slope (Armijo), or of a known `gain`."""
+    for _ in range(_MOST_TRIALS):
+        there = here.moved(direction, t)
+        if here.cost - there.cost >= share * min(-t * slope, gain) > 0:
+            return t, there
+        t /= 2
+        if -t * slope <= EPSILON * abs(here.cost):
+            break
+    return None
+
+
+def exact_search(here: Fit, direction: Any, slope: float, linear: bool = False) -> Any:
+    """Minimise the line polynomial, or if `linear` that of the residual's first-order change.
+
+    Where the polynomial only approximates the retracted curve, backtracking guards the step.
+    """
+    gram = here.line_gram(direction)
+    if not (np.isfinite(gram).all() and gram[1, 1] > 0):
+        return None
+    t = -slope / gram[1, 1]
+    if linear or isinstance(here.manifold, FixedRankSubmanifold):
+        return backtrack(here, direction, slope, t)
+    coefficients = line_polynomial(gram)
+    coefficients[1] = slope
+    return backtrack(here, direction, slope, *minimize_polynomial(coefficients, t))
+
+
+class AdaptiveSearch:
+    """An exact first step, then Armijo from the last step, doubled unless it took one halving.
+
+    This is the rule of Mishra, Meyer, Bonnabel and Sepulchre (2014) that RiemSScRNCG adopts.
+    """
+
+    def __init__(self) -> None:
+        self._guess: float | None = None
+
+    def __call__(self, here: Fit, direction: Any, slope: float) -> Any:
+        if self._guess is None:
+            found = exact_search(here, direction, slope)
+        else:
+            found = backtrack(here, direction, slope, self._guess, share=_STRICT_DECREASE)
+        if found is None:
+            self._guess = None
+        else:
+            t = found[0]
+            self._guess = t if self._guess == 2 * t else 2 * t
+        return found
+
+
+class InterpolatingSearch:
+    """Minimises any cost along the retracted curve, by parabolas through its values."""
+
+    def __init__(self) -> None:
+        self._last: float | None = None
+
+    def __call__(self, here: E, direction: Any, slope: float) -> tuple[float, E] | None:
+        t = self._last or _first_guess(here, direction)
+        samples = {0.0: here.cost}
+        best = 0.0, here
+        for _ in range(_MOST_TRIALS):
+            with np.errstate(all="ignore"):
+                there = here.moved(direction, t)
+                samples[t] = there.cost if np.isfinite(there.cost) else np.inf
+            if samples[t] < best[1].cost:
+                best = t, there
+            t = _next_trial(samples, best[0], slope)
+            arrived = abs(t - best[0]) <= _CLOSE_ENOUGH * best[0]
+            if arrived or t in samples or -t * slope <= EPSILON * abs(here.cost):
+                break
+        self._last = best[0]
+        return best if best[0] else None
+
+
+def _first_guess(here: Evaluation, direction: Any) -> float:
+    try:
+        distance = here.manifold.typical_dist
+    except NotImplementedError:
+        distance = 1.0
+    return float(distance / _MOST_CHANGE / here.manifold.norm(here.point, direction))
+
+
+def _next_trial(samples: dict[float, float], best: float, slope: float) -> float:
+    """The vertex of a parabola: through the best step's neighbours, or else with the slope at 0."""
+    below = max((t for t in samples if t < best), default=None)
+    above = min((t for t in samples if t > best), default=None)
+    if below is None or above is None:
+        t = best or min(t for t in samples if t > 0)
+        curvature = (samples[t] - samples[0.0] - slope * t) / t**2
+        vertex = -slope / (2 * curvature) if curvature > 0 else np.inf
+        if best and vertex < (1 - _CLOSE_ENOUGH) * t and len(samples) > 2:
+            # The cost is still falling at the longest step, so bracket the minimum first.
+            return 2 * t
+        return float(np.clip(vertex, t / _MOST_CHANGE, t * _MOST_CHANGE))
+    if samples[above] == np.inf:
+        return (best + above) / 2
+    falling = (samples[best] - samples[below]) / (best - below)
+    rising = (samples[above] - samples[best]) / (above - best)
+    share = falling / (falling - rising) if falling < rising else 0.5
+    return (below + best) / 2 + share * (above - below) / 2

@@ -1,0 +1,128 @@
+"""Following a run: its history, its budget, and whoever watches it."""
+
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pymanopt_mc.errors import check_count, check_number
+from pymanopt_mc.linalg.dense import Vector
+from pymanopt_mc.optimizers.stopping import Convergence, StopReason
+from pymanopt_mc.problems.evaluation import Evaluation
+
+E = TypeVar("E", bound=Evaluation)
+History = dict[str, Vector]
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """What a callback receives after each step. It stops the run by returning True.
+
+    Attributes:
+        iteration: The number of steps taken.
+        time: The seconds since the run began.
+        cost: The cost.
+        residual: The residual's norm over the data's; NaN for a cost of the user's own.
+        gradient_norm: The norm of the Riemannian gradient.
+        step_size: The norm of the step.
+        rank: The number of components; 0 for a cost of the user's own.
+    """
+
+    iteration: int
+    time: float
+    cost: float
+    residual: float
+    gradient_norm: float
+    step_size: float
+    rank: int
+    _point: Callable[[], Any] = field(repr=False)
+
+    @property
+    def point(self) -> Any:
+        """The point: of the manifold under an optimizer, (left, right) under `complete`."""
+        return self._point()
+
+
+Callback = Callable[[Iterate], object]
+_COLUMNS = [column.name for column in fields(Iterate) if not column.name.startswith("_")]
+
+
+class Monitor:
+    """Records the steps of a run, through all of its stages, and ends it when its budget does."""
+
+    def __init__(self, max_iterations: int, max_time: float | None, callback: Callback | None) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of one Iterate, not {callback!r}")
+        self.max_iterations = check_count("max_iterations", max_iterations)
+        unlimited = max_time is None or max_time == np.inf
+        self._max_time = np.inf if unlimited else check_number("max_time", max_time)
+        self._callback = callback
+        self._began = time.perf_counter()
+        self._rows: list[list[float]] = []
+        self._interrupted = False
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps taken."""
+        return max(len(self._rows) - 1, 0)
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds since the run began."""
+        return time.perf_counter() - self._began
+
+    @property
+    def history(self) -> History:
+        """An array for each of an iterate's numbers, from the starting point on."""
+        columns = zip(*self._rows, strict=True)
+        return {name: np.array(column) for name, column in zip(_COLUMNS, columns, strict=False)}
+
+    def shown_point(self, here: Any) -> Any:
+        """The point as a callback gets it."""
+        return here.point
+
+    def watch(self, iterate: Iterate, here: Any) -> None:
+        """Look at an iterate; there is nothing to do here."""
+
+    def record(self, here: Evaluation, step_size: float | None) -> None:
+        """Note a step, or with no step size a stage's start, of which only the first is kept."""
+        if not np.isfinite(here.cost) or not np.isfinite(here.gradient_norm):
+            where = "the starting point" if step_size is None else f"iteration {len(self._rows)}"
+            raise ValueError(f"the cost or its gradient is not finite at {where}")
+        if step_size is None and self._rows:
+            return
+        numbers = here.cost, here.relative_residual, here.gradient_norm, step_size or 0.0, here.rank
+        iterate = Iterate(len(self._rows), self.elapsed, *numbers, lambda: self.shown_point(here))
+        self._rows.append([getattr(iterate, name) for name in _COLUMNS])
+        self.watch(iterate, here)
+        if step_size is not None and self._callback is not None:
+            answer = self._callback(iterate)
+            self._interrupted = isinstance(answer, (bool, np.bool_)) and bool(answer)
+
+    def exhausted(self) -> StopReason | None:
+        """Why no further step may be taken, if none may."""
+        if self._interrupted:
+            return StopReason.CALLBACK
+        if self.iterations >= self.max_iterations:
+            return StopReason.MAX_ITERATIONS
+        return StopReason.MAX_TIME if self.elapsed >= self._max_time else None
+
+    def follow(
+        self, steps: Iterable[tuple[E, float | None]], rules: Convergence
+    ) -> tuple[E, StopReason]:
+        """Take steps until a rule or the budget ends them.
+
+        Args:
+            steps: The start with None, then each new point with the size of its step. They end
+                when no step lowers the cost.
+            rules: When the descent has arrived.
+        """
+        before = None
+        for here, step_size in steps:
+            self.record(here, step_size)
+            if reason := rules.check(here, before) or self.exhausted():
+                return here, reason
+            before = here.cost
+        return here, rules.at_rest(here)

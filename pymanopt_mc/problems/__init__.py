@@ -1,0 +1,1 @@
+"""The completion cost on each geometry: where a manifold and observations meet."""

@@ -1,0 +1,118 @@
+"""RTRMC's cost, in which least squares eliminate the right factor.
+
+The paper's h(U, W), eq. (3.17), is a ridge problem in disguise. With ĉ = C² − λ² and
+x̂ = C² x / ĉ, it is ½ Σ ĉ (UW − x̂)² + ½ λ² ‖W‖² plus a constant, and the paper's R_U, eq. (3.34),
+is that problem's weighted residual. Here W is stored transposed, as the right factor.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pymanopt_mc.linalg.blocks import BlockCholesky, diagonals
+from pymanopt_mc.linalg.dense import EPSILON, Factors, Matrix, Vector, complement, implicit_qr
+from pymanopt_mc.problems.evaluation import Fit
+from pymanopt_mc.sampling import Residual, Sampling
+from pymanopt_mc.sampling.seam import Indices
+
+# The preconditioner squares W's singular values, so it cannot resolve any below this share.
+_LEAST_RATIO = np.sqrt(EPSILON)
+
+
+def _discount(
+    ridge: float, rows: Indices, columns: Indices, values: Vector, weights: Vector | None
+) -> tuple[Vector, Vector]:
+    w = np.ones(len(values)) if weights is None else weights
+    return values * (w / (w - ridge)), w - ridge
+
+
+@dataclass(eq=False, repr=False)
+class EliminatedFit(Fit):
+    """f(U) = min over W of ½ Σ_Ω C² (UW − X)² + ½ λ² Σ_(not Ω) (UW)², eq. (3.15)."""
+
+    constant: float = 0.0
+    preconditioned: bool = True
+
+    @classmethod
+    def of(
+        cls, manifold: Any, sampling: Sampling, point: Matrix, lam: float, preconditioned: bool = True
+    ) -> "EliminatedFit":
+        """The cost with confidence λ that an unobserved entry is zero."""
+        ridge, constant = lam**2, 0.0
+        if ridge >= (least := sampling.extremes()[1]):
+            raise ValueError(
+                f"regularization is RTRMC's λ, which must stay below every confidence (the root "
+                f"of a weight); it is {lam:g}, and the least confidence is {np.sqrt(least):g}"
+            )
+        if ridge:
+            sampling = sampling.transformed(partial(_discount, ridge))
+            # ½ Σ (C² x² − ĉ x̂²), without the cancellation.
+            ratio = sampling.transformed(partial(_inverse_share, ridge))
+            constant = -ridge * ratio.norm**2 / 2
+        return cls(manifold, sampling, point, ridge, constant, preconditioned)
+
+    @cached_property
+    def blocks(self) -> BlockCholesky:
+        """The factors of A, eq. (3.56): one k × k block for each column."""
+        blocks = self.sampling.gram_blocks(self.point, 1)
+        traces = diagonals(blocks, self.point.shape[1]).sum(axis=1, keepdims=True)
+        # Where λ is lost in rounding, this picks about the shortest W of a column that is too thin.
+        ridge = np.maximum(self.ridge, EPSILON * traces)
+        return BlockCholesky(blocks, np.broadcast_to(ridge, (len(blocks), self.point.shape[1])))
+
+    @cached_property
+    def factors(self) -> Factors:
+        """U and W_U, eq. (3.58)."""
+        U = self.point
+        return U, self.blocks.solve(-Residual(self.sampling, None).transposed_times(U))
+
+    @cached_property
+    def cost(self) -> float:
+        return super().cost + self.constant
+
+    @cached_property
+    def gradient(self) -> Matrix:
+        """Eq. (3.40)."""
+        return complement(self.point, self.residual.sides[0].product)
+
+    def right_change(self, H: Matrix) -> Matrix:
+        """W_(U,H), the derivative of W_U along H, eq. (3.62)."""
+        U, W = self.factors
+        (moved,) = self.sampling.multiply((H, W), (None, U), data=0.0)
+        return self.blocks.solve(-self.residual.transposed_times(H) - moved.product)
+
+    def hessian(self, tangent_vector: Matrix) -> Matrix:
+        """Eq. (3.45)."""
+        (U, W), H = self.factors, tangent_vector
+        W_H = self.right_change(H)
+        velocity = np.hstack([H, U]), np.hstack([W, W_H])
+        (moved,) = self.sampling.multiply(velocity, (W, None), data=0.0)
+        penalty = H @ (self.ridge * self.grams[1])
+        return complement(U, moved.product + self.residual.times(W_H) + penalty)
+
+    def factor_line(self, direction: Matrix) -> tuple[list[Matrix], Matrix]:
+        """W moves to first order, so the line's cost bounds f and agrees with it up to t³."""
+        return [direction], self.right_change(direction)
+
+    @cached_property
+    def spectrum(self) -> tuple[Vector, Matrix]:
+        """The eigenvalues and eigenvectors of W Wᵀ."""
+        _, s, Qt = np.linalg.svd(implicit_qr(self.factors[1])[2])
+        return np.maximum(s, _LEAST_RATIO * (s[0] or 1.0)) ** 2, Qt.T
+
+    def precondition(self, tangent_vector: Matrix) -> Matrix:
+        """H ↦ H (WWᵀ / ‖WWᵀ‖)⁻¹. At unit norm it leaves the paper's trust radii valid."""
+        if not self.preconditioned:
+            return tangent_vector
+        values, Q = self.spectrum
+        preconditioned: Matrix = tangent_vector @ Q @ (Q * (values[0] / values)).T
+        return preconditioned
+
+
+def _inverse_share(
+    ridge: float, rows: Indices, columns: Indices, values: Vector, weights: Vector | None
+) -> tuple[Vector, Vector]:
+    assert weights is not None
+    return values, weights / (weights + ridge)

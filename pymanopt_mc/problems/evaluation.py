@@ -1,0 +1,197 @@
+"""A cost at one point: all that an optimizer asks, each part computed at most once."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, implicit_qr, inner
+from pymanopt_mc.manifolds.points import pin
+from pymanopt_mc.sampling import Residual, Sampling
+
+
+class Evaluation(ABC):
+    """Any smooth cost at a point of a manifold."""
+
+    manifold: Any
+    point: Any
+    # What only a completion cost knows.
+    relative_residual = np.nan
+    rank = 0
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """The cost."""
+
+    @property
+    @abstractmethod
+    def gradient(self) -> Any:
+        """The Riemannian gradient."""
+
+    @property
+    @abstractmethod
+    def stationarity(self) -> float:
+        """A gradient norm that does not depend on the cost's scale."""
+
+    def is_stationary(self, tolerance: float, change: float) -> bool:
+        """Whether `stationarity` is within a tolerance, after this relative change of the cost."""
+        return self.stationarity <= tolerance
+
+    @abstractmethod
+    def at(self, point: Any) -> Self:
+        """The same cost at another point, which must not change afterwards."""
+
+    def moved(self, direction: Any, t: float) -> Self:
+        """The same cost a step away."""
+        return self.at(self.manifold.retraction(self.point, t * direction))
+
+    def precondition(self, tangent_vector: Any) -> Any:
+        """Apply an approximate inverse of the Hessian."""
+        return tangent_vector
+
+    @cached_property
+    def gradient_norm(self) -> float:
+        """The gradient's norm in the manifold's metric."""
+        return float(self.manifold.norm(self.point, self.gradient))
+
+
+@dataclass(eq=False, repr=False)
+class Fit(Evaluation):
+    """½ Σ w (left rightᵀ − A)² + ½ ρ ‖left rightᵀ‖², where the factors depend on the point."""
+
+    manifold: Any
+    sampling: Sampling
+    point: Any
+    ridge: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.point = pin(self.point)
+
+    def at(self, point: Any) -> Self:
+        return replace(self, point=point)
+
+    @cached_property
+    def factors(self) -> Factors:
+        """The pair (left, right)."""
+        factors: Factors = self.manifold._factors(self.point)
+        return factors
+
+    @cached_property
+    def residual(self) -> Residual:
+        """E, the weighted residual."""
+        return Residual(self.sampling, self.factors)
+
+    @property
+    def rank(self) -> int:  # type: ignore[override]
+        """The number of components."""
+        return int(self.factors[0].shape[1])
+
+    @property
+    def relative_residual(self) -> float:  # type: ignore[override]
+        """The residual's norm over the data's."""
+        return float(np.sqrt(self.residual.squared_norm)) / (self.sampling.norm or 1.0)
+
+    @cached_property
+    def grams(self) -> Factors:
+        """The Gram matrices of left and right."""
+        left, right = self.factors
+        return left.T @ left, right.T @ right
+
+    @cached_property
+    def cost(self) -> float:
+        penalty = self.ridge * float(inner(*self.grams)) if self.ridge else 0.0
+        return (self.residual.squared_norm + penalty) / 2
+
+    @cached_property
+    def factor_gradient(self) -> Factors:
+        """The Euclidean gradient in (left, right)."""
+        (left, right), (rows, columns) = self.factors, self.residual.sides
+        if not self.ridge:
+            return rows.product, columns.product
+        return (
+            rows.product + left @ (self.ridge * self.grams[1]),
+            columns.product + right @ (self.ridge * self.grams[0]),
+        )
+
+    @cached_property
+    def euclidean_gradient(self) -> Any:
+        """The Euclidean gradient in the point's arrays."""
+        return self.manifold._pull_back(self.point, self.factor_gradient)
+
+    @cached_property
+    def gradient(self) -> Any:
+        return self.manifold.euclidean_to_riemannian_gradient(self.point, self.euclidean_gradient)
+
+    @cached_property
+    def stationarity(self) -> float:
+        """A gradient norm that no scale or metric affects.
+
+        Its square estimates the share of the cost that a Gauss-Newton step would remove.
+        """
+        squares = 0.0
+        for gradient, other in zip(self.factor_gradient, self.factors[::-1], strict=True):
+            R = implicit_qr(other)[2]
+            squares += float(np.sum((gradient @ np.linalg.pinv(R)) ** 2))
+        curvature = self.sampling.density + self.ridge
+        return float(np.sqrt(squares / (2 * self.cost * curvature))) if squares else 0.0
+
+    def is_stationary(self, tolerance: float, change: float) -> bool:
+        # The measure takes work, and is hardly ever small after a step that gained much.
+        return change <= tolerance and self.stationarity <= tolerance
+
+    def euclidean_hessian(self, tangent_vector: Any) -> Any:
+        """The derivative of `euclidean_gradient` along a tangent."""
+        (left, right), (G_left, G_right) = self.factors, self.grams
+        (d_left, *_), d_right = self.manifold._line(self.point, tangent_vector)
+        velocity = np.hstack([d_left, left]), np.hstack([right, d_right])
+        from_residual = self.sampling.multiply(velocity, (right, left), data=0.0)
+        from_factors = self.sampling.multiply(self.factors, (d_right, d_left))
+        change = [a.product + b.product for a, b in zip(from_residual, from_factors, strict=True)]
+        if self.ridge:
+            C_left, C_right = left.T @ d_left, right.T @ d_right
+            change[0] += self.ridge * (d_left @ G_right + left @ (C_right + C_right.T))
+            change[1] += self.ridge * (d_right @ G_left + right @ (C_left + C_left.T))
+        return self.manifold._pull_back_hessian(
+            self.point, self.factor_gradient, change, tangent_vector
+        )
+
+    def hessian(self, tangent_vector: Any) -> Any:
+        """The Riemannian Hessian times a tangent."""
+        return self.manifold.euclidean_to_riemannian_hessian(
+            self.point,
+            self.euclidean_gradient,
+            self.euclidean_hessian(tangent_vector),
+            tangent_vector,
+        )
+
+    def factor_line(self, direction: Any) -> tuple[list[Matrix], Matrix]:
+        """The terms in t, t², … of left, and the one in t of right."""
+        line: tuple[list[Matrix], Matrix] = self.manifold._line(self.point, direction)
+        return line
+
+    def line_gram(self, direction: Any) -> Matrix:
+        """M such that the cost along the factors' line is ½ Σ M[p, q] t^(p+q)."""
+        (left, right), (left_terms, step) = self.factors, self.factor_line(direction)
+        gram = self.sampling.line_gram([left, *left_terms], right, step)
+        if self.ridge:
+            gram += self.ridge * _dense_line_gram([left, *left_terms], [right, step])
+        return gram
+
+
+def _dense_line_gram(lefts: Sequence[Matrix], rights: Sequence[Matrix]) -> Matrix:
+    """The Gram matrix of the terms in t of (Σ tᵖ lefts[p])(Σ tᑫ rights[q])ᵀ, over all cells."""
+    gram = np.zeros((len(lefts) + 1, len(lefts) + 1))
+    L, R = ([[a.T @ b for b in side] for a in side] for side in (lefts, rights))
+    for p, p_, q, q_ in np.ndindex(len(lefts), len(lefts), 2, 2):
+        gram[p + q, p_ + q_] += inner(L[p][p_], R[q][q_])
+    return gram
+
+
+def line_polynomial(gram: Matrix) -> Vector:
+    """The coefficients, from the constant up, of ½ Σ gram[p, q] t^(p+q)."""
+    degrees = np.add.outer(np.arange(len(gram)), np.arange(len(gram)))
+    return np.bincount(degrees.ravel(), gram.ravel()).astype(np.float64) / 2
