@@ -1,0 +1,5 @@
+"""Reading and writing tables."""
+
+from pymanopt_mc.io.reader import read
+
+__all__ = ["read"]

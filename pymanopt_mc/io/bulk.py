@@ -1,0 +1,131 @@
+"""The fast way through a long text file: pandas' parser, on blocks of lines, in threads.
+
+It gives up on anything irregular, and leaves that to the careful way, which knows line numbers.
+"""
+
+import io
+import re
+import warnings
+from collections.abc import Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymanopt_mc.io.cells import unescape
+from pymanopt_mc.linalg.simd import kernel
+from pymanopt_mc.threads import get_threads
+
+# Large enough to hide the cost of a call to pandas, and small enough to share among threads.
+_BLOCK = 2**22
+_LINE_END, _SPACE, _QUOTE, _PLUS, _ZERO, _NINE = b'\n "+09'
+# Before 3.1, pandas by default misses the nearest float by a digit.
+_EXACT: dict[str, Any] = (
+    {"float_precision": "round_trip"}
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+    else {}
+)
+
+
+@dataclass(frozen=True)
+class Lines:
+    """The lines of `data` from `offset` on: `width` fields, with labels and numbers among them."""
+
+    data: bytes
+    offset: int
+    separator: str
+    width: int
+    keys: Sequence[int]
+    values: Sequence[int]
+    gaps: Collection[str]
+
+    def parse(self, as_text: set[int]) -> pd.DataFrame | None:
+        """Return the keys and values: as numbers where that loses nothing, or else as text."""
+        with ThreadPoolExecutor(get_threads()) as pool, warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such a column is read again
+            while True:
+                parts = list(pool.map(lambda span: self._parse(span, as_text), self._spans()))
+                frames = [part for part in parts if part is not None]
+                if len(frames) < len(parts):
+                    return None
+                wanted = [*self.keys, *self.values]
+                texts = {j for j in wanted if not all(self._is_plain(part, j) for part in frames)}
+                if texts <= as_text:
+                    return pd.concat(frames, ignore_index=True)
+                as_text.update(texts)
+
+    def _spans(self) -> Iterator[slice]:
+        # A cut inside quotes leaves one unclosed, which pandas refuses.
+        start = self.offset
+        while start < len(self.data):
+            stop = self.data.find(b"\n", start + _BLOCK, -(_BLOCK // 8)) + 1  # no tiny last block
+            yield slice(start, stop or None)
+            start = stop or len(self.data)
+
+    def _is_plain(self, frame: pd.DataFrame, column: int) -> bool:
+        if column in self.keys:
+            return bool(frame[column].dtype.kind == "i" and frame[column].min() >= 0)
+        return frame[column].dtype.kind in "if"
+
+    def _parse(self, span: slice, as_text: set[int]) -> pd.DataFrame | None:
+        block = self.data[span]
+        lines, separators, padded = _scan(np.frombuffer(block, np.uint8), ord(self.separator[0]))
+        lines += not block.endswith(b"\n")
+        if padded or re.match(rb"[0+]\d", block):  # pandas would read 007 as 7
+            as_text = as_text | set(self.keys)
+        # pandas pads short lines, and ignores the ends of long ones if it is to skip columns.
+        is_regular = separators == lines * (self.width - 1) and len(self.separator) == 1
+        wanted = [*self.keys, *self.values]
+        gaps: Any = {j: list(self.gaps) for j in self.values if j not in as_text}
+        try:
+            frame: pd.DataFrame = pd.read_csv(
+                io.BytesIO(block),
+                sep=self.separator,
+                header=None,
+                usecols=wanted if is_regular else None,
+                skipinitialspace=b" " in block,
+                dtype=dict.fromkeys(as_text, str),
+                keep_default_na=False,
+                na_values=gaps,
+                **_EXACT,
+            )
+        except (ValueError, OverflowError):
+            return None
+        if not is_regular and (frame.shape[1] != self.width or _has_blank(frame[self.width - 1])):
+            return None
+        if any(_has_blank(frame[j]) for j in self.keys):
+            return None
+        for j in as_text if b"'" in block else ():
+            frame[j] = frame[j].map(unescape, na_action="ignore")
+        return pd.DataFrame({j: _narrow(frame[j], j in self.keys) for j in wanted}, copy=False)
+
+
+def _narrow(column: "pd.Series[Any]", is_key: bool) -> "pd.Series[Any]":
+    """Halve the memory of integer labels while the block is still in the cache."""
+    if is_key and column.dtype.kind == "i" and np.abs(column.to_numpy()).max() < 2**31:
+        return column.astype(np.int32)
+    return column
+
+
+def _has_blank(column: "pd.Series[Any]") -> bool:
+    if column.dtype.kind in "iub":
+        return False
+    return bool(column.isna().any() or (column.dtype.kind != "f" and (column == "").any()))
+
+
+@kernel
+def _scan(codes: NDArray[np.uint8], separator: int) -> tuple[int, int, int]:
+    """Count line ends, separators, and the places where a field may start like 007 or +7."""
+    lines = separators = padded = 0
+    for i in range(len(codes)):
+        lines += codes[i] == _LINE_END
+        separators += codes[i] == separator
+    for i in range(len(codes) - 2):
+        before, first, second = codes[i], codes[i + 1], codes[i + 2]
+        opens = (before <= _SPACE) | (before == separator) | (before == _QUOTE)
+        pads = (first == _ZERO) | (first == _PLUS)
+        padded += opens & pads & (second >= _ZERO) & (second <= _NINE)
+    return lines, separators, padded

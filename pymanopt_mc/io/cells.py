@@ -1,0 +1,98 @@
+"""What the text of a cell means: a number, a gap or a label."""
+
+import datetime
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+_GAP_WORDS = "NA N/A n.a. #N/A #NA <NA> NaN -NaN Null None Missing \\N ? - -- – — . .."
+MISSING = frozenset(["", *f"{_GAP_WORDS} {_GAP_WORDS.lower()} {_GAP_WORDS.upper()}".split()])
+
+_SPACES = " '’\u00a0\u202f\u2009"
+_GROUPS = {".": "," + _SPACES, ",": "." + _SPACES}
+_NUMBER = {
+    mark: re.compile(
+        # Indian grouping (12,34,567) has pairs of digits before the last three.
+        rf"[-+−]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{groups}]\d{{2,3}})*[{groups}]\d{{3}})"
+        rf"(?:[{mark}]\d+|{'[.]?' if mark == '.' else ''})|[{mark}]\d+)(?:e[-+]?\d+)?"
+        r"|[-+]?inf(?:inity)?",
+        re.IGNORECASE,
+    )
+    for mark, groups in _GROUPS.items()
+}
+_TO_PYTHON = {
+    mark: str.maketrans({**dict.fromkeys(groups), mark: ".", "−": "-"})
+    for mark, groups in _GROUPS.items()
+}
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_FORMULA = re.compile(r"'*[-=+@].", re.DOTALL)
+
+
+def number(cell: str, decimal: str) -> float:
+    """The value of a cell under a decimal mark, or NaN if it is no number."""
+    if decimal == "." and "_" not in cell:
+        try:
+            return float(cell)
+        except ValueError:
+            pass
+    if _NUMBER[decimal].fullmatch(cell):
+        return float(cell.translate(_TO_PYTHON[decimal]))
+    return math.nan
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
+
+
+def text(cell: Any) -> str:
+    """A cell of any type as it would be typed."""
+    if isinstance(cell, str):
+        return cell.strip()
+    if cell is None or cell is pd.NA or cell is pd.NaT:
+        return ""
+    if isinstance(cell, float | np.floating):
+        return "" if math.isnan(cell) else repr(float(cell)).removesuffix(".0")
+    if isinstance(cell, datetime.datetime):
+        return str(cell).removesuffix(" 00:00:00")
+    return str(cell)
+
+
+def distinct(column: "pd.Series[Any]") -> tuple[NDArray[np.intp], list[str]]:
+    """Return codes and the texts they stand for, so that each text is looked at once."""
+    try:
+        codes, cells = pd.factorize(column, use_na_sentinel=False)
+    except TypeError:  # lists and the like, from Parquet
+        codes, cells = pd.factorize(column.map(text))
+    return codes, [text(cell) for cell in cells.tolist()]
+
+
+def label(cell: str) -> str:
+    """A label as typed, with accents and line breaks in one form, so that equals compare equal."""
+    return unicodedata.normalize("NFC", cell).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def labels(cells: Iterable[str]) -> NDArray[Any]:
+    """Labels as integers if all are plain integers, or else as strings."""
+    typed = [label(cell) for cell in cells]
+    # pandas writes 7.0 for 7 once a column of identifiers has passed through floats.
+    plain = [cell[:-2] for cell in typed] if all(cell.endswith(".0") for cell in typed) else typed
+    if all(map(_INTEGER.fullmatch, plain)):
+        return np.array([int(cell) for cell in plain], dtype=np.int64)
+    return np.array(typed, dtype=object)
+
+
+def escape(cell: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return "'" + cell if _FORMULA.match(cell) and not is_number(cell) else cell
+
+
+def unescape(cell: str) -> str:
+    """Undo `escape`."""
+    return cell[1:] if cell.startswith("'") and escape(cell[1:]) == cell else cell

@@ -1,0 +1,163 @@
+"""Telling a long table from a wide one, and finding its row, column and value."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymanopt_mc.io.grid import Grid, shorten
+from pymanopt_mc.io.header import names_labels
+
+_NAMES = {
+    "row": "row i u uid user customer reader rater reviewer viewer member person student",
+    "column": "column col j iid item movie film product book isbn song track joke question "
+    "variable feature",
+    "value": "value val v rating score stars",
+    "time": "timestamp ts time date datetime",
+}
+_WHOLE = re.compile(r"[-+]?\d+(\.0*)?|\d\.\d+e\+\d+")
+# Seconds since 1970, from 1973 on, or a date.
+_TIME = re.compile(r"\d{9,}|\d{4}-\d\d-\d\d.*")
+# Enough lines to meet a label twice, wherever in a huge file its entries are.
+_SAMPLE = 50_000
+# With more columns of numbers than this and no telling names, a table is wide.
+_MOST_VALUES = 3
+# A long table may repeat a few cells by accident; columns of measurements repeat many.
+_UNIQUE_SHARE = 0.75
+
+
+@dataclass(frozen=True)
+class Entries:
+    """The body of a long table, and which of its columns is which."""
+
+    frame: pd.DataFrame
+    row: int
+    column: int
+    value: int
+    weight: int | None
+
+
+def role_of(name: str) -> str | None:
+    """The role that a column's name suggests, whatever its case: userId, Item ID, RATING."""
+    word = re.sub(r"(?<=..)(id|idx|index|name)$", "", re.sub(r"[\W_]", "", name.casefold()))
+    return next((role for role, words in _NAMES.items() if word in words.split()), None)
+
+
+def assign(grid: Grid) -> tuple[dict[str, int], set[str], list[int]]:
+    """Give columns their roles: by option, then by name, and the row and column by order.
+
+    Returns:
+        The columns by role, the roles that an option or a name gave, and the columns left.
+    """
+    options = grid.options
+    given = {role: getattr(options, role) for role in ("row", "column", "value", "weight")}
+    roles = {role: grid.find(column) for role, column in given.items() if column is not None}
+    if len(set(roles.values())) < len(roles):
+        raise ValueError(f"{' and '.join(roles)} must be different columns")
+    taken = {*roles.values(), *map(grid.find, options.ignore)}
+    free = [j for j in grid.used if j not in taken]
+    for role in ("row", "column", "value"):
+        found = [j for j in free if role_of(grid.name_of(j)) == role]
+        if role not in roles and len(found) == 1:
+            roles[role] = found[0]
+            free.remove(found[0])
+    named = set(roles)
+    if grid.names and free[:1] == [0] and not grid.names[0] and len(free) + len(roles) > 3:
+        free.remove(0)  # the index that pandas and R write
+    for role in ("row", "column"):
+        if role not in roles and free:
+            roles[role] = free.pop(0)
+    return roles, named, free
+
+
+def find_entries(grid: Grid) -> Entries | None:
+    """Return the entries if the table is long, or None if it is wide."""
+    options = grid.options
+    if options.layout == "wide":
+        return None
+    roles, named, free = assign(grid)
+    numeric = [j for j in free if not grid.holds_text(j) and any(grid.head[j])]
+    measures = [j for j in numeric if not _is_time(grid, j)]
+    candidates = [roles["value"]] if "value" in roles else measures or numeric or free[:1]
+    is_long = (
+        options.asks_for_long
+        or (grid.dialect.separator == "::" and not grid.names)
+        or named >= {"row", "column", "value"}
+        or (named >= {"row", "column"} and len(numeric) > 0 and len(candidates) == 1)
+    )
+    if is_long and ("column" not in roles or not candidates):
+        raise ValueError(
+            f"{grid.name} needs three columns to be a long table: row, column and value "
+            f"({', '.join(grid.describe())})"
+        )
+    if is_long and len(candidates) > 1 and grid.names:
+        raise ValueError(
+            f"{grid.name}: the values may be in any of {shorten([*map(grid.title, candidates)])}. "
+            f"Choose with {options.spell('value')}."
+        )
+    if not is_long and not (
+        "column" in roles
+        and ("value" in roles or (numeric and len(candidates) <= _MOST_VALUES))
+        and _holds_keys(grid, roles["row"])
+        and _holds_keys(grid, roles["column"])
+    ):
+        return None
+
+    keys = [roles["row"], roles["column"]]
+    numbers = [*candidates, *([roles["weight"]] if "weight" in roles else [])]
+    frame = grid.entries(keys, numbers)
+    if not is_long:
+        is_alone = len({*candidates, *measures}) == 1
+        verdict = _is_long(grid, frame, keys, candidates, bool(named), is_alone)
+        if verdict is None:
+            raise ValueError(
+                f"{grid.name} may be a long table, with {grid.title(keys[0])} and "
+                f"{grid.title(keys[1])} as labels, or a wide one. Say which with "
+                f"{options.spell('layout', 'long', 'wide')}."
+            )
+        if not verdict:
+            return None
+    return Entries(frame, keys[0], keys[1], candidates[0], roles.get("weight"))
+
+
+def _is_time(grid: Grid, column: int) -> bool:
+    cells = [cell for cell in grid.head[column] if cell]
+    return role_of(grid.name_of(column)) == "time" or all(map(_TIME.fullmatch, cells))
+
+
+def _holds_keys(grid: Grid, column: int) -> bool:
+    """Whether a column could label entries: text, or whole numbers with no gap."""
+    return grid.holds_text(column) or all(
+        _WHOLE.fullmatch(cell) and float(cell) % 1 == 0 for cell in grid.head[column]
+    )
+
+
+def _is_long(
+    grid: Grid, frame: pd.DataFrame, keys: list[int], values: list[int], named: bool, is_alone: bool
+) -> bool | None:
+    """Judge by the data: in a long table labels repeat but pairs of them do not.
+
+    `named` says that some column has a telling name, and `is_alone` that the value is the only
+    column of measurements. None means that both layouts are plausible.
+    """
+    if len(frame) > _SAMPLE:
+        frame = frame.iloc[np.random.default_rng(0).choice(len(frame), _SAMPLE, replace=False)]
+    is_text = [grid.holds_text(j) for j in keys]
+    repeats = [not frame[j].astype(str).is_unique for j in keys]
+    unique = 1 - frame[keys].astype(str).duplicated().mean() >= _UNIQUE_SHARE
+    has_gaps = any(frame[j].isna().any() or frame[j].isin(grid.gaps).any() for j in values)
+
+    if not is_alone:
+        return None if all(repeats) and unique and (len(values) == 1 or not has_gaps) else False
+    if all(is_text):
+        return True  # as a wide table it would have one column
+    if not repeats[0]:
+        return None if repeats[1] and not (has_gaps or grid.names or is_text[0]) else False
+    if not unique:
+        return False if has_gaps else None
+    if named or is_text[1] or names_labels(grid.name_of(keys[1])):
+        return True
+    if has_gaps:  # which a wide table must have, and a long one seldom lists
+        return None if repeats[1] else False
+    return True if is_text[0] or not grid.names else None

@@ -1,0 +1,99 @@
+"""Long tables: a line of the file is one entry of the matrix."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymanopt_mc.errors import DuplicateError
+from pymanopt_mc.io import cells
+from pymanopt_mc.io.grid import Grid, shorten
+from pymanopt_mc.io.layout import Entries
+from pymanopt_mc.io.table import Table
+from pymanopt_mc.io.write import Output
+from pymanopt_mc.sampling import Observations
+from pymanopt_mc.threads import get_threads
+
+if TYPE_CHECKING:
+    from pymanopt_mc.completion import Completion
+
+
+def read_long(grid: Grid, entries: Entries) -> Table:
+    """Number the labels in sorted order, and take the value of each line."""
+    frame, options = entries.frame, grid.options
+    with ThreadPoolExecutor(get_threads()) as pool:
+        encoded = pool.map(partial(encode, grid, frame), (entries.row, entries.column))
+        (rows, row_labels), (columns, column_labels) = encoded
+    roles = {"rows": entries.row, "columns": entries.column, "values": entries.value}
+    if entries.weight is not None:
+        roles["weights"] = entries.weight
+    parsed = grid.parse(frame, list(roles.values())[2:])
+    values = grid.numbers(entries.value, parsed[entries.value])
+    if np.isnan(values).all():
+        raise ValueError(f"{grid.name} has nothing observed: {grid.title(entries.value)} is empty")
+    weights = None
+    if entries.weight is not None:
+        weights = grid.numbers(entries.weight, parsed[entries.weight])
+        weights = np.where(np.isnan(values), 0.0, weights)
+        if (wrong := ~(weights >= 0)).any():
+            raise grid.error(int(np.argmax(wrong)), "the weight is missing or negative")
+    grid.warn_of_gap_code(values)
+
+    try:
+        observations = Observations(
+            rows,
+            columns,
+            values,
+            (len(row_labels), len(column_labels)),
+            weights=weights,
+            duplicates=options.duplicates,
+            row_labels=row_labels,
+            column_labels=column_labels,
+        )
+    except DuplicateError as error:
+        row = f"{grid.name_of(entries.row) or 'row'} {error.row}"
+        column = f"{grid.name_of(entries.column) or 'column'} {error.column}"
+        raise grid.error(
+            error.second,
+            f"{row} and {column} are given again (first on "
+            f"{grid.sheet.where(grid.start + error.first)}). "
+            f"Use {options.spell('duplicates', 'mean', 'last')}.",
+        ) from None
+
+    notes = [*grid.describe(), "long"]
+    notes += [f"{role} from {grid.title(j)}" for role, j in roles.items()]
+    if others := [grid.title(j) for j in grid.used if j not in roles.values()]:
+        notes.append(f"left out: {shorten(others)}")
+
+    def completed(completion: "Completion") -> Output:
+        pairs = row_labels[rows], column_labels[columns]
+        names = [grid.name_of(j) or role[:-1] for role, j in roles.items()][:3]
+        table = [*pairs, values, completion.predict(*pairs)]
+        return Output.new([*names, "prediction"], table, grid.dialect)
+
+    return Table(observations, False, notes, completed)
+
+
+def encode(grid: Grid, frame: pd.DataFrame, column: int) -> tuple[NDArray[np.int32], NDArray[Any]]:
+    """Return each line's position among the sorted labels of a column, and those labels."""
+    series = frame[column]
+    if series.dtype.kind == "i" and not series.hasnans:
+        keys = np.asarray(series)
+        if keys.min() >= 0 and (top := int(keys.max())) < len(keys):
+            # A table of all the numbers up to the largest is several times faster than hashing.
+            present = np.zeros(top + 1, bool)
+            present[keys] = True
+            return (np.cumsum(present, dtype=np.int32) - 1)[keys], np.flatnonzero(present)
+        codes, labels = pd.factorize(keys)
+        labels = labels.astype(np.int64)
+    else:
+        codes, texts = cells.distinct(series)
+        if "" in texts:
+            index = int(np.argmax(codes == texts.index("")))
+            raise grid.error(index, f"{grid.title(column)} has no label. Correct the line.")
+        labels = cells.labels(texts)
+    positions, labels = pd.factorize(labels, sort=True)
+    return positions.astype(np.int32).take(codes), labels

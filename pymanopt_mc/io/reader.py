@@ -1,0 +1,107 @@
+"""From a file to observations."""
+
+import os
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from pymanopt_mc.io import source
+from pymanopt_mc.io.grid import Grid
+from pymanopt_mc.io.layout import find_entries
+from pymanopt_mc.io.long import read_long
+from pymanopt_mc.io.matrices import load_matrix, read_matrix
+from pymanopt_mc.io.options import Column, Options
+from pymanopt_mc.io.sheets import Sheet, Workbook, read_parquet
+from pymanopt_mc.io.table import Table
+from pymanopt_mc.io.text import Text
+from pymanopt_mc.io.wide import read_wide
+from pymanopt_mc.sampling import Observations
+
+SHEETS: dict[str, Callable[[str, bytes, Options], Sheet]] = {
+    "text": Text,
+    "xlsx": Workbook,
+    "parquet": read_parquet,
+}
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    layout: str = "auto",
+    row: Column | None = None,
+    column: Column | None = None,
+    value: Column | None = None,
+    weight: Column | None = None,
+    ignore: Iterable[Column] | Column = (),
+    missing: Iterable[str | float] | str | float = (),
+    duplicates: str = "error",
+    header: bool | str = "auto",
+    skip: int = 0,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Observations:
+    """Read a wide or long table, or a matrix, from a file.
+
+    The content decides the format: delimited text, xlsx, Parquet, Matrix Market, .npy or SciPy's
+    sparse .npz, each plain, gzipped or zipped. A column is given by its name, in any case, or by
+    its position from 0.
+
+    Args:
+        path: The file, or "-" for standard input.
+        layout: "wide" if a row of the file is a row of the matrix, "long" if it is one entry,
+            or "auto".
+        row: The column of row labels.
+        column: In a long table, the column of column labels.
+        value: In a long table, the column of values.
+        weight: In a long table, the column of weights.
+        ignore: Columns that are no part of the matrix.
+        missing: Numbers or words that mark a gap, beside NA and the other usual spellings.
+        duplicates: What to do with a cell that is given twice: "error", "mean" or "last".
+        header: Whether the table's first row names the columns, or "auto".
+        skip: The number of lines to leave out at the top of text or of a sheet.
+        separator: One character, "::", "tab", or "space" for any run of blanks.
+        decimal: The decimal mark, "." or ",".
+        encoding: The encoding of text that has no byte-order mark.
+        sheet: The name of a workbook's sheet.
+
+    Returns:
+        The observations. Labels from a header are strings. Labels from a column are integers if
+        all of them are plain integers, and otherwise strings, as typed.
+
+    Raises:
+        ValueError: The file is damaged or ambiguous. The message says where, and what to pass.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a file's name, not {type(path).__name__}")
+    options = Options(
+        layout=layout,
+        row=row,
+        column=column,
+        value=value,
+        weight=weight,
+        ignore=_as_tuple(ignore),
+        missing=_as_tuple(missing),
+        duplicates=duplicates,
+        header=header,
+        skip=skip,
+        separator=separator,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    return read_table(path, options).observations
+
+
+def read_table(path: str | os.PathLike[str], options: Options) -> Table:
+    """Read a file, and keep what is needed to describe it and to write it back."""
+    name, kind, data = source.load(path)
+    if kind not in SHEETS:
+        return read_matrix(name, kind, load_matrix(name, kind, data), options)
+    grid = Grid(SHEETS[kind](name, data, options))
+    entries = find_entries(grid)
+    return read_wide(grid) if entries is None else read_long(grid, entries)
+
+
+def _as_tuple(items: Any) -> tuple[Any, ...]:
+    return tuple(items) if isinstance(items, Iterable) and not isinstance(items, str) else (items,)

@@ -1,0 +1,149 @@
+"""Delimited text: its dialect and its records."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence, Set
+from itertools import chain, islice
+from typing import Any
+
+import pandas as pd
+
+from pymanopt_mc.errors import check_memory
+from pymanopt_mc.io.bulk import Lines
+from pymanopt_mc.io.cells import is_number, unescape
+from pymanopt_mc.io.encoding import to_utf8
+from pymanopt_mc.io.options import BYTES_PER_CELL, Options
+from pymanopt_mc.io.sheets import Dialect, Record, Sheet
+
+BLANKS = r"\s+"
+# Both parsers want a single character, so this one stands in for "::".
+UNIT_SEPARATOR = "\x1f"
+# In order of preference, when two explain a file equally well.
+_SEPARATORS = {
+    "::": "'::'",
+    "\t": "tab",
+    ";": "semicolon",
+    "|": "'|'",
+    ",": "comma",
+    BLANKS: "space",
+    " ": "space",
+}
+_ALIASES = {"tab": "\t", r"\t": "\t", "space": BLANKS, "comma": ",", "semicolon": ";"}
+# Lines that decide the dialect: well beyond any title.
+_SAMPLE_LINES = 100
+# A last line, which only a quote that is never closed can swallow.
+_END = "\x04"
+
+
+class Text(Sheet):
+    """A delimited text file."""
+
+    unit = "line"
+
+    def __init__(self, name: str, data: bytes, options: Options) -> None:
+        self._data, encoding, marked = to_utf8(data, name, options)
+        self._skip = options.skip
+        lines = list(islice(self._lines(), self._skip, self._skip + _SAMPLE_LINES))
+        if lines and lines[0].lstrip().startswith(("{", "[{", "[[", "<?xml", "<!", "<html")):
+            raise ValueError(f"{name} looks like JSON, XML or HTML; save the table as CSV")
+        separator = _declared(options)
+        if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):  # Excel's convention
+            separator, self._skip = separator or hint[1], self._skip + 1
+        separator = separator or max(_SEPARATORS, key=lambda each: _score(lines, each))
+        last = next((line.strip() for line in reversed(lines) if line.strip()), "")
+        self.dialect = Dialect(
+            separator=separator,
+            encoding=encoding,
+            byte_order_mark=marked,
+            line_end=(lines[0][len(lines[0].rstrip("\r\n")) :] if lines else "") or "\n",
+            quote_all=bool(re.fullmatch(r'"[^"]*"(?:[^"]"[^"]*")+', last)),
+            suits_csv=separator in ",;" or ".csv" in name.lower(),
+        )
+        description = f"{_SEPARATORS.get(separator, repr(separator))}-separated {encoding} text"
+        super().__init__(name, description, options)
+
+    def _lines(self) -> Iterator[str]:
+        return io.TextIOWrapper(io.BytesIO(self._data), encoding="utf-8", newline="")
+
+    def records(self) -> Iterator[Record]:
+        lines = chain(islice(self._lines(), self._skip, None), [_END])
+        reader = _reader(lines, self.dialect.separator)
+        line = last = self._skip + 1
+        try:
+            for cells in reader:
+                if cells == [_END]:
+                    return
+                if cells and cells[-1].endswith(_END):
+                    break
+                if joined := "".join(cells).strip():
+                    yield line, [*map(unescape, cells)] if "'" in joined else cells
+                line = last + reader.line_num
+        except csv.Error:
+            pass
+        raise ValueError(
+            f"{self.name}, line {line}: a quote is never closed, or a field is longer than "
+            f"{csv.field_size_limit():,} characters. Correct the line."
+        )
+
+    def body(self, start: int, least: int, width: int) -> pd.DataFrame:
+        cells = min(len(self._data), width * self._data.count(self.dialect.line_end.encode()))
+        check_memory(cells * BYTES_PER_CELL, f"the table in {self.name}")
+        return super().body(start, least, width)
+
+    def quick_body(
+        self, start: int, width: int, keys: Sequence[int], values: Sequence[int], gaps: Set[str]
+    ) -> pd.DataFrame | None:
+        separator = self.dialect.separator
+        head = list(islice(self.records(), start, start + _SAMPLE_LINES))
+        if separator == " " or any(len(cells) != width for _, cells in head):
+            return None
+        offset = sum(len(line.encode()) for line in islice(self._lines(), head[0][0] - 1))
+        data = self._data
+        if separator == "::":
+            data, separator = data[offset:].replace(b"::", UNIT_SEPARATOR.encode()), UNIT_SEPARATOR
+            offset = 0
+
+        as_text = {j for j in keys if not all(cells[j].strip().isdigit() for _, cells in head)}
+        if separator == ";" or self.options.decimal == ",":
+            as_text.update(values)  # where 1.234 need not be a fraction
+        return Lines(data, offset, separator, width, keys, values, gaps).parse(as_text)
+
+
+def _declared(options: Options) -> str | None:
+    separator = options.separator and _ALIASES.get(options.separator, options.separator)
+    if separator is None or separator in _SEPARATORS:
+        return separator
+    if len(separator) != 1 or separator in '"\r\n' or not separator.isascii():
+        raise ValueError(
+            f"the separator must be one ASCII character, '::', 'tab' or 'space', not {separator!r}"
+        )
+    return separator
+
+
+def _reader(lines: Iterable[str], separator: str) -> Any:
+    if separator == BLANKS:
+        lines = (line.replace("\t", " ").strip(" \r\n") + "\n" for line in lines)
+        return csv.reader(lines, delimiter=" ", skipinitialspace=True)
+    if separator == "::":
+        lines, separator = (line.replace("::", UNIT_SEPARATOR) for line in lines), UNIT_SEPARATOR
+    return csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
+
+
+def _score(lines: list[str], separator: str) -> int:
+    """How much of the text a separator turns into numbers, in records of one width.
+
+    csv.Sniffer counts characters only, so titles and decimal commas mislead it.
+    """
+    scores: Counter[int] = Counter()
+    try:
+        for cells in _reader(lines, separator):
+            if len(cells) > 1:
+                words = "".join(cell for cell in cells if not is_number(cell.strip()))
+                # Spaces are common inside labels, so they separate only where nothing else does.
+                if separator not in (BLANKS, " ") or not re.search(r"[,;|\t]|::", words):
+                    scores[len(cells)] += 1 + sum(map(len, cells)) - len(words)
+    except csv.Error:
+        return 0
+    return max(scores.values(), default=int(separator == ","))
