@@ -38,6 +38,10 @@ class DuplicateError(ValueError):
         )
 
 
+class OptionError(TypeError, ValueError):
+    """An option that the chosen method does not have."""
+
+
 class TooLargeError(MemoryError, ValueError):
     """A request that is refused because it cannot fit in memory."""
 

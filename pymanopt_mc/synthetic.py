@@ -9,7 +9,7 @@ from pymanopt_mc.errors import check_count, check_memory, check_number, check_ra
 from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, factored_distance, qr
 from pymanopt_mc.randomness import RandomState, generator
 from pymanopt_mc.sampling import Observations
-from pymanopt_mc.sampling.local import LocalSampling
+from pymanopt_mc.sampling.local import Pattern
 from pymanopt_mc.sampling.seam import Indices
 from pymanopt_mc.sampling.validation import as_shape
 
@@ -76,12 +76,14 @@ def low_rank(
         left, right = _with_condition(left, right, check_number("condition", condition))
     cells = _cover(shape, check_count("least_entries", least_entries), rng)
     if len(cells) > count:
-        raise ValueError(f"least_entries={least_entries} needs more than the {count} entries asked for")
+        raise ValueError(
+            f"least_entries={least_entries} needs more than the {count} entries asked for"
+        )
     cells = _draw(shape, cells, count, check_number("skew", skew), rng)
     rows, columns = (cells // n).astype(np.int32), (cells % n).astype(np.int32)
     del cells
     pattern = Observations(rows, columns, np.zeros(count), shape)
-    values = LocalSampling(pattern._entries).sample(left, right)
+    values = Pattern(pattern._entries).sample(left, right)
     del pattern
     if check_number("noise", noise):
         values += noise * np.linalg.norm(values) / np.sqrt(count) * rng.standard_normal(count)

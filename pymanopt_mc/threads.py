@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 from pymanopt_mc.errors import check_count
 
-# A kernel and its arguments. It takes a counter first, and claims blocks of work until none is left.
+# A kernel and its arguments. It takes a counter first, from which it claims blocks of work.
 Task = tuple[Callable[..., None], tuple[Any, ...]]
 
 # Waking a thread takes about as long as this many multiply-adds in a kernel.

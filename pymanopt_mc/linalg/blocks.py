@@ -1,10 +1,14 @@
-"""Cholesky factors of many small matrices, eight at a time, one to each lane of a vector."""
+"""Many small symmetric matrices, one for each row of a factor.
 
-from typing import Any
+A row of an array holds one k × k matrix: its lower triangle, row by row, or if the row has only
+k numbers, its diagonal. Kernels factorise eight at a time, one to each lane of a vector.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymanopt_mc.linalg.dense import EPSILON, Matrix
+from pymanopt_mc.linalg.dense import EPSILON, Matrix, Vector
 from pymanopt_mc.linalg.simd import (
     LANES,
     claim,
@@ -84,29 +88,120 @@ def _solve(counter: Any, groups: Any, members: Any, L: Any, rhs: Any, x: Any, ou
                     out[LANES * g + lane, a] = x[part, LANES * a + lane]
 
 
+@kernel
+def _invert(counter: Any, groups: Any, L: Any, k: int, M: Any, out: Any) -> None:
+    """Form M = L⁻¹ in row `part` of the scratch, then MᵀM."""
+    for _ in range(len(groups)):
+        part = claim(counter)
+        if part >= len(groups) - 1:
+            break
+        for g in range(groups[part], groups[part + 1]):
+            for a in range(k):
+                for b in range(a):
+                    rest = splat(0.0)
+                    for c in range(b, a):
+                        rest = rest - load(L, g, _at(a, c)) * load(M, part, _at(c, b))
+                    store(M, part, _at(a, b), rest * load(L, g, _at(a, a)))
+                store(M, part, _at(a, a), load(L, g, _at(a, a)))
+            for a in range(k):
+                for b in range(a + 1):
+                    entry = splat(0.0)
+                    for c in range(a, k):
+                        entry = entry + load(M, part, _at(c, a)) * load(M, part, _at(c, b))
+                    store(M, part, _at(a, b), entry)
+            for lane in range(min(LANES, len(out) - LANES * g)):
+                for t in range(out.shape[1]):
+                    out[LANES * g + lane, t] = M[part, LANES * t + lane]
+
+
+@kernel
+def _apply(counter: Any, bounds: Any, blocks: Any, x: Any, out: Any) -> None:
+    for _ in range(len(bounds)):
+        part = claim(counter)
+        if part >= len(bounds) - 1:
+            break
+        for i in range(bounds[part], bounds[part + 1]):
+            t = np.uint64(0)
+            for a in range(np.uint64(x.shape[1])):
+                own, total = x[i, a], 0.0
+                for b in range(a):
+                    total += blocks[i, t + b] * x[i, b]
+                    out[i, b] += blocks[i, t + b] * own
+                out[i, a] = total + blocks[i, t + a] * own
+                t += a + np.uint64(1)
+
+
+def apply(blocks: Matrix, x: Matrix) -> Matrix:
+    """Multiply each row of x by its block."""
+    if blocks.shape[1] == x.shape[1]:
+        return blocks * x
+    out, bounds = np.empty(x.shape), np.arange(_SHARES + 1) * len(x) // _SHARES
+    arguments = (bounds, np.ascontiguousarray(blocks), np.ascontiguousarray(x), out)
+    share([(_apply, arguments)], 8 * blocks.size)
+    return out
+
+
+def diagonal_places(blocks: Matrix, k: int) -> Any:
+    """The index, within a row, of its block's diagonal."""
+    return slice(None) if blocks.shape[1] == k else np.cumsum(np.arange(1, k + 1)) - 1
+
+
 def diagonals(blocks: Matrix, k: int) -> Matrix:
-    """The diagonals of k × k blocks that are stored as lower triangles, row by row."""
-    return blocks[:, np.cumsum(np.arange(1, k + 1)) - 1]
+    """The diagonal of each block."""
+    return blocks[:, diagonal_places(blocks, k)]
+
+
+def triangles(blocks: Matrix, k: int) -> Matrix:
+    """The same blocks as lower triangles, even if they are diagonal."""
+    if blocks.shape[1] != k:
+        return blocks
+    out = np.zeros((len(blocks), k * (k + 1) // 2))
+    out[:, diagonal_places(out, k)] = blocks
+    return out
 
 
 def unpack(blocks: Matrix, k: int) -> Matrix:
-    """The symmetric k × k matrices with these lower triangles."""
-    a, b = np.tril_indices(k)
+    """The blocks as k × k matrices."""
+    a, b = np.nonzero(np.tri(k))
     full = np.empty((len(blocks), k, k))
-    full[:, a, b] = full[:, b, a] = blocks
+    full[:, a, b] = full[:, b, a] = triangles(blocks, k)
     return full
 
 
-class BlockCholesky:
-    """The factors of blocks[i] + diag(ridge[i]), for positive semidefinite blocks.
+def trace_products(first: Matrix, second: Matrix, k: int) -> Vector:
+    """tr(first[i] second[i]) for each i."""
+    on_diagonal: Vector = np.vecdot(diagonals(first, k), diagonals(second, k))
+    if k in (first.shape[1], second.shape[1]):
+        return on_diagonal
+    return 2 * np.vecdot(first, second) - on_diagonal  # type: ignore[no-any-return]
 
-    Args:
-        blocks: One lower triangle to a row, stored row by row.
-        ridge: One row of k numbers for each block.
+
+def factorize(blocks: Matrix, ridge: Matrix | Vector) -> "BlockCholesky | _Diagonal":
+    """Prepare to solve with each positive semidefinite block plus diag(ridge).
+
+    The last axis of `ridge` has length k; it may differ from block to block.
     """
+    k = ridge.shape[-1]
+    if blocks.shape[1] == k:
+        return _Diagonal(1 / (blocks + np.maximum(ridge, _TINY)))
+    return BlockCholesky(blocks, np.broadcast_to(ridge, (len(blocks), k)))
+
+
+class _Diagonal(NamedTuple):
+    reciprocals: Matrix
+
+    def solve(self, rhs: Matrix) -> Matrix:
+        return rhs * self.reciprocals
+
+    def inverse(self) -> Matrix:
+        return self.reciprocals
+
+
+class BlockCholesky:
+    """The Cholesky factors of blocks[i] + diag(ridge[i])."""
 
     def __init__(self, blocks: Matrix, ridge: Matrix) -> None:
-        count, k = ridge.shape
+        count, k = self._shape = ridge.shape
         groups = -(-count // LANES)
         self._members = np.minimum(np.arange(groups * LANES, dtype=np.int32), count - 1)
         self._groups = np.arange(_SHARES + 1) * groups // _SHARES
@@ -120,4 +215,12 @@ class BlockCholesky:
         out, scratch = np.empty((count, k)), padded_empty(_SHARES, LANES * k)
         arguments = (self._factors, np.ascontiguousarray(rhs), scratch, out)
         share([(_solve, (self._groups, self._members, *arguments))], 2 * count * k**2)
+        return out
+
+    def inverse(self) -> Matrix:
+        """The inverse blocks."""
+        count, k = self._shape
+        out = np.empty((count, k * (k + 1) // 2))
+        scratch = padded_empty(_SHARES, LANES * out.shape[1])
+        share([(_invert, (self._groups, self._factors, k, scratch, out))], count * k**3)
         return out

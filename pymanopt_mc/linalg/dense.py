@@ -1,5 +1,7 @@
 """Factorisations of thin and of small matrices."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -45,11 +47,11 @@ def implicit_qr(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     norms = np.sqrt(gram.diagonal())
     if A.shape[0] >= A.shape[1] > 0 and 0 < norms.min() <= norms.max() < np.inf:
         try:
-            R = np.linalg.cholesky(gram, upper=True)
+            R: Any = np.linalg.cholesky(gram, upper=True)
         except np.linalg.LinAlgError:
             pass
         else:
-            T = np.linalg.inv(R)
+            T: Matrix = np.linalg.inv(R)
             # The inverse of the equilibrated triangle bounds the condition number.
             condition = np.linalg.norm(T * norms[:, None]) / np.sqrt(len(R))
             if condition < _ONE_ROUND:
@@ -91,8 +93,8 @@ def balance(left: Matrix, right: Matrix) -> Factors:
 
 def factored_distance(first: Factors, second: Factors) -> float:
     """‖L₁R₁ᵀ − L₂R₂ᵀ‖, from QR factors: expanding the square would lose half the digits."""
-    R_left = np.linalg.qr(np.hstack([first[0], -second[0]]), mode="r")
-    R_right = np.linalg.qr(np.hstack([first[1], second[1]]), mode="r")
+    R_left: Any = np.linalg.qr(np.hstack([first[0], -second[0]]), mode="r")
+    R_right: Any = np.linalg.qr(np.hstack([first[1], second[1]]), mode="r")
     return float(np.linalg.norm(R_left @ R_right.T))
 
 

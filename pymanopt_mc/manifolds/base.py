@@ -50,8 +50,16 @@ class Geometry(Manifold):  # type: ignore[misc]
     def _random_tangent(self, point: Any, rng: np.random.Generator) -> Any:
         if not self.dim:
             return self.zero_vector(point)
-        vector = self.projection(point, self._pack([rng.standard_normal(s) for s in self._shapes]))
+        # Parts in proportion to the point's own move every factor, whatever the matrix's scale.
+        sizes = self._part_sizes(point)
+        parts = [size * rng.standard_normal(s) for size, s in zip(sizes, self._shapes, strict=True)]
+        vector = self.projection(point, self._pack(parts))
         return vector / self.norm(point, vector)
+
+    def _part_sizes(self, point: Any) -> list[float]:
+        """The size of a typical entry in each part of a tangent that is as large as the point."""
+        parts = [point] if isinstance(point, np.ndarray) else point
+        return [float(np.sqrt(np.mean(np.square(part)))) or 1.0 for part in parts]
 
     def to_tangent_space(self, point: Any, vector: Any) -> Any:
         return self.projection(point, vector)
@@ -81,7 +89,9 @@ class FixedRank(Geometry):
         k = check_rank(k, (m, n))
         self._m, self._n, self._k = m, n, k
         shapes = [(m, k), *[(k, k)] * has_core, (n, k)]
-        super().__init__(f"{m} × {n} matrices of rank {k}, {kind}", k * (m + n - k), shapes, random_state)
+        super().__init__(
+            f"{m} × {n} matrices of rank {k}, {kind}", k * (m + n - k), shapes, random_state
+        )
 
     @property
     def typical_dist(self) -> float:

@@ -73,14 +73,16 @@ class FixedRankSubmanifold(OrthonormalFactors):
         )
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
-        """The nearest matrix of rank k to X + ξ, or the explicit map that agrees to second order."""
+        """The nearest matrix of rank k to X + ξ, or an explicit map equal to second order."""
         (U, S, V), (U_p, M, V_p) = point, tangent_vector
         k, identity = self._k, np.eye(self._k)
         if self._explicit:
             inverse = core(S).inverse
             N, N_t = inverse @ M, (M @ inverse).T
             Z_U = U @ (S + M / 2 - M @ N / 8) + U_p @ (identity - N / 2)
-            Z_V = V @ (identity + N.T / 2 - N.T @ N.T / 8) + V_p @ ((identity - N_t / 2) @ inverse.T)
+            Z_V = V @ (identity + N.T / 2 - N.T @ N.T / 8) + V_p @ (
+                (identity - N_t / 2) @ inverse.T
+            )
             return self._point(Z_U, Z_V)
         # Factorising U with U_p keeps the result orthonormal even if U_p lacks rank.
         B_u, T_u, R_u = implicit_qr(np.hstack([U, U_p]))
@@ -101,6 +103,9 @@ class FixedRankSubmanifold(OrthonormalFactors):
     ) -> Tangent:
         velocity = to_velocity(point, tangent_vector)
         return embedded_hessian(point, euclidean_gradient, euclidean_hessian, velocity)
+
+    def _part_sizes(self, point: Parts) -> list[float]:
+        return [1 / np.sqrt(rows) for rows, _ in self._shapes]
 
     def _line(self, point: Parts, tangent_vector: Parts) -> tuple[list[Matrix], Matrix]:
         # No retraction here follows the factors' line, so only the first-order terms matter.

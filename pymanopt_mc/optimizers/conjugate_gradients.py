@@ -94,7 +94,13 @@ class _Step(NamedTuple):
 
 
 def _conjugate(
-    rule: Callable[[Turn], float], manifold: Any, last: _Step, x: Any, g: Any, Pg: Any, squared: float
+    rule: Callable[[Turn], float],
+    manifold: Any,
+    last: _Step,
+    x: Any,
+    g: Any,
+    Pg: Any,
+    squared: float,
 ) -> Any:
     """β T d_old − P g, or None if β is zero."""
     carried = manifold.transport(last.point, x, last.direction)

@@ -141,7 +141,7 @@ class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
             print(f"Stopped after {monitor.iterations} iterations. {reason.message}")
         warn_unless_converged(reason, monitor.iterations)
         history = monitor.history
-        return ExactLineSearchResult(  # type: ignore[call-arg]
+        return ExactLineSearchResult(
             point=monitor.shown_point(here),
             cost=here.cost,
             iterations=monitor.iterations,

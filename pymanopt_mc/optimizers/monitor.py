@@ -6,14 +6,14 @@ from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymanopt_mc.errors import check_count, check_number
-from pymanopt_mc.linalg.dense import Vector
 from pymanopt_mc.optimizers.stopping import Convergence, StopReason
 from pymanopt_mc.problems.evaluation import Evaluation
 
 E = TypeVar("E", bound=Evaluation)
-History = dict[str, Vector]
+History = dict[str, NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,9 @@ _COLUMNS = [column.name for column in fields(Iterate) if not column.name.startsw
 class Monitor:
     """Records the steps of a run, through all of its stages, and ends it when its budget does."""
 
-    def __init__(self, max_iterations: int, max_time: float | None, callback: Callback | None) -> None:
+    def __init__(
+        self, max_iterations: int, max_time: float | None, callback: Callback | None
+    ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one Iterate, not {callback!r}")
         self.max_iterations = check_count("max_iterations", max_iterations)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_mc.linalg.blocks import BlockCholesky, diagonals
+from pymanopt_mc.linalg.blocks import diagonals, factorize
 from pymanopt_mc.linalg.dense import EPSILON, Factors, Matrix, Vector, complement, implicit_qr
 from pymanopt_mc.problems.evaluation import Fit
 from pymanopt_mc.sampling import Residual, Sampling
@@ -37,7 +37,12 @@ class EliminatedFit(Fit):
 
     @classmethod
     def of(
-        cls, manifold: Any, sampling: Sampling, point: Matrix, lam: float, preconditioned: bool = True
+        cls,
+        manifold: Any,
+        sampling: Sampling,
+        point: Any,
+        lam: float,
+        preconditioned: bool = True,
     ) -> "EliminatedFit":
         """The cost with confidence λ that an unobserved entry is zero."""
         ridge, constant = lam**2, 0.0
@@ -54,13 +59,12 @@ class EliminatedFit(Fit):
         return cls(manifold, sampling, point, ridge, constant, preconditioned)
 
     @cached_property
-    def blocks(self) -> BlockCholesky:
+    def blocks(self) -> Any:
         """The factors of A, eq. (3.56): one k × k block for each column."""
-        blocks = self.sampling.gram_blocks(self.point, 1)
-        traces = diagonals(blocks, self.point.shape[1]).sum(axis=1, keepdims=True)
+        blocks, k = self.sampling.gram_blocks(self.point, 1), self.point.shape[1]
+        traces = diagonals(blocks, k).sum(axis=1, keepdims=True)
         # Where λ is lost in rounding, this picks about the shortest W of a column that is too thin.
-        ridge = np.maximum(self.ridge, EPSILON * traces)
-        return BlockCholesky(blocks, np.broadcast_to(ridge, (len(blocks), self.point.shape[1])))
+        return factorize(blocks, np.maximum(self.ridge, np.full(k, EPSILON) * traces))
 
     @cached_property
     def factors(self) -> Factors:
@@ -91,6 +95,14 @@ class EliminatedFit(Fit):
         (moved,) = self.sampling.multiply(velocity, (W, None), data=0.0)
         penalty = H @ (self.ridge * self.grams[1])
         return complement(U, moved.product + self.residual.times(W_H) + penalty)
+
+    def model_hessian(self, tangent_vector: Matrix) -> Matrix:
+        """RTRMC 1's stand-in for the Hessian: the identity, in the preconditioner's metric."""
+        if not self.preconditioned:
+            return tangent_vector
+        values, Q = self.spectrum
+        scaled: Matrix = tangent_vector @ Q @ (Q * (self.sampling.density * values)).T
+        return scaled
 
     def factor_line(self, direction: Matrix) -> tuple[list[Matrix], Matrix]:
         """W moves to first order, so the line's cost bounds f and agrees with it up to t³."""

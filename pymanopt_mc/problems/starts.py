@@ -52,7 +52,7 @@ def starting_factors(
     """Factors of exactly `rank` columns: "spectral", "random", or given ones cut or extended."""
     if not isinstance(initial, str):
         U, s, V = factored_svd(*initial)
-        kept = min(rank, np.count_nonzero(s > 0))
+        kept = min(rank, int(np.count_nonzero(s > 0)))
         given = U[:, :kept] * s[:kept], V[:, :kept]
         if kept == rank:
             return given

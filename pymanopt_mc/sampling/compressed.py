@@ -25,7 +25,7 @@ _ENTRIES_PER_SUM, _LEAST_SUMS, _MOST_SUMS = 250_000, 8, 256
 
 
 def _with_slack(array: NDArray[Any], dtype: type) -> NDArray[Any]:
-    out = np.zeros(len(array) + LANES, dtype)
+    out: NDArray[Any] = np.zeros(len(array) + LANES, dtype)
     out[: len(array)] = array
     return out
 

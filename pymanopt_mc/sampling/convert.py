@@ -42,7 +42,7 @@ def possibly_empty(data: Any) -> Observations:
     if isinstance(data, (str, os.PathLike)):
         raise TypeError(f"data must be a matrix, not a path; read it with mc.read({str(data)!r})")
     observations = object.__new__(Observations)
-    if scipy.sparse.issparse(data):
+    if is_sparse(data):
         _check_matrix(data.shape)
         observations._read(*_stored_entries(data), data.shape)
         return observations
@@ -52,6 +52,11 @@ def possibly_empty(data: Any) -> Observations:
     labels = {"row_labels": data.index, "column_labels": data.columns} if is_frame(data) else {}
     observations._read(rows, columns, table[observed], (len(table), table.shape[1]), **labels)
     return observations
+
+
+def is_sparse(data: object) -> bool:
+    """Whether this is a SciPy sparse matrix or array."""
+    return scipy.sparse.issparse(data)
 
 
 def is_frame(data: object) -> bool:

@@ -18,6 +18,7 @@ from pymanopt_mc.linalg.simd import (
     extract,
     gather,
     gather_column,
+    inlined,
     keep_first,
     kernel,
     load,
@@ -30,9 +31,7 @@ from pymanopt_mc.linalg.simd import (
     store,
     total,
     zero_tile,
-    inlined,
 )
-
 
 
 @inlined
@@ -198,7 +197,10 @@ def gram_blocks(
                     for a in range(c, k):
                         column, place = gather_column(factor, positions, a), a * width + c
                         store(
-                            scratch, block, place, combine(load(scratch, block, place), column, tile)
+                            scratch,
+                            block,
+                            place,
+                            combine(load(scratch, block, place), column, tile),
                         )
             for a in range(k):
                 for b in range(a + 1):

@@ -77,8 +77,15 @@ class Lookup:
             self._index = pd.Index(labels, tupleize_cols=False)
         if not self._index.is_unique:
             twice = name_of(labels[self._index.duplicated().argmax()])
-            raise ValueError(f"the {self._name} label {twice!r} is not unique, so labels cannot be looked up")
-        found = self._index.get_indexer(pd.Index(wanted.ravel().tolist() if wanted.dtype == object else wanted.ravel(), tupleize_cols=False))
+            raise ValueError(
+                f"the {self._name} label {twice!r} is not unique, so labels cannot be looked up"
+            )
+        found = self._index.get_indexer(
+            pd.Index(
+                wanted.ravel().tolist() if wanted.dtype == object else wanted.ravel(),
+                tupleize_cols=False,
+            )
+        )
         return np.asarray(found).reshape(wanted.shape)
 
 

@@ -1,6 +1,7 @@
 """The sampling operations on entries that lie in this process."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -27,7 +28,11 @@ class LocalSampling(Sampling):
 
     def _padded(self, matrix: Matrix, axis: int, width: int | None = None) -> Matrix:
         """Pad a factor, after the check of its shape that the kernels rely on."""
-        if matrix.ndim != 2 or len(matrix) != self.shape[axis] or width not in (None, matrix.shape[1]):
+        if (
+            matrix.ndim != 2
+            or len(matrix) != self.shape[axis]
+            or width not in (None, matrix.shape[1])
+        ):
             raise ValueError(
                 f"a factor of shape {matrix.shape} does not fit: for data of shape {self.shape} "
                 f"it must have shape ({self.shape[axis]}, {'k' if width is None else width})"
@@ -37,12 +42,6 @@ class LocalSampling(Sampling):
     def _padded_pair(self, factors: Factors | None) -> Factors:
         left, right = factors or (np.empty((self.shape[0], 0)), np.empty((self.shape[1], 0)))
         return self._padded(left, 0), self._padded(right, 1, left.shape[1])
-
-    def sample(self, left: Matrix, right: Matrix) -> Vector:
-        """The entries of left rightᵀ at the observed positions, in row order."""
-        task, out = self._order(0).sample(*self._padded_pair((left, right)))
-        share([task], len(out) * left.shape[1])
-        return out
 
     def multiply(
         self,
@@ -103,3 +102,31 @@ class LocalSampling(Sampling):
         _, values, weights = self._order(0).entries()
         largest = max(values.max(initial=0.0), -values.min(initial=0.0)) * abs(self._scale)
         return float(largest), 1.0 if weights is None else float(weights.min(initial=np.inf))
+
+
+class Pattern:
+    """The observed positions alone, for sparse matrices whose entries the caller holds."""
+
+    def __init__(self, entries: Compressed) -> None:
+        self._sampling = LocalSampling(entries)
+
+    @cached_property
+    def _by_columns(self) -> tuple[Compressed, Indices]:
+        """The column order, and each of its entries' places in the row order."""
+        by_rows = self._sampling._order(0)
+        by_columns = by_rows.with_values(np.arange(float(len(by_rows))), None).transpose()
+        return by_columns, by_columns.entries()[1].astype(np.intp)
+
+    def sample(self, left: Matrix, right: Matrix) -> Vector:
+        """The entries of left rightᵀ at the positions, in row order."""
+        task, out = self._sampling._order(0).sample(*self._sampling._padded_pair((left, right)))
+        share([task], len(out) * left.shape[1])
+        return out
+
+    def times(self, axis: int, entries: Vector, factor: Matrix) -> Matrix:
+        """The matrix with these entries (axis 0), or its transpose, times a factor."""
+        order, places = self._by_columns if axis else (self._sampling._order(0), slice(None))
+        matrix = LocalSampling(
+            order.with_values(np.broadcast_to(entries, len(order))[places], None)
+        )
+        return matrix.multiply(None, (factor, None), data=1.0)[0].product

@@ -138,7 +138,9 @@ def compress(
     matrix = summed(values)
     if matrix.nnz < np.count_nonzero(present):
         order = np.flatnonzero(present)
-        order = order[np.argsort(rows[order].astype(np.int64) << 32 | columns[order], kind="stable")]
+        order = order[
+            np.argsort(rows[order].astype(np.int64) << 32 | columns[order], kind="stable")
+        ]
         repeated = (np.diff(rows[order]) == 0) & (np.diff(columns[order]) == 0)
         if duplicates == "error":
             firsts, seconds = order[:-1][repeated], order[1:][repeated]

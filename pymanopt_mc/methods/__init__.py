@@ -1,0 +1,1 @@
+"""Each method as a recipe over the layers below, and `complete`, which runs one."""

@@ -1,0 +1,155 @@
+"""The one call."""
+
+import inspect
+import numbers
+import os
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any
+
+from pymanopt_mc.errors import (
+    DataWarning,
+    OptionError,
+    check_choice,
+    check_memory,
+    check_number,
+    check_rank,
+    warn,
+)
+from pymanopt_mc.methods import papers, support
+from pymanopt_mc.methods.auto import auto
+from pymanopt_mc.methods.run import Outcome, Run
+from pymanopt_mc.methods.varpro import varpro
+from pymanopt_mc.methods.watchers import Checkpoint, Progress, Validation
+from pymanopt_mc.model.completion import Completion, load
+from pymanopt_mc.model.problem import read_initial
+from pymanopt_mc.optimizers.monitor import Callback
+from pymanopt_mc.optimizers.stopping import (
+    STAGNATION,
+    TOLERANCE,
+    Convergence,
+    warn_unless_converged,
+)
+from pymanopt_mc.randomness import RandomState, generator
+from pymanopt_mc.sampling.convert import as_observed
+from pymanopt_mc.threads import single_threaded_blas
+
+METHODS: dict[str, Callable[..., Outcome]] = {
+    "auto": auto,
+    "a-r3mc": papers.a_r3mc,
+    "r3mc": papers.r3mc,
+    "lrgeomcg": papers.lrgeomcg,
+    "rtrmc": papers.rtrmc,
+    "scgrass": papers.scgrass,
+    "riemsscrncg": papers.riemsscrncg,
+    "subspace-iteration": papers.subspace_iteration,
+    "varpro": varpro,
+}
+
+# Methods of many stages or starts get a larger budget.
+_ITERATIONS, _STAGED_ITERATIONS = 1000, 10_000
+# A fit keeps about this many arrays of the factors' size.
+_FACTOR_COPIES = 12
+
+
+def complete(
+    data: Any,
+    rank: int | None = None,
+    *,
+    method: str = "auto",
+    tolerance: float = TOLERANCE,
+    max_iterations: int | None = None,
+    max_time: float | None = None,
+    initial: str | Completion = "spectral",
+    validation: Any = None,
+    random_state: RandomState = 0,
+    progress: bool | None = None,
+    callback: Callback | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 60.0,
+    **method_options: Any,
+) -> Completion:
+    """Complete a matrix from some of its entries.
+
+    Args:
+        data: Observations, anything that `as_observations` takes, or the result of `from_dask`.
+        rank: The rank, which a named method needs. For "auto" it caps the number of components.
+        method: "auto", "a-r3mc", "r3mc", "lrgeomcg", "rtrmc", "scgrass", "riemsscrncg",
+            "subspace-iteration" or "varpro".
+        tolerance: Stop at this residual, relative to the data's norm.
+        max_iterations: The most steps to take: by default 1000, or 10,000 for "auto", "varpro"
+            and LRGeomCG's homotopy.
+        max_time: In seconds.
+        initial: "spectral", "random", or an earlier Completion to go on from.
+        validation: Held-out entries, or a fraction of `data` to hold out. The result is then the
+            iterate that predicts them best.
+        random_state: The seed.
+        progress: Whether to show a bar; by default long runs do, on a terminal or in a notebook.
+        callback: Gets an `Iterate` after each step, and stops the run by returning True.
+        checkpoint: A file in which to keep the model during the run. If it exists, the run goes
+            on from it and not from `initial`.
+        checkpoint_interval: The seconds between two saves.
+        **method_options: The method's own options.
+
+    Warns:
+        ConvergenceWarning: If the run stops short.
+        DataWarning: If the entries cannot determine the matrix.
+    """
+    check_choice("method", method, METHODS)
+    _check_options(method, method_options)
+    check_choice("progress", progress, (None, False, True))
+    observed = as_observed(data)
+    if rank is not None:
+        rank = check_rank(rank, observed.shape)
+    elif method != "auto":
+        raise ValueError(
+            f"method {method!r} needs a rank, from 1 to {min(observed.shape)} for the shape "
+            f"{observed.shape}; 'auto' chooses one itself"
+        )
+    if method != "auto":
+        what = f"a fit of rank {rank} to a matrix of shape {observed.shape}"
+        check_memory(8 * _FACTOR_COPIES * (rank or 1) * sum(observed.shape), what)
+    if isinstance(validation, numbers.Real):
+        observed, validation = observed.split(float(validation), random_state=random_state)
+    if checkpoint is not None and os.path.exists(checkpoint):
+        initial = load(checkpoint)
+    if max_iterations is None:
+        staged = method in ("auto", "varpro") or method_options.get("homotopy")
+        max_iterations = _STAGED_ITERATIONS if staged else _ITERATIONS
+    rules = Convergence(tolerance, stagnation=method_options.pop("stagnation", STAGNATION))
+    budget = {"max_iterations": max_iterations, "max_time": max_time, "callback": callback}
+
+    with single_threaded_blas(), closing(Progress(method, progress)) as bar:
+        start, rng = read_initial(initial, observed), generator(random_state, "start")
+        run = Run(observed, method, start, rules, rng, **budget)
+        run.earlier = initial if isinstance(initial, Completion) else None
+        run.watchers.append(bar)
+        held_out = None if validation is None else Validation(run, as_observed(validation))
+        if held_out is not None:
+            run.watchers.append(held_out)
+        if checkpoint is not None:
+            interval = check_number("checkpoint_interval", checkpoint_interval)
+            run.watchers.append(Checkpoint(run, checkpoint, interval))
+        fit, reason = METHODS[method](run, rank, **method_options)
+        completion = run.completion(fit if held_out is None else held_out.best or fit, reason)
+        if method != "auto":
+            run.remarks += support.empty_lines(run.sampling, "zeros")
+            run.remarks += support.too_few_entries(run.sampling, completion.rank)
+        run.remarks += support.separate_groups(run.sampling)
+    if checkpoint is not None:
+        completion.save(checkpoint)
+    if run.remarks:
+        warn("; ".join(run.remarks), DataWarning)
+    warn_unless_converged(reason, completion.iterations)
+    return completion
+
+
+def _check_options(method: str, options: dict[str, Any]) -> None:
+    parameters = inspect.signature(METHODS[method]).parameters.values()
+    valid = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    valid += ["stagnation"] * (method != "auto")
+    for name in options:
+        if name not in valid:
+            raise OptionError(
+                f"method {method!r} has no option {name!r}; its options are {', '.join(valid)}"
+            )

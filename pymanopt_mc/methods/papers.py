@@ -1,0 +1,178 @@
+"""The five papers' methods. Options are keyword-only, and `complete` lists them from here."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from pymanopt_mc.errors import check_choice, check_count, check_number
+from pymanopt_mc.linalg.dense import Matrix, complement, qr
+from pymanopt_mc.manifolds import (
+    ColumnSpace,
+    FixedRankSubmanifold,
+    FixedRankThreeFactor,
+    FixedRankTwoFactor,
+    ScaledBiGrassmann,
+)
+from pymanopt_mc.manifolds.base import FixedRank
+from pymanopt_mc.methods.run import Outcome, Run
+from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
+from pymanopt_mc.optimizers.line_search import AdaptiveSearch, exact_search
+from pymanopt_mc.optimizers.stopping import StopReason
+from pymanopt_mc.optimizers.subspace_iteration import subspace_steps
+from pymanopt_mc.optimizers.trust_regions import trust_regions
+from pymanopt_mc.problems.eliminated import EliminatedFit
+from pymanopt_mc.problems.evaluation import Fit
+from pymanopt_mc.problems.starts import joined
+from pymanopt_mc.problems.variants import BarrierFit, SubspaceFit
+from pymanopt_mc.sampling.seam import Transposed
+
+# LRGeomCG's constants: Algorithm 4's restart, and Section 5.5's limits for each lower rank.
+_LEAST_COSINE, _HOMOTOPY_STAGNATION, _HOMOTOPY_STEPS = 0.1, 1e-3, 500
+# RTRMC's λ, relative to the least confidence.
+_LAMBDA = 1e-6
+
+
+def _start(run: Run, manifold: FixedRank, regularization: float) -> Fit:
+    ridge = check_number("regularization", regularization)
+    return Fit(manifold, run.sampling, manifold._point(*run.start(manifold._k)), ridge)
+
+
+def a_r3mc(
+    run: Run, rank: int, *, beta_rule: str = "PolakRibiere", regularization: float = 0.0
+) -> Outcome:
+    """Conjugate gradients with the exact step of Li, Zhao, Lin and Chang (2015), Algorithm 2."""
+    start = _start(run, FixedRankThreeFactor(*run.sampling.shape, rank), regularization)
+    return run.descend(conjugate_gradients(start, beta_rule))
+
+
+def r3mc(
+    run: Run,
+    rank: int,
+    *,
+    beta_rule: str = "PolakRibiere",
+    step: str = "polynomial",
+    regularization: float = 0.0,
+) -> Outcome:
+    """That paper's Algorithm 1: the polar retraction, and Armijo from a guess of degree 6 or 2."""
+    check_choice("step", step, ("polynomial", "linearized"))
+    manifold = FixedRankThreeFactor(*run.sampling.shape, rank, retraction="polar")
+    search = partial(exact_search, linear=step == "linearized")
+    return run.descend(
+        conjugate_gradients(_start(run, manifold, regularization), beta_rule, search)
+    )
+
+
+def lrgeomcg(
+    run: Run,
+    rank: int,
+    *,
+    retraction: str = "projection",
+    mu: float = 0.0,
+    hybrid: int = 0,
+    homotopy: bool = False,
+    regularization: float = 0.0,
+) -> Outcome:
+    """Vandereycken's Algorithm 1, with Section 4's μ, 5.2's hybrid start and 5.5's homotopy."""
+    check_choice("homotopy", homotopy, (False, True))
+    mu, ridge = check_number("mu", mu), check_number("regularization", regularization)
+    if isinstance(hybrid, bool):
+        raise ValueError(f"hybrid is the number of subspace iterations, such as 20, not {hybrid}")
+    hybrid = check_count("hybrid", hybrid)
+
+    def fit_at(left: Matrix, right: Matrix) -> Fit:
+        manifold = FixedRankSubmanifold(*run.sampling.shape, left.shape[1], retraction=retraction)
+        return BarrierFit(
+            manifold, run.sampling, manifold._point(left, right), ridge + 2 * mu**2, mu
+        )
+
+    descent = partial(conjugate_gradients, least_cosine=_LEAST_COSINE)
+    here = fit_at(*run.start(1 if homotopy else rank))
+    if hybrid:
+        warm_up = subspace_steps(SubspaceFit.at_factors(run.sampling, here.factors, ridge))
+        here = fit_at(*run.descend(islice(warm_up, hybrid + 1))[0].factors)
+    while here.rank < rank:
+        rough = replace(run.rules, stagnation=max(_HOMOTOPY_STAGNATION, run.rules.stagnation))
+        here, reason = run.follow(islice(descent(here), _HOMOTOPY_STEPS + 1), rough)
+        U, S, V = here.point
+        u, v = (qr(complement(B, run.rng.standard_normal((len(B), 1))))[0] for B in (U, V))
+        finished = reason is StopReason.RESIDUAL or run.exhausted()
+        here = fit_at(*joined(here.factors, (u * (0.0 if finished else S[-1, -1]), v)))
+    return run.descend(descent(here))
+
+
+def column_space_start(
+    run: Run, rank: int, lam: float, preconditioned: bool = True
+) -> EliminatedFit:
+    """RTRMC's cost at the start, with the Grassmannian on the matrix's shorter side."""
+    sampling, factors = run.sampling, run.start(rank)
+    if sampling.shape[0] > sampling.shape[1]:
+        sampling, factors = Transposed(sampling), factors[::-1]
+    manifold = ColumnSpace(sampling.shape[0], rank)
+    return EliminatedFit.of(manifold, sampling, manifold._point(*factors), lam, preconditioned)
+
+
+def rtrmc(
+    run: Run,
+    rank: int,
+    *,
+    order: int = 2,
+    optimizer: str = "trust-regions",
+    preconditioner: bool = True,
+    max_inner: int = 40,
+    regularization: float | None = None,
+) -> Outcome:
+    """Boumal and Absil's RTRMC 1 and 2, or conjugate gradients on their cost."""
+    check_choice("order", order, (1, 2))
+    check_choice("optimizer", optimizer, ("trust-regions", "cg"))
+    check_choice("preconditioner", preconditioner, (False, True))
+    max_inner = check_count("max_inner", max_inner, 1)
+    if regularization is None:
+        regularization = _LAMBDA * np.sqrt(run.sampling.extremes()[1])
+    lam = check_number("regularization", regularization)
+    start = column_space_start(run, rank, lam, preconditioner)
+    if optimizer == "cg":
+        return run.descend(conjugate_gradients(start))
+    hessian = EliminatedFit.hessian if order == 2 else EliminatedFit.model_hessian
+    return trust_regions(start, run, run.rules, hessian, max_inner)
+
+
+def scgrass(
+    run: Run,
+    rank: int,
+    *,
+    beta_rule: str = "PolakRibiere",
+    metric: str = "scaled",
+    core: str | None = None,
+    regularization: float = 0.0,
+) -> Outcome:
+    """Ngo and Saad's Algorithms 3 and 4: an exact step in U and V, then a new core."""
+    # The relaxed core reuses the step length, which has the right units in the scaled metric only.
+    cores = ("relaxed", "exact") if metric == "scaled" else ("exact",)
+    manifold = ScaledBiGrassmann(*run.sampling.shape, rank, metric=metric)
+    check_choice(f"core, in the {metric} metric,", core := core or cores[0], cores)
+    start = _start(run, manifold, regularization)
+    fit = SubspaceFit(manifold, run.sampling, start.point, start.ridge, core == "exact")
+    return run.descend(conjugate_gradients(fit.with_exact_core(), beta_rule))
+
+
+def subspace_iteration(
+    run: Run, rank: int, *, algorithm: int = 1, core: str = "relaxed", regularization: float = 0.0
+) -> Outcome:
+    """Ngo and Saad's Algorithms 1 and 2 with their adaptive step; the first is LMaFit's."""
+    check_choice("algorithm", algorithm, (1, 2))
+    check_choice("core", core, ("relaxed", "exact"))
+    ridge = check_number("regularization", regularization)
+    start = SubspaceFit.at_factors(run.sampling, run.start(rank), ridge, core == "exact")
+    return run.descend(subspace_steps(start, simultaneous=algorithm == 2))
+
+
+def riemsscrncg(
+    run: Run, rank: int, *, alpha: float = 0.1, step: str = "exact", regularization: float = 0.0
+) -> Outcome:
+    """Algorithm 1 of Mao et al. (2017), with its adaptive Armijo step or the exact one."""
+    check_choice("step", step, ("exact", "adaptive"))
+    start = _start(run, FixedRankTwoFactor(*run.sampling.shape, rank, alpha=alpha), regularization)
+    search = exact_search if step == "exact" else AdaptiveSearch()
+    return run.descend(conjugate_gradients(start, search=search))

@@ -1,0 +1,1 @@
+"""The fitted model: its numbers, what a user asks of it, and its file."""

@@ -1,0 +1,246 @@
+"""The completed matrix, as a user meets it."""
+
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from pymanopt_mc.errors import DataWarning, check_count, check_memory, warn
+from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, factored_svd
+from pymanopt_mc.model import file
+from pymanopt_mc.model.axes import Axis, align
+from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.optimizers.monitor import History
+from pymanopt_mc.optimizers.stopping import StopReason
+from pymanopt_mc.sampling import Observations, Sampling
+from pymanopt_mc.sampling.convert import as_observed, as_table, is_frame, possibly_empty
+from pymanopt_mc.sampling.labels import Labels
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Completion:
+    """A completed matrix, held as thin factors. `complete` and `load` make one.
+
+    Rows and columns go by their labels if the data had labels, and otherwise by position.
+
+    Attributes:
+        method: The name of the method that fitted it.
+        stop_reason: Why the fit ended.
+        history: An array for each number of an `Iterate`, from the starting point on, and
+            "validation_rmse" if there were validation entries.
+        standardized: Whether each column was fitted in units of its own standard deviation.
+        row_labels: The rows' labels, or None.
+        column_labels: The columns' labels, or None.
+    """
+
+    _posterior: Posterior
+    method: str
+    stop_reason: StopReason
+    history: History
+    standardized: bool
+    row_labels: Labels
+    column_labels: Labels
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The matrix's shape."""
+        return len(self._posterior.rows.mean) - 1, len(self._posterior.columns.mean) - 1
+
+    @property
+    def rank(self) -> int:
+        """The number of components, not counting offsets."""
+        return int(self._posterior.rows.mean.shape[1]) - self._posterior.offsets
+
+    @property
+    def offsets(self) -> bool:
+        """Whether the model has offsets."""
+        return self._posterior.offsets > 0
+
+    @property
+    def noise(self) -> float:
+        """The noise's estimated standard deviation; if `standardized`, relative to a column's."""
+        posterior = self._posterior
+        deviation = np.sqrt(posterior.noise_variance / posterior.mean_weight)
+        return float(deviation if self.standardized else deviation * posterior.units[-1])
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit reached a solution."""
+        return self.stop_reason.converged
+
+    @property
+    def iterations(self) -> int:
+        """The number of steps taken."""
+        return max(len(self.history["iteration"]) - 1, 0)
+
+    @property
+    def factors(self) -> Factors:
+        """(left, right): the whole model, offsets and units included, is left @ right.T."""
+        left, right = self._posterior.factors(slice(-1), slice(-1))
+        return left.copy(), right
+
+    @property
+    def singular_values(self) -> Vector:
+        """Those of the whole model, from the largest down."""
+        left, right = self.factors
+        size = np.abs(right).max(initial=0.0) or 1.0
+        return factored_svd(left, right / size)[1] * size
+
+    @cached_property
+    def _axes(self) -> tuple[Axis, Axis]:
+        m, n = self.shape
+        return Axis("row", m, self.row_labels), Axis("column", n, self.column_labels)
+
+    def predict(self, rows: Any, columns: Any, *, return_std: bool = False) -> Any:
+        """Estimate cells. The arguments broadcast; an unknown label counts as an empty line.
+
+        Args:
+            rows: One row or an array of them.
+            columns: One column or an array of them.
+            return_std: Also return the standard deviation of a new observation of each cell.
+        """
+        i, j = self._axes[0].find(rows), self._axes[1].find(columns)
+        try:
+            shape = np.broadcast_shapes(i.shape, j.shape)
+        except ValueError:
+            raise ValueError(
+                f"rows and columns must match in length, but have shapes {i.shape} and {j.shape}"
+            ) from None
+        check_memory(32 * float(np.prod(shape, dtype=float)), f"predicting cells of shape {shape}")
+        _warn_of_unknown(i, j)
+        i, j = (np.broadcast_to(positions, shape).ravel() for positions in (i, j))
+        mean = self._posterior.predict(i, j).reshape(shape)[()]
+        return (mean, self._posterior.deviation(i, j).reshape(shape)[()]) if return_std else mean
+
+    def rmse(self, observations: Any) -> float:
+        """The root mean squared error on some entries, weighted by their weights."""
+        data = as_observed(observations)
+        i, j = align(self._axes, data, shorter=True)
+        sampling = data._sampling
+        if (i < 0).any() or (j < 0).any():
+            _warn_of_unknown(i[sampling.counts[0] > 0], j[sampling.counts[1] > 0])
+        return root_mean_square(sampling, self._posterior.factors(i, j))
+
+    def to_dense(self) -> Matrix:
+        """The whole matrix, in which observed cells too hold the model's values."""
+        m, n = self.shape
+        check_memory(8 * m * n, f"a dense matrix of {m:,} × {n:,}")
+        left, right = self.factors
+        return left @ right.T
+
+    def fill(self, data: Any) -> Any:
+        """Return a copy of the data, of the same type, with only the gaps filled."""
+        is_sparse = scipy.sparse.issparse(data) or isinstance(data, Observations)
+        if is_sparse:
+            m, n = data.shape
+            check_memory(48 * m * n, f"filling a matrix of {m:,} × {n:,}")
+        known = possibly_empty(data)
+        i, j = align(self._axes, known)
+        _warn_of_unknown(i, j)
+        left, right = self._posterior.factors(i, j)
+        table = left @ right.T
+        table[known.rows, known.columns] = known.values
+        if is_frame(data):
+            filled = data.copy()
+            for column in np.flatnonzero(np.isnan(as_table(data)).any(axis=0)):
+                filled.isetitem(column, table[:, column])
+            return filled
+        if is_sparse:
+            return _all_stored(table, data, known)
+        if np.ma.isMaskedArray(data):
+            return np.ma.MaskedArray(table, mask=False)
+        return table.tolist() if isinstance(data, list) else table
+
+    def fold_in(self, data: Any) -> "Completion":
+        """Complete new rows over the same columns, without refitting.
+
+        Args:
+            data: The new rows' entries, in any form that `as_observations` takes. A row may be
+                empty. Entries in columns that the model does not know are left out.
+        """
+        new = possibly_empty(data)
+        columns = self._axes[1].match(new.shape[1], new.column_labels)
+        if (columns < 0).any():
+            unknown = np.count_nonzero(columns < 0)
+            warn(f"left out {unknown} columns whose labels the model does not know", DataWarning)
+            new = new._select(columns[new.columns] >= 0)
+        posterior = self._posterior.fold_in(new._sampling, columns)
+        return replace(self, _posterior=posterior, row_labels=new.row_labels)
+
+    def top(self, row: Any, n: int = 10, *, exclude: Any = None) -> tuple[NDArray[Any], Vector]:
+        """Return a row's n best columns and their values, the highest first.
+
+        Args:
+            row: The row.
+            n: How many columns, at most.
+            exclude: Observations; the columns that they hold for this row are passed over.
+        """
+        n, i = check_count("n", n), self._axes[0].find(row)
+        if i.ndim:
+            raise ValueError(f"top takes one row, not an array of shape {i.shape}")
+        _warn_of_unknown(i, np.zeros(0, int))
+        candidates = np.arange(self.shape[1])
+        if exclude is not None:
+            candidates = np.setdiff1d(candidates, self._seen(possibly_empty(exclude), row, int(i)))
+        values = self._posterior.predict(np.full(len(candidates), i), candidates)
+        best = np.argsort(-values, kind="stable")[:n]
+        labels = self.column_labels
+        return (candidates[best] if labels is None else labels[candidates[best]]), values[best]
+
+    def _seen(self, data: Observations, row: Any, position: int) -> NDArray[Any]:
+        """The model's columns in which the data have an entry for a row."""
+        if data.row_labels is not None and self.row_labels is not None:
+            position = int(Axis("row", data.shape[0], data.row_labels).find(row))
+        if not 0 <= position < data.shape[0]:
+            return np.zeros(0, int)
+        columns = data.columns[slice(*data._entries.starts[position : position + 2])]
+        return self._axes[1].match(data.shape[1], data.column_labels, shorter=True)[columns]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one file, atomically; `load` reads it."""
+        file.write(path, {name: getattr(self, name) for name in self.__dataclass_fields__})
+
+    def __repr__(self) -> str:
+        m, n = self.shape
+        parts = [f"rank {self.rank}" + " with offsets" * self.offsets]
+        parts += ["standardized columns"] * self.standardized + [f"noise {self.noise:.3g}"]
+        outcome = "converged" if self.converged else "NOT converged"
+        return (
+            f"<Completion: {m:,} × {n:,} by {self.method}, {', '.join(parts)}; "
+            f"{outcome} after {self.iterations} iterations ({self.stop_reason})>"
+        )
+
+
+def load(path: str | os.PathLike[str]) -> Completion:
+    """Read a model that `Completion.save` wrote, in this release or an earlier one."""
+    return Completion(**file.read(path))
+
+
+def root_mean_square(sampling: Sampling, factors: Factors) -> float:
+    """The weighted RMS of left rightᵀ − A, safe from overflow in any units."""
+    size = max(sampling.extremes()[0], float(np.abs(factors[1]).max(initial=0.0))) or 1.0
+    squares = sampling.scaled(1 / size).squared_norm((factors[0], factors[1] / size))
+    return size * float(np.sqrt(squares / sampling.total_weight))
+
+
+def _warn_of_unknown(rows: NDArray[Any], columns: NDArray[Any]) -> None:
+    counts = {"row": int(np.sum(rows < 0)), "column": int(np.sum(columns < 0))}
+    if unknown := [f"{c} unknown {name} label{'s' * (c > 1)}" for name, c in counts.items() if c]:
+        warn(f"{' and '.join(unknown)}: each is treated as having no entries", DataWarning)
+
+
+def _all_stored(table: Matrix, like: Any, known: Observations) -> Any:
+    """A full table as sparse data of the same type, with its zeros stored too."""
+    rows, columns = np.indices(table.shape, np.int32).reshape(2, -1)
+    if not isinstance(like, Observations):
+        return type(like)(scipy.sparse.coo_array((table.ravel(), (rows, columns)), table.shape))
+    weights = None
+    if known.weights is not None:
+        weights = np.ones(table.size)
+        weights.reshape(table.shape)[known.rows, known.columns] = known.weights
+    labels = {"row_labels": like.row_labels, "column_labels": like.column_labels}
+    return Observations(rows, columns, table.ravel(), like.shape, weights=weights, **labels)  # type: ignore[arg-type]

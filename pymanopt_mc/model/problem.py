@@ -1,0 +1,97 @@
+"""The completion cost as a ready `pymanopt.Problem`."""
+
+from typing import Any
+
+import numpy as np
+
+from pymanopt_mc.errors import check_choice
+from pymanopt_mc.linalg.dense import Factors
+from pymanopt_mc.model.axes import align
+from pymanopt_mc.model.completion import Completion
+from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.optimizers.stopping import Convergence, StopReason
+from pymanopt_mc.problems.objective import ObjectiveProblem, make_objective
+from pymanopt_mc.problems.starts import starting_factors
+from pymanopt_mc.randomness import RandomState, generator
+from pymanopt_mc.sampling import ObservedData
+from pymanopt_mc.sampling.convert import as_observed
+
+# About what Pymanopt's optimizers reach with their default settings.
+_SOLVED = Convergence(tolerance=1e-6)
+
+
+def read_initial(initial: Any, data: ObservedData) -> str | Factors:
+    """Check the name of a start, or give a Completion's factors the data's rows and columns."""
+    if isinstance(initial, Completion):
+        return initial._posterior.factors(*align(initial._axes, data))
+    if not isinstance(initial, str):
+        raise ValueError(
+            f"initial must be 'spectral', 'random' or a Completion, not a {type(initial).__name__}"
+        )
+    check_choice("initial", initial, ("spectral", "random"))
+    return initial
+
+
+class CompletionProblem(ObjectiveProblem):
+    """The problem of `make_objective`, with starting points and a way back to a Completion.
+
+    Unlike a plain `pymanopt.Problem` it can be pickled, and it has the line polynomial that
+    `ExactLineSearchCG` and `ExactLineSearcher` minimise.
+
+    Args:
+        manifold: One of this package's manifolds.
+        observations: Observations, or anything that `as_observations` takes.
+        regularization: The penalty's weight, as in `make_objective`.
+        preconditioner: A function of point and tangent vector. By default `ColumnSpace` has
+            RTRMC's, and the other manifolds need none.
+    """
+
+    def __init__(
+        self,
+        manifold: Any,
+        observations: Any,
+        regularization: float = 0.0,
+        *,
+        preconditioner: Any = None,
+    ) -> None:
+        self.observations = as_observed(observations)
+        self._options = regularization, preconditioner
+        super().__init__(
+            make_objective(manifold, self.observations, regularization), preconditioner
+        )
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.manifold, self.observations, *self._options
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        CompletionProblem.__init__(self, *state[:3], preconditioner=state[3])
+
+    def initial_point(
+        self, initial: str | Completion = "spectral", *, random_state: RandomState = 0
+    ) -> Any:
+        """Return a starting point.
+
+        Args:
+            initial: "spectral" for the data's leading singular vectors, "random", or a Completion,
+                which is cut or extended to the manifold's rank.
+            random_state: The seed.
+        """
+        given, rng = read_initial(initial, self.observations), generator(random_state, "start")
+        factors = starting_factors(self.observations._sampling, self.manifold._k, given, rng)
+        return self.manifold._point(*factors)
+
+    def completion(self, point: Any) -> Completion:
+        """The model at a point. It counts as converged if the residual or the gradient is small."""
+        data, fit = self.observations, self._objective._at(point)
+        if not np.isfinite(fit.cost):
+            raise ValueError("the cost is not finite at this point")
+        reason = _SOLVED.check(fit, None) or _SOLVED.at_rest(fit)
+        return Completion(
+            Posterior.around(data._sampling, fit.factors, 1.0),
+            type(self.manifold).__name__,
+            reason if reason.converged else StopReason.UNFINISHED,
+            {"iteration": np.zeros(1, np.int64), "residual": np.array([fit.relative_residual])},
+            False,
+            data.row_labels,
+            data.column_labels,
+        )

@@ -1,0 +1,72 @@
+"""The completion cost on X = G Hᵀ with a ridge on every entry of the factors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, inner
+from pymanopt_mc.manifolds.tangent import Parts, Tangent
+from pymanopt_mc.problems.evaluation import Fit
+
+
+class Ridge(NamedTuple):
+    """The penalty ½ Σ weights ∘ (F − centre)² on one factor F, and its part of the preconditioner.
+
+    Attributes:
+        weights: One for each entry of F.
+        centre: One for each component.
+        fixed: The components that do not move.
+        solve: Applies an approximate inverse of the Hessian's block for F.
+    """
+
+    weigh: Callable[[Matrix], Matrix]
+    centre: Vector
+    fixed: list[int]
+    solve: Callable[[Matrix], Matrix]
+
+
+@dataclass(eq=False, repr=False)
+class RidgeFit(Fit):
+    """½ Σ w (G Hᵀ − A)² plus a `Ridge` on each factor. Its line polynomial is a quartic."""
+
+    ridges: tuple[Ridge, Ridge] = field(kw_only=True)
+
+    @cached_property
+    def _pulls(self) -> list[tuple[float, Matrix]]:
+        """Twice each penalty, and its gradient."""
+        pulls = []
+        for factor, ridge in zip(self.factors, self.ridges, strict=True):
+            distance = factor - ridge.centre if ridge.centre.any() else factor
+            pull = ridge.weigh(distance)
+            pulls.append((float(inner(pull, distance)), pull))
+        return pulls
+
+    @cached_property
+    def cost(self) -> float:
+        return (self.residual.squared_norm + sum(penalty for penalty, _ in self._pulls)) / 2
+
+    @cached_property
+    def factor_gradient(self) -> Factors:
+        gradients = []
+        for side, (_, pull), ridge in zip(
+            self.residual.sides, self._pulls, self.ridges, strict=True
+        ):
+            gradients.append(side.product + pull)
+            gradients[-1][:, ridge.fixed] = 0.0
+        return gradients[0], gradients[1]
+
+    def precondition(self, tangent_vector: Parts) -> Tangent:
+        parts = zip(self.ridges, tangent_vector, strict=True)
+        return Tangent(*(ridge.solve(part) for ridge, part in parts))
+
+    def line_gram(self, direction: Parts) -> Matrix:
+        gram = super().line_gram(direction)
+        for step, ridge, (penalty, pull) in zip(direction, self.ridges, self._pulls, strict=True):
+            overlap = inner(pull, step)
+            gram[:2, :2] += np.array(
+                [[penalty, overlap], [overlap, inner(ridge.weigh(step), step)]]
+            )
+        return gram

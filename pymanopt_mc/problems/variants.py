@@ -1,0 +1,93 @@
+"""The changes that LRGeomCG and ScGrass make to the cost on (U, S, V)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, inner, qr
+from pymanopt_mc.manifolds import ScaledBiGrassmann
+from pymanopt_mc.manifolds.orthonormal import core
+from pymanopt_mc.manifolds.tangent import Parts, Tangent
+from pymanopt_mc.problems.evaluation import Fit
+from pymanopt_mc.sampling import Sampling
+
+# The core's normal equations are well conditioned, so a few passes reach this share of their
+# residual; what is left is second order in the cost.
+_CORE_TOLERANCE, _MOST_CORE_PASSES = 1e-6, 100
+
+
+@dataclass(eq=False, repr=False)
+class BarrierFit(Fit):
+    """Adds μ² ‖X⁺‖², which keeps the rank from dropping: Vandereycken's Section 4."""
+
+    mu: float = 0.0
+
+    @cached_property
+    def cost(self) -> float:
+        inverse = core(self.point[1]).inverse
+        return super().cost + self.mu**2 * float(inner(inverse, inverse))
+
+    @cached_property
+    def factor_gradient(self) -> Factors:
+        G_left, G_right = super().factor_gradient
+        if not self.mu:
+            return G_left, G_right
+        (U, S, V), (L, s, W, _) = self.point, core(self.point[1])
+        N = -2 * self.mu**2 * (L / s**3) @ W.T
+        return G_left + U @ N, G_right + V @ (N.T @ S)
+
+
+@dataclass(eq=False, repr=False)
+class SubspaceFit(Fit):
+    """Ngo and Saad's cost: a step moves U and V alone, and the core S is then found anew."""
+
+    exact_core: bool = False
+
+    @classmethod
+    def at_factors(
+        cls, sampling: Sampling, factors: Factors, ridge: float, exact_core: bool = False
+    ) -> Self:
+        """The cost at the matrix left rightᵀ, in the scaled metric."""
+        manifold = ScaledBiGrassmann(*sampling.shape, factors[0].shape[1])
+        return cls(manifold, sampling, manifold._point(*factors), ridge, exact_core)
+
+    def precondition(self, tangent_vector: Parts) -> Tangent:
+        xi_U, xi_S, xi_V = tangent_vector
+        return Tangent(xi_U, np.zeros_like(xi_S), xi_V)
+
+    def moved(self, direction: Parts, t: float) -> Self:
+        """Line 4 of Algorithm 4. As the paper advises, (6) steps in where (5) fails."""
+        U, _, V = self.point
+        there = self.with_subspaces(qr(U + t * direction[0])[0], qr(V + t * direction[2])[0], t)
+        return there if self.exact_core or there.cost < self.cost else there.with_exact_core()
+
+    def gradient_times(self, V_new: Matrix) -> Matrix:
+        """The cost's gradient in X, times a thin matrix."""
+        left, right = self.factors
+        return self.residual.times(V_new) + left @ (self.ridge * (right.T @ V_new))
+
+    def with_subspaces(self, U_new: Matrix, V_new: Matrix, t: float) -> Self:
+        """The fit with new bases. Its core is eq. (5), that of X − t ∇f in them, or eq. (6)."""
+        U, S, V = self.point
+        carried = (U_new.T @ U) @ S @ (V.T @ V_new)
+        if self.exact_core:
+            return self.at((U_new, carried, V_new)).with_exact_core()
+        return self.at((U_new, carried - t * (U_new.T @ self.gradient_times(V_new)), V_new))
+
+    def with_exact_core(self) -> Self:
+        """Eq. (6), by SciPy's linear conjugate gradients: O(|Ω| k) a pass, at any rank."""
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        U, S, V = self.point
+
+        def normal(flat: Vector) -> Vector:
+            change = flat.reshape(S.shape)
+            (rows,) = self.sampling.multiply((U @ change, V), (V, None), data=0.0)
+            return np.ravel(U.T @ rows.product + self.ridge * change)
+
+        operator = LinearOperator((S.size, S.size), normal, dtype=np.float64)
+        gradient = (U.T @ self.gradient_times(V)).ravel()
+        change = cg(operator, gradient, rtol=_CORE_TOLERANCE, maxiter=_MOST_CORE_PASSES)[0]
+        return self.at((U, S - change.reshape(S.shape), V))
