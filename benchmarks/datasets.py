@@ -1,0 +1,76 @@
+"""The public data sets and special sampling patterns that the benchmarks share."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.io
+
+import pymanopt_mc as mc
+from pymanopt_mc.synthetic import Instance
+
+SOURCES = {
+    "jester/jester-data-1.zip": "Jester data set 1 (Goldberg et al. 2001), from the Eigentaste "
+    "project's page at UC Berkeley, saved as a zipped CSV",
+    "ml-latest-small/ratings.csv": "MovieLens latest-small (Harper and Konstan 2015), from GroupLens",
+    "filmtrust/ratings.txt": "FilmTrust (Guo et al. 2013), from the LibRec data sets",
+    "sfm": "dino_trimmed.mat, giraffe.mat and face_trimmed.mat (Buchanan and Fitzgibbon 2005), "
+    "from the code of Hong and Fitzgibbon (ICCV 2015)",
+}
+
+
+def add_data_option(parser):
+    sources = "; ".join(f"{name}: {source}" for name, source in SOURCES.items())
+    parser.add_argument("--data", type=Path, metavar="DIR", help=f"a folder with {sources}")
+
+
+def _find(folder, name):
+    if folder is None or not (Path(folder) / name).exists():
+        sys.exit(f"This needs --data DIR, where DIR/{name} is {SOURCES[name]}.")
+    return Path(folder) / name
+
+
+def jester(folder):
+    table = pd.read_csv(_find(folder, "jester/jester-data-1.zip"), header=None).to_numpy()[:, 1:]
+    return mc.as_observations(np.where(table == 99, np.nan, table))
+
+
+def movielens(folder):
+    frame = pd.read_csv(_find(folder, "ml-latest-small/ratings.csv"))
+    return mc.Observations.from_frame(frame, row="userId", column="movieId", value="rating")
+
+
+def filmtrust(folder):
+    frame = pd.read_csv(_find(folder, "filmtrust/ratings.txt"), sep=" ", header=None)
+    return mc.Observations.from_frame(frame, row=0, column=1, value=2, duplicates="last")
+
+
+def sfm(folder, name):
+    arrays = scipy.io.loadmat(_find(folder, "sfm") / f"{name}.mat")
+    return mc.as_observations(np.where(arrays["W"] > 0, arrays["M"], np.nan))
+
+
+def fertility():
+    table = pd.read_csv(Path(__file__).parents[1] / "examples/data/fertility.csv")
+    return table.iloc[:, 4:].dropna(how="all").dropna(axis=1, how="all").to_numpy()
+
+
+def camera():
+    import skimage.data
+
+    return skimage.data.camera().astype(float)
+
+
+def uneven_instance(seed, ratio=5.0):
+    """RTRMC's scenario 4: 15 to 50 entries a column, in rows of three levels of popularity."""
+    m, n, k = 1000, 10_000, 10
+    rng = np.random.default_rng([seed, 4])
+    left, right = rng.standard_normal((m, k)), rng.standard_normal((n, k))
+    popularity = np.repeat([1 / ratio, 1, ratio], [100, 800, 100])
+    # The least exponential waits are a weighted draw without replacement.
+    order = np.argsort(rng.exponential(size=(n, m)) / popularity, axis=1)
+    columns, places = np.nonzero(np.arange(m) < rng.integers(15, 51, (n, 1)))
+    rows = order[columns, places]
+    values = np.vecdot(left[rows], right[columns])
+    return Instance(mc.Observations(rows, columns, values, (m, n)), (left, right))
