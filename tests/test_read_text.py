@@ -184,6 +184,11 @@ def test_a_long_table_with_unknown_names(read):
     assert cells(read(text)) == {("Peru", 2000): 1.5, ("Peru", 2001): 2, ("Chad", 2000): 3}
 
 
+def test_pairs_that_never_collide_are_labels(read):
+    lines = [f"{i // 6},{i % 6},{i or ''}\n" for i in range(36)]
+    assert cells(read("a,b,c\n" + "".join(lines))) == {divmod(i, 6): i for i in range(1, 36)}
+
+
 def test_columns_are_chosen_by_name_or_position(read):
     text = "w,b,a,x,y\n2,p,u,1,5\n0.5,q,u,2,6\n"
     observations = read(text, row="A", column=1, value="y", weight="w")
@@ -201,6 +206,9 @@ def test_columns_are_chosen_by_name_or_position(read):
         ("Land,1990,2000\na,1,\nb,3,4\n", ["a", "b"], ["1990", "2000"], [1, 3, 4]),
         ("1990,1991\n1.5,\n3,4\n", None, ["1990", "1991"], [1.5, 3, 4]),
         (",0,1\n0,1.5,\n1,3,4\n", [0, 1], ["0", "1"], [1.5, 3, 4]),
+        ("0,1,2\n5,,1\n2,9,3\n", None, ["0", "1", "2"], [5, 1, 2, 9, 3]),
+        ("0,1,2,3\n4,5,,7\n", None, None, [0, 1, 2, 3, 4, 5, 7]),
+        ("lot 1\t1.5\t2\nlot 2\t3\t4\n", ["lot 1", "lot 2"], None, [1.5, 2, 3, 4]),
         ("id,x,y\n7,1,\n9,3,4\n", [7, 9], ["x", "y"], [1, 3, 4]),
         ("zip,x,y\n01234,1,\n10115,3,4\n", ["01234", "10115"], ["x", "y"], [1, 3, 4]),
         ('"x" "y"\n"a" 1 NA\n"b" 3 4\n', ["a", "b"], ["x", "y"], [1, 3, 4]),

@@ -21,7 +21,7 @@ from pymanopt_mc.threads import get_threads
 
 # Large enough to hide the cost of a call to pandas, and small enough to share among threads.
 _BLOCK = 2**22
-_LINE_END, _SPACE, _QUOTE, _PLUS, _ZERO, _NINE = b'\n "+09'
+_QUOTE, _PLUS, _ZERO = np.frombuffer(b'"+0', np.uint8)
 # Before 3.1, pandas by default misses the nearest float by a digit.
 _EXACT: dict[str, Any] = (
     {"float_precision": "round_trip"}
@@ -72,9 +72,11 @@ class Lines:
 
     def _parse(self, span: slice, as_text: set[int]) -> pd.DataFrame | None:
         block = self.data[span]
-        lines, separators, padded = _scan(np.frombuffer(block, np.uint8), ord(self.separator[0]))
-        lines += not block.endswith(b"\n")
-        if padded or re.match(rb"[0+]\d", block):  # pandas would read 007 as 7
+        codes, separator = np.frombuffer(block, np.uint8), np.uint8(ord(self.separator[0]))
+        lines = np.count_nonzero(codes == ord("\n")) + (not block.endswith(b"\n"))
+        separators = np.count_nonzero(codes == separator)
+        # pandas would read 007 as 7.
+        if _has_padded_integer(codes, separator) or re.match(rb"[0+]\d", block):
             as_text = as_text | set(self.keys)
         # pandas pads short lines, and ignores the ends of long ones if it is to skip columns.
         is_regular = separators == lines * (self.width - 1) and len(self.separator) == 1
@@ -117,15 +119,13 @@ def _has_blank(column: "pd.Series[Any]") -> bool:
 
 
 @kernel
-def _scan(codes: NDArray[np.uint8], separator: int) -> tuple[int, int, int]:
-    """Count line ends, separators, and the places where a field may start like 007 or +7."""
-    lines = separators = padded = 0
-    for i in range(len(codes)):
-        lines += codes[i] == _LINE_END
-        separators += codes[i] == separator
+def _has_padded_integer(codes: NDArray[np.uint8], separator: np.uint8) -> bool:
+    """Whether a field may start like 007 or +7. A regular expression is slower than the parser."""
+    found = False
+    # With no branch, and nothing wider than a byte, this loop is vectorised.
     for i in range(len(codes) - 2):
         before, first, second = codes[i], codes[i + 1], codes[i + 2]
-        opens = (before <= _SPACE) | (before == separator) | (before == _QUOTE)
+        opens = (before <= _QUOTE) | (before == separator)  # blanks and line ends come before it
         pads = (first == _ZERO) | (first == _PLUS)
-        padded += opens & pads & (second >= _ZERO) & (second <= _NINE)
-    return lines, separators, padded
+        found |= opens & pads & (np.uint8(second - _ZERO) < np.uint8(10))
+    return found

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from itertools import takewhile
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,11 +12,16 @@ from numpy.typing import NDArray
 from pymanopt_mc.io.cells import is_number, number
 
 Row = Sequence[str]
+Values = NDArray[Any]
 Judge = Callable[[Row, Sequence[Row], Collection[str]], bool | None]
 
 _YEARS = (1800, 2200)
 # Data fall in order by chance too often in fewer columns than these.
 _EVEN_RUN, _SORTED_RUN = 4, 8
+# What happens by chance less often than this is a clue.
+_CHANCE = 1e-3
+# A clear majority, with room for a few exceptions in a short row.
+_MOST = 0.7
 _LABEL_NAMES = re.compile(
     r"(?i:index|key|label|name|code|row|user|country|year|date|time|sample|subject|unnamed: 0"
     r"|(.*[\W_]|user|item|movie|row|sample|customer)?id)|.*[a-z]I[dD]"
@@ -90,34 +96,52 @@ def is_header(first: Row, rows: Sequence[Row], gaps: Collection[str]) -> bool | 
     return None if clues == 1 else clues > 1
 
 
-def _values(cells: Sequence[str]) -> NDArray[np.float64]:
+def _values(cells: Sequence[str]) -> Values:
     """Values good enough for a comparison, before the decimal mark is known."""
     point, comma = (np.array([number(cell, mark) for cell in cells]) for mark in ".,")
     values = np.where(np.isnan(point), comma, point)
     return np.where(np.abs(values) < 1e300, values, np.nan)
 
 
-def _clues_in_numbers(first: NDArray[np.float64], body: NDArray[np.float64]) -> int:
+def _clues_in_numbers(first: Values, body: Values) -> int:
     """Count the ways in which a row of numbers looks like an axis, and unlike the rest."""
     known = body[~np.isnan(body)]
     if not known.size or np.isnan(first).any() or len(set(first)) < len(first):
         return 0
     whole = bool((first % 1 == 0).all())
     steps = np.diff(first)
-    ordered = bool((steps > 0).all() or (steps < 0).all())
+    ordered = _is_sorted(steps, first)
     years = whole and _YEARS[0] <= first.min() and first.max() <= _YEARS[1]
     if years and ordered and not _YEARS[0] <= np.median(known) <= _YEARS[1]:
         return 2
 
-    # A comparison with a gap is false, so these ask which rows break the pattern.
-    body_steps = np.diff(body) * np.sign(steps[0])
-    if len(first) >= _EVEN_RUN and np.allclose(steps, steps[0]):
-        breaks = np.abs(np.diff(body_steps)) > 1e-6 * np.abs(body_steps[:, 1:])
-    else:
-        breaks = (body_steps <= 0) & (ordered and len(first) >= _SORTED_RUN)
-    regular = breaks.any(axis=1).mean() > 0.5
+    clues = 0
+    if len(first) >= _EVEN_RUN - (first[0] == 0) and np.allclose(steps, steps[0]):
+        if _is_rare(_is_even, body):
+            # 0, 1, 2, … is the header that pandas writes by default.
+            from_one = first[0] == 1 and len(first) >= _SORTED_RUN
+            clues += 1 + bool(steps[0] == 1 and (first[0] == 0 or from_one))
+    elif ordered and len(first) >= _SORTED_RUN:
+        clues += _is_rare(_is_sorted, body)
+    if whole and len(first) > 2:
+        low, high = np.percentile(known, [1, 99])
+        outside = len(body) > 2 and np.mean((first < low) | (first > high)) > _MOST
+        clues += bool(outside or np.mean(known % 1 != 0) > _MOST)
+        clues += (known.size / body.size) ** len(first) < _CHANCE  # of a row with no gap
+    return clues
 
-    spread = known.max() - known.min()
-    far = len(body) > 3 and (np.abs(first - np.median(known)) > 2 * spread).all()
-    rounder = whole and len(first) > 2 and (known % 1 != 0).mean() > 0.9
-    return int(regular) + int(far or rounder)
+
+def _is_rare(has_pattern: Callable[[Values, Values], bool], body: Values) -> bool:
+    """Whether most of the rows that are full enough to tell lack a pattern."""
+    places = (np.flatnonzero(~np.isnan(row)) for row in body)
+    found = [has_pattern(j, row[j]) for j, row in zip(places, body, strict=True) if len(j) > 2]
+    return 2 * sum(found) < max(len(found), 1)
+
+
+def _is_even(places: Values, values: Values) -> bool:
+    slopes = np.diff(values) / np.diff(places)
+    return bool(np.allclose(slopes, slopes[0]))
+
+
+def _is_sorted(_: Values, values: Values) -> bool:
+    return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())

@@ -24,7 +24,9 @@ _SAMPLE = 50_000
 # With more columns of numbers than this and no telling names, a table is wide.
 _MOST_VALUES = 3
 # A long table may repeat a few cells by accident; columns of measurements repeat many.
-_UNIQUE_SHARE = 0.75
+_MOST_COLLISIONS = 0.25
+# Collisions this many times rarer than chance would make them show that the columns are labels.
+_RARER = 8
 
 
 @dataclass(frozen=True)
@@ -144,8 +146,13 @@ def _is_long(
     if len(frame) > _SAMPLE:
         frame = frame.iloc[np.random.default_rng(0).choice(len(frame), _SAMPLE, replace=False)]
     is_text = [grid.holds_text(j) for j in keys]
-    repeats = [not frame[j].astype(str).is_unique for j in keys]
-    unique = 1 - frame[keys].astype(str).duplicated().mean() >= _UNIQUE_SHARE
+    pairs = frame[keys].astype(str)
+    repeats = [not pairs[j].is_unique for j in keys]
+    collisions = pairs.duplicated().sum()
+    unique = collisions <= _MOST_COLLISIONS * len(pairs)
+    # How many pairs of lines would share a cell if the two columns were measurements.
+    by_chance = np.prod([(pairs[j].value_counts(normalize=True) ** 2).sum() for j in keys])
+    by_chance *= len(pairs) * (len(pairs) - 1) / 2
     has_gaps = any(frame[j].isna().any() or frame[j].isin(grid.gaps).any() for j in values)
 
     if not is_alone:
@@ -156,6 +163,8 @@ def _is_long(
         return None if repeats[1] and not (has_gaps or grid.names or is_text[0]) else False
     if not unique:
         return False if has_gaps else None
+    if repeats[1] and by_chance > _RARER * (collisions + 1):
+        return True
     if named or is_text[1] or names_labels(grid.name_of(keys[1])):
         return True
     if has_gaps:  # which a wide table must have, and a long one seldom lists

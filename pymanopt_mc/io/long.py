@@ -18,7 +18,7 @@ from pymanopt_mc.sampling import Observations
 from pymanopt_mc.threads import get_threads
 
 if TYPE_CHECKING:
-    from pymanopt_mc.completion import Completion
+    from pymanopt_mc.model.completion import Completion
 
 
 def read_long(grid: Grid, entries: Entries) -> Table:

@@ -15,7 +15,7 @@ from pymanopt_mc.io.write import Output
 from pymanopt_mc.sampling import Observations, as_observations
 
 if TYPE_CHECKING:
-    from pymanopt_mc.completion import Completion
+    from pymanopt_mc.model.completion import Completion
 
 _FORMATS = {"mtx": "Matrix Market", "npy": "a NumPy array", "npz": "a SciPy sparse matrix"}
 

@@ -8,7 +8,7 @@ from pymanopt_mc.io.write import Output
 from pymanopt_mc.sampling import Observations
 
 if TYPE_CHECKING:
-    from pymanopt_mc.completion import Completion
+    from pymanopt_mc.model.completion import Completion
 
 
 @dataclass(frozen=True)

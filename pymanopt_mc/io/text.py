@@ -136,6 +136,8 @@ def _score(lines: list[str], separator: str) -> int:
 
     csv.Sniffer counts characters only, so titles and decimal commas mislead it.
     """
+    if separator in (BLANKS, " ") and 2 * sum("\t" in line.strip() for line in lines) > len(lines):
+        return 0
     scores: Counter[int] = Counter()
     try:
         for cells in _reader(lines, separator):

@@ -16,7 +16,7 @@ from pymanopt_mc.io.write import Output
 from pymanopt_mc.sampling import Observations
 
 if TYPE_CHECKING:
-    from pymanopt_mc.completion import Completion
+    from pymanopt_mc.model.completion import Completion
 
 _ALMOST_NUMBER = re.compile(r"[-+<>~($€£¥ ]*[\d.,' ]*\d[.,]* ?[%‰°$€£*)a-zA-Z]{0,3}")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)

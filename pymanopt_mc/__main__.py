@@ -1,0 +1,8 @@
+"""`python -m pymanopt_mc` runs the command line."""
+
+import sys
+
+from pymanopt_mc.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,118 @@
+"""The commands' arguments and help."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from pymanopt_mc import __version__
+
+PROGRAM = "pymanopt-mc"
+
+_EXAMPLES = {
+    "complete": [
+        "table.csv --holdout 0.2 -o filled.csv",
+        "survey.xlsx --missing 99 -o filled.xlsx --plot fit.png",
+        "ratings.csv --model model.npz",
+    ],
+    "predict": ["model.npz pairs.csv --std -o predictions.csv"],
+    "top": ["model.npz 17 -n 5 --exclude ratings.csv"],
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See {self.prog} --help.")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Parse a command line; a mistake is a ValueError."""
+    parser = _Parser(prog=PROGRAM, **_help("Complete a table with a low-rank model.", *_EXAMPLES))
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+    for name, summary, add_arguments in (
+        ("complete", "Fit a model to a table, and fill its gaps.", _add_complete),
+        ("predict", "Predict listed cells from a saved model.", _add_predict),
+        ("top", "List the columns with the highest predictions for a row.", _add_top),
+    ):
+        add_arguments(commands.add_parser(name, help=summary, **_help(summary, name)))
+    return parser.parse_args(argv)
+
+
+def _help(summary: str, *commands: str) -> dict[str, Any]:
+    examples = [f"  {PROGRAM} {name} {line}" for name in commands for line in _EXAMPLES[name]]
+    return {
+        "description": summary,
+        "epilog": "\n".join(["examples:", *examples]),
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,  # a new option would break scripts that abbreviate
+    }
+
+
+def _add_complete(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("table", metavar="TABLE", help="a wide or long table; - is standard input")
+    _add_output(parser, "the completed table")
+    add = parser.add_argument
+    add("--model", metavar="FILE", help="save the model, for predict and top")
+    add("--plot", metavar="FILE", help="draw the fit, as .png, .svg or .pdf")
+    add("--json", action="store_true", help="print the summary as one JSON object")
+
+    add = parser.add_argument_group("fitting").add_argument
+    add("--holdout", type=float, metavar="FRACTION", help="first test on this share of the cells")
+    add("--rank", type=int, metavar="K", help="the rank; for auto, the most components")
+    add("--method", default="auto", metavar="M", help="auto (default), a-r3mc, rtrmc, ...")
+    switch = argparse.BooleanOptionalAction
+    add("--offsets", action=switch, help="fit row and column offsets (auto decides by default)")
+    add("--standardize", action=switch, help="put columns on one scale (auto decides by default)")
+    add("--tolerance", type=float, metavar="T", help="stop at this relative residual")
+    add("--max-iterations", type=int, metavar="N", help="stop after this many steps")
+    add("--max-time", type=float, metavar="SECONDS", help="stop a fit after this long")
+    add("--seed", type=int, default=0, metavar="N", help="for every random choice (default: 0)")
+    add("--threads", type=int, metavar="N", help="how many threads to use (default: all cores)")
+    add("--checkpoint", metavar="FILE", help="save the fit at intervals, and resume from it")
+    _add_reading(parser, values=True)
+
+
+def _add_predict(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file from complete --model")
+    parser.add_argument("pairs", metavar="PAIRS", help="a table of row and column labels, or -")
+    _add_output(parser, "the predictions")
+    parser.add_argument("--std", action="store_true", help="add each one's standard deviation")
+    _add_reading(parser, values=False)
+
+
+def _add_top(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a file from complete --model")
+    parser.add_argument("label", metavar="ROW", help="the row's label")
+    parser.add_argument("-n", type=int, default=10, help="how many columns (default: 10)")
+    parser.add_argument("--exclude", metavar="TABLE", help="leave out the cells observed here")
+    _add_output(parser, "the list")
+    _add_reading(parser, values=True)
+
+
+def _add_output(parser: argparse.ArgumentParser, what: str) -> None:
+    formats = ".csv, .tsv, .xlsx or .parquet; - is standard output"
+    parser.add_argument("-o", "--output", metavar="OUT", help=f"write {what} as {formats}")
+    parser.add_argument("--overwrite", action="store_true", help="let an output replace an input")
+
+
+def _add_reading(parser: argparse.ArgumentParser, *, values: bool) -> None:
+    add = parser.add_argument_group(
+        "reading",
+        "All are detected by default. COL is a column's name, or its number from 1.",
+        argument_default=argparse.SUPPRESS,
+    ).add_argument
+    add("--row", metavar="COL", help="the column of row labels")
+    add("--column", metavar="COL", help="the column of column labels, in a long table")
+    if values:
+        add("--value", metavar="COL", help="the column of values, in a long table")
+        add("--weight", metavar="COL", help="the column of weights, in a long table")
+        add("--layout", choices=["auto", "wide", "long"], help="a line is a row, or one entry")
+        add("--ignore", metavar="COL", action="append", help="no part of the matrix; repeatable")
+        add("--missing", metavar="TEXT", action="append", help="marks a gap, as 99; repeatable")
+        add("--duplicates", choices=["error", "mean", "last"], help="for a cell given twice")
+    add("--header", action=argparse.BooleanOptionalAction, help="the first row names the columns")
+    add("--skip", type=int, metavar="N", help="leave out the first N lines")
+    add("--separator", "--sep", metavar="SEP", help="one character, ::, tab or space")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")

@@ -1,0 +1,169 @@
+"""Pictures of a fit. Each function draws on the Matplotlib axes it is given, or on new ones."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymanopt_mc.errors import check_choice, require
+from pymanopt_mc.model.completion import Completion
+from pymanopt_mc.sampling import as_observations
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["convergence", "overview", "pattern", "predictions", "spectrum"]
+
+# More blocks a side, or more points, than a picture can show apart.
+_MOST_BLOCKS, _MOST_POINTS = 400, 5000
+_QUANTITIES = {
+    "iteration": "iteration",
+    "time": "time (s)",
+    "residual": "relative residual",
+    "cost": "cost",
+    "gradient_norm": "gradient norm",
+    "validation_rmse": "validation RMSE",
+}
+
+
+def convergence(
+    runs: Completion | Iterable[Completion] | Mapping[str, Completion],
+    *,
+    x: str = "iteration",
+    y: str = "residual",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the progress of one or several runs on a logarithmic scale.
+
+    Args:
+        runs: A completion, several of them, or a mapping from names to completions.
+        x: "iteration" or "time".
+        y: "residual", "cost", "gradient_norm" or "validation_rmse".
+        ax: The axes to draw on.
+    """
+    check_choice("x", x, list(_QUANTITIES)[:2])
+    check_choice("y", y, list(_QUANTITIES)[2:])
+    runs = [runs] if isinstance(runs, Completion) else runs
+    named = list(runs.items()) if isinstance(runs, Mapping) else [(r.method, r) for r in runs]
+    for name, run in named:
+        if y not in run.history:
+            raise ValueError(f"the run {name!r} has no history of {y!r}")
+    ax = _axes(ax)
+    for name, run in named:
+        marker = "o" if len(run.history[x]) == 1 else None
+        ax.plot(run.history[x], run.history[y], label=name, marker=marker)
+    _logarithmic(ax, [run.history[y] for _, run in named])
+    ax.set(title="Convergence", xlabel=_QUANTITIES[x], ylabel=_QUANTITIES[y])
+    if x == "iteration":
+        ax.locator_params(axis="x", integer=True)
+    if len(named) > 1:
+        ax.legend()
+    return ax
+
+
+def spectrum(completion: Completion, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the singular values of a completion on a logarithmic scale."""
+    ax = _axes(ax)
+    values = completion.singular_values
+    ax.plot(np.arange(1, len(values) + 1), values, "o-", markersize=4)
+    _logarithmic(ax, [values])
+    ax.set(title="Spectrum", xlabel="component", ylabel="singular value")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return ax
+
+
+def pattern(data: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Show which cells are observed; in a large matrix, the observed share of each block.
+
+    Args:
+        data: Anything that `as_observations` takes.
+        ax: The axes to draw on.
+    """
+    observations = as_observations(data)
+    m, n = observations.shape
+    (i, heights), (j, widths) = _blocks(observations.rows, m), _blocks(observations.columns, n)
+    cells = np.outer(heights, widths)
+    share = np.bincount(i * len(widths) + j, minlength=cells.size).reshape(cells.shape) / cells
+    ax = _axes(ax)
+    # The root keeps thinly observed blocks visible beside a few full ones.
+    scale = require("matplotlib.colors", "plot").PowerNorm(0.5, 0, 1.4 * share.max())
+    extent = (-0.5, n - 0.5, m - 0.5, -0.5)
+    ax.imshow(share, cmap="Blues", norm=scale, aspect="auto", extent=extent)
+    title = f"Observed cells ({100 * len(observations) / (m * n):.3g}%)"
+    ax.set(title=title, xlabel="column", ylabel="row")
+    ax.locator_params(integer=True, nbins=6)
+    return ax
+
+
+def predictions(completion: Completion, data: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot predicted against actual values, for entries that the fit has best not seen.
+
+    Args:
+        completion: The model.
+        data: The entries, as anything that `as_observations` takes. Of many, a sample is drawn.
+        ax: The axes to draw on.
+    """
+    observations = as_observations(data)
+    count = len(observations)
+    drawn = np.random.default_rng(0).choice(count, min(count, _MOST_POINTS), replace=False)
+    rows, columns = observations.rows[drawn], observations.columns[drawn]
+    predicted = completion.predict(
+        _labels(rows, observations.row_labels, completion.row_labels),
+        _labels(columns, observations.column_labels, completion.column_labels),
+    )
+    actual = observations.values[drawn]
+    ax = _axes(ax)
+    ax.scatter(actual, predicted, s=8, alpha=np.clip(800 / len(drawn), 0.1, 0.8), linewidths=0)
+    ax.axline((actual[0], actual[0]), slope=1, color="0.3", linewidth=0.6)
+    ax.set(title=f"RMSE {completion.rmse(observations):.3g}", xlabel="actual", ylabel="predicted")
+    return ax
+
+
+def overview(
+    completion: Completion, data: Any, *, held_out: tuple[Completion, Any] | None = None
+) -> "Figure":
+    """Draw all four plots in one figure, which needs no display.
+
+    Args:
+        completion: The model.
+        data: The entries that it was fitted to.
+        held_out: A model and entries that it has not seen, for the last plot. Without them, that
+            plot shows the fit to `data`.
+    """
+    figure: Figure = require("matplotlib.figure", "plot").Figure(
+        figsize=(8, 5.6), layout="constrained"
+    )
+    axes = figure.subplots(2, 2).ravel()
+    pattern(data, ax=axes[0])
+    convergence(completion, ax=axes[1])
+    spectrum(completion, ax=axes[2])
+    last = predictions(*(held_out or (completion, data)), ax=axes[3])
+    last.set_title(f"{'Held-out' if held_out else 'Fitted'} cells ({last.get_title()})")
+    return figure
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is None:
+        _, ax = require("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    return ax
+
+
+def _logarithmic(ax: "Axes", curves: list[Any]) -> None:
+    if any((curve > 0).any() for curve in curves):
+        ax.set_yscale("log", nonpositive="mask")
+    ax.grid(alpha=0.3)
+
+
+def _blocks(positions: Any, size: int) -> tuple[Any, Any]:
+    """The block of each position, and the length of each block."""
+    count = min(size, _MOST_BLOCKS)
+    starts = -(-np.arange(count + 1) * size // count)
+    return positions.astype(np.int64) * count // size, np.diff(starts)
+
+
+def _labels(positions: Any, own: Any, of_model: Any) -> Any:
+    """Entries as the model asks for them: by label if it has labels."""
+    if of_model is None:
+        return positions
+    return (of_model if own is None else own)[positions]

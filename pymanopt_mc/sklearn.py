@@ -1,0 +1,89 @@
+"""Matrix completion as a scikit-learn imputer."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymanopt_mc.errors import require
+from pymanopt_mc.methods.complete import complete
+
+require("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["LowRankImputer"]
+
+
+class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """Fill NaN with a low-rank model. Observed cells, and all columns, are kept.
+
+    `fit` learns the columns' factors. `transform` folds each row into them by itself, so a row's
+    result does not depend on the rows that come with it.
+
+    Args:
+        rank: The rank of a named method; for "auto", the most components to use.
+        method: Any method of `pymanopt_mc.complete`.
+        tolerance: The relative residual at which to stop; None leaves it to the method.
+        max_iterations: The most steps to take; None leaves it to the method.
+        random_state: The seed of every random choice.
+        method_options: Further options of the method, such as `{"standardize": True}`.
+
+    Attributes:
+        completion_: The fitted `Completion`.
+        n_features_in_: The number of columns.
+        feature_names_in_: Their names, if the data had them.
+    """
+
+    def __init__(
+        self,
+        rank: int | None = None,
+        method: str = "auto",
+        *,
+        tolerance: float | None = None,
+        max_iterations: int | None = None,
+        random_state: Any = 0,
+        method_options: dict[str, Any] | None = None,
+    ) -> None:
+        self.rank = rank
+        self.method = method
+        self.tolerance = tolerance
+        self.max_iterations = max_iterations
+        self.random_state = random_state
+        self.method_options = method_options
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the model to a table with NaN in its gaps; `y` is ignored."""
+        limits = {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
+        options: dict[str, Any] = {name: each for name, each in limits.items() if each is not None}
+        self.completion_ = complete(
+            self._validate(X, reset=True),
+            self.rank,
+            method=self.method,
+            random_state=self.random_state,
+            **{"progress": False, **options, **(self.method_options or {})},
+        )
+        return self
+
+    def transform(self, X: Any) -> NDArray[np.floating]:
+        """Return a copy of `X` with its gaps filled."""
+        check_is_fitted(self)
+        X = self._validate(X, reset=False)
+        gaps = np.isnan(X).any(axis=1)
+        filled = X.copy()
+        if gaps.any():
+            filled[gaps] = self.completion_.fold_in(X[gaps]).fill(X[gaps])
+        return filled  # type: ignore[no-any-return]
+
+    def _validate(self, X: Any, *, reset: bool) -> Any:
+        if np.ma.isMaskedArray(X):  # whose mask scikit-learn would drop
+            X = np.ma.filled(X.astype(np.float64), np.nan)
+        dtypes = [np.float64, np.float32]
+        return validate_data(self, X, reset=reset, dtype=dtypes, ensure_all_finite="allow-nan")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

@@ -1,0 +1,61 @@
+"""The imputer, inside scikit-learn."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+
+import pymanopt_mc as mc
+from pymanopt_mc.sklearn import LowRankImputer
+
+RNG = np.random.default_rng(0)
+TRUTH = RNG.normal(size=(120, 3)) @ RNG.normal(size=(3, 16))
+X = np.where(RNG.random(TRUTH.shape) < 0.25, np.nan, TRUTH)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_it_passes_scikit_learns_checks():
+    results = check_estimator(LowRankImputer(), on_fail=None)
+    assert results
+    assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []
+
+
+@pytest.mark.parametrize("options", [{}, {"rank": 3, "method": "a-r3mc"}])
+def test_new_rows_are_folded_in_and_observed_cells_kept(options):
+    new = X[90:].copy()
+    filled = LowRankImputer(**options).fit(X[:90]).transform(new)
+    assert_allclose(filled, TRUTH[90:], atol=0.02)
+    assert_array_equal(filled[~np.isnan(new)], new[~np.isnan(new)])
+    assert_array_equal(new, X[90:])
+
+
+def test_empty_columns_and_rows_are_kept():
+    with pytest.warns(mc.DataWarning):
+        imputer = LowRankImputer().fit(np.column_stack([X, np.full(len(X), np.nan)]))
+    filled = imputer.transform(np.full((2, 17), np.nan))
+    assert filled.shape == (2, 17)
+    assert np.isfinite(filled).all()
+
+
+def test_pandas_output_masks_and_pickling():
+    frame = pd.DataFrame(X, index=np.arange(120)[::-1]).add_prefix("x")
+    imputer = LowRankImputer(3, "a-r3mc").set_output(transform="pandas").fit(frame)
+    filled = pickle.loads(pickle.dumps(imputer)).transform(frame)
+    expected = pd.DataFrame(TRUTH, frame.index, frame.columns)
+    pd.testing.assert_frame_equal(filled, expected, atol=1e-4)
+    masked = np.ma.array(np.nan_to_num(X), mask=np.isnan(X))
+    assert_allclose(LowRankImputer(3, "a-r3mc").fit_transform(masked), filled)
+
+
+def test_a_parallel_search_finds_the_rank():
+    pipeline = make_pipeline(LowRankImputer(method="a-r3mc"), LinearRegression())
+    search = GridSearchCV(pipeline, {"lowrankimputer__rank": [1, 3]}, cv=2, n_jobs=2)
+    search.fit(X, TRUTH[:, 0])
+    assert search.best_params_ == {"lowrankimputer__rank": 3}
+    assert search.best_score_ > 0.999
