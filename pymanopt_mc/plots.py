@@ -34,7 +34,7 @@ def convergence(
     y: str = "residual",
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot the progress of one or several runs on a logarithmic scale.
+    """Plot the progress of one or several runs.
 
     Args:
         runs: A completion, several of them, or a mapping from names to completions.
@@ -53,7 +53,7 @@ def convergence(
     for name, run in named:
         marker = "o" if len(run.history[x]) == 1 else None
         ax.plot(run.history[x], run.history[y], label=name, marker=marker)
-    _logarithmic(ax, [run.history[y] for _, run in named])
+    _scale(ax, [run.history[y] for _, run in named])
     ax.set(title="Convergence", xlabel=_QUANTITIES[x], ylabel=_QUANTITIES[y])
     if x == "iteration":
         ax.locator_params(axis="x", integer=True)
@@ -63,11 +63,11 @@ def convergence(
 
 
 def spectrum(completion: Completion, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the singular values of a completion on a logarithmic scale."""
+    """Plot the singular values of a completion."""
     ax = _axes(ax)
     values = completion.singular_values
     ax.plot(np.arange(1, len(values) + 1), values, "o-", markersize=4)
-    _logarithmic(ax, [values])
+    _scale(ax, [values])
     ax.set(title="Spectrum", xlabel="component", ylabel="singular value")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     return ax
@@ -97,7 +97,7 @@ def pattern(data: Any, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def predictions(completion: Completion, data: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot predicted against actual values, for entries that the fit has best not seen.
+    """Plot predicted against actual values, ideally on entries that the fit has not seen.
 
     Args:
         completion: The model.
@@ -134,7 +134,7 @@ def overview(
     figure: Figure = require("matplotlib.figure", "plot").Figure(
         figsize=(8, 5.6), layout="constrained"
     )
-    axes = figure.subplots(2, 2).ravel()
+    axes = figure.subplots(2, 2, gridspec_kw={"wspace": 0.06, "hspace": 0.06}).ravel()
     pattern(data, ax=axes[0])
     convergence(completion, ax=axes[1])
     spectrum(completion, ax=axes[2])
@@ -149,8 +149,10 @@ def _axes(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def _logarithmic(ax: "Axes", curves: list[Any]) -> None:
-    if any((curve > 0).any() for curve in curves):
+def _scale(ax: "Axes", curves: list[Any]) -> None:
+    """Make the vertical axis logarithmic if the values span more than a decade."""
+    values = np.concatenate([np.zeros(0), *curves])
+    if (values > 0).any() and np.nanmax(values) > 10 * values[values > 0].min():
         ax.set_yscale("log", nonpositive="mask")
     ax.grid(alpha=0.3)
 

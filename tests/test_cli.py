@@ -162,7 +162,7 @@ def test_plot_checkpoint_and_a_run_that_stops_short(run):
     options = ["--max-iterations", 2, "--checkpoint", "state.npz", "--plot", "fit.png", "--json"]
     printed = run("complete", "wide.csv", *EXACT, "--holdout", 0.1, *options)
     assert json.loads(printed.out)["converged"] is False
-    assert "warning:" in printed.err
+    assert "warning: in the held-out test: " in printed.err
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
     assert mc.load("state.npz").shape == TRUTH.shape
 

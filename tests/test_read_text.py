@@ -320,7 +320,9 @@ class TestBeyondTheFirstLines:
         found = cells(read(f"{text}{user},0,-1,5\n"))
         assert (found[user, 0], found["7", 0], len(found)) == (-1, 9, 901)
 
-    @pytest.mark.parametrize("line", ["100,0,4,5,6", "100,4,5", "100,0,4x,5", "100,,4,5"])
+    @pytest.mark.parametrize(
+        "line", ["100,0,4,5,6", "100,4,5", "100,0,4,5,6\n100,4,5", "100,0,4x,5", "100,,4,5"]
+    )
     def test_a_late_fault_is_found(self, read, text, line):
         with pytest.raises(ValueError, match="line 902"):
             read(f"{text}{line}\n101,0,1,5\n")

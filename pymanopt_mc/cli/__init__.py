@@ -1,5 +1,6 @@
 """The `pymanopt-mc` command."""
 
+import gc
 import os
 import sys
 import warnings
@@ -17,9 +18,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0, or 2 for bad input."""
     try:
         arguments = parse(argv)
-        # Imported only now, so that help and mistakes are answered at once.
+        # Imported only now, so that help and mistakes do not wait for pandas.
         from pymanopt_mc.cli.commands import COMMANDS
 
+        if argv is None:
+            gc.freeze()  # this process is ours, and its modules need no collecting, even at exit
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)

@@ -14,7 +14,7 @@ import numpy as np
 import pymanopt_mc as mc
 from pymanopt_mc.atomic import atomic_write
 from pymanopt_mc.cli import summary
-from pymanopt_mc.errors import require
+from pymanopt_mc.errors import require, warn
 from pymanopt_mc.io.options import Options
 from pymanopt_mc.io.pairs import Axis, read_pairs
 from pymanopt_mc.io.reader import read_table
@@ -42,7 +42,7 @@ def complete(arguments: Namespace) -> None:
     scores, tested = {}, None
     if arguments.holdout is not None:
         train, test = observations.split(arguments.holdout, random_state=arguments.seed)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(record=True) as caught:
             # Hidden cells may leave rows empty; the final fit warns of what the data lack.
             warnings.simplefilter("ignore", mc.DataWarning)
             trial = _fit(train, arguments)
@@ -51,6 +51,8 @@ def complete(arguments: Namespace) -> None:
                 "holdout_rmse": trial.rmse(test),
                 "baseline_rmse": column_means(train).rmse(test),
             }
+        for warning in caught:
+            warn(f"in the held-out test: {warning.message}", warning.category)
         tested = trial, test
     # Resuming the trial from the checkpoint would show it the hidden cells.
     completion = _fit(observations, arguments, checkpoint=arguments.checkpoint)
@@ -112,7 +114,7 @@ def top(arguments: Namespace) -> None:
         index = Axis("row", table.row_labels, table.shape[0]).position(arguments.label)
         if index < 0:
             message = f"{arguments.exclude} has no row {arguments.label!r}, so nothing is left out"
-            warnings.warn(message, mc.DataWarning, stacklevel=1)
+            warn(message, mc.DataWarning)
         cells = table.columns[table.rows == index]
         labels = cells if table.column_labels is None else table.column_labels[cells]
         seen = {columns.position(label) for label in labels.tolist()}
@@ -144,7 +146,7 @@ def _check_outputs(arguments: Namespace, inputs: list[str], outputs: list[str]) 
         raise ValueError("two outputs name the same file; give each its own")
     for path in files:
         folder = os.path.dirname(os.path.realpath(path))
-        if os.path.isdir(path):
+        if os.path.isdir(path or "."):
             raise ValueError(f"cannot write {path!r}: it is a folder")
         if not os.path.isdir(folder):
             raise ValueError(f"cannot write {path}: there is no folder {folder}")

@@ -1,7 +1,6 @@
 """What `complete` prints."""
 
 import json
-import math
 import shlex
 from argparse import Namespace
 from collections.abc import Mapping
@@ -43,10 +42,11 @@ def as_text(
     model = [completion.method, f"rank {completion.rank}"]
     model += ["offsets"] * completion.offsets + ["standardized columns"] * completion.standardized
     ending = "converged" if completion.converged else "not converged"
+    ending += f" after {completion.iterations:,} iteration{'s' * (completion.iterations != 1)}"
     lines = [
         ("Read", "; ".join(table.notes)),
         ("Matrix", f"{m:,} x {n:,}, {observed:,} observed ({100 * observed / (m * n):.3g}%)"),
-        ("Model", f"{', '.join(model)}; {ending} after {completion.iterations:,} iterations"),
+        ("Model", f"{', '.join(model)}; {ending}"),
         ("Train RMSE", f"{completion.rmse(table.observations):.4g}"),
     ]
     if scores:
@@ -56,7 +56,7 @@ def as_text(
         )
         lines.append(("Held-out RMSE", held_out))
     if arguments.output:
-        filled = f"{math.prod(completion.shape) - observed:,} gaps filled"
+        filled = f"{m * n - observed:,} gaps filled"
         what = filled if table.is_wide else "the listed entries, with predictions"
         name = "standard output" if arguments.output == "-" else arguments.output
         lines.append(("Wrote", f"{name} ({what})"))

@@ -73,21 +73,15 @@ class Lines:
     def _parse(self, span: slice, as_text: set[int]) -> pd.DataFrame | None:
         block = self.data[span]
         codes, separator = np.frombuffer(block, np.uint8), np.uint8(ord(self.separator[0]))
-        lines = np.count_nonzero(codes == ord("\n")) + (not block.endswith(b"\n"))
-        separators = np.count_nonzero(codes == separator)
         # pandas would read 007 as 7.
         if _has_padded_integer(codes, separator) or re.match(rb"[0+]\d", block):
             as_text = as_text | set(self.keys)
-        # pandas pads short lines, and ignores the ends of long ones if it is to skip columns.
-        is_regular = separators == lines * (self.width - 1) and len(self.separator) == 1
-        wanted = [*self.keys, *self.values]
         gaps: Any = {j: list(self.gaps) for j in self.values if j not in as_text}
         try:
             frame: pd.DataFrame = pd.read_csv(
                 io.BytesIO(block),
                 sep=self.separator,
                 header=None,
-                usecols=wanted if is_regular else None,
                 skipinitialspace=b" " in block,
                 dtype=dict.fromkeys(as_text, str),
                 keep_default_na=False,
@@ -96,12 +90,17 @@ class Lines:
             )
         except (ValueError, OverflowError):
             return None
-        if not is_regular and (frame.shape[1] != self.width or _has_blank(frame[self.width - 1])):
+        if frame.shape[1] != self.width or any(_has_blank(frame[j]) for j in self.keys):
             return None
-        if any(_has_blank(frame[j]) for j in self.keys):
+        # pandas refuses long lines (unless given usecols), but pads short ones.
+        if _has_blank(frame[self.width - 1]) and (
+            np.count_nonzero(codes == separator) != len(frame) * (self.width - 1)
+            or len(self.separator) > 1
+        ):
             return None
         for j in as_text if b"'" in block else ():
             frame[j] = frame[j].map(unescape, na_action="ignore")
+        wanted = [*self.keys, *self.values]
         return pd.DataFrame({j: _narrow(frame[j], j in self.keys) for j in wanted}, copy=False)
 
 

@@ -27,6 +27,8 @@ class Dialect:
     byte_order_mark: bool = False
     line_end: str = "\n"
     quote_all: bool = False
+    # Whether a first line such as "sep=;" tells Excel the separator.
+    has_hint: bool = False
     # Whether a file named .csv may have this separator.
     suits_csv: bool = True
 

@@ -49,7 +49,7 @@ class Text(Sheet):
         if lines and lines[0].lstrip().startswith(("{", "[{", "[[", "<?xml", "<!", "<html")):
             raise ValueError(f"{name} looks like JSON, XML or HTML; save the table as CSV")
         separator = _declared(options)
-        if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):  # Excel's convention
+        if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
             separator, self._skip = separator or hint[1], self._skip + 1
         separator = separator or max(_SEPARATORS, key=lambda each: _score(lines, each))
         last = next((line.strip() for line in reversed(lines) if line.strip()), "")
@@ -59,6 +59,7 @@ class Text(Sheet):
             byte_order_mark=marked,
             line_end=(lines[0][len(lines[0].rstrip("\r\n")) :] if lines else "") or "\n",
             quote_all=bool(re.fullmatch(r'"[^"]*"(?:[^"]"[^"]*")+', last)),
+            has_hint=self._skip > options.skip,
             suits_csv=separator in ",;" or ".csv" in name.lower(),
         )
         description = f"{_SEPARATORS.get(separator, repr(separator))}-separated {encoding} text"

@@ -129,6 +129,8 @@ def _lines(output: Output) -> Iterator[str]:
         lines = "".join(line[:-2] + dialect.line_end for line in written)
         return lines.replace(delimiter, "::") if dialect.separator == "::" else lines
 
+    if dialect.has_hint:
+        yield f"sep={delimiter}{dialect.line_end}"
     yield block(map(escape, row) for row in output.titles)
     if output.names:
         yield block([map(escape, output.names)])
