@@ -1,0 +1,45 @@
+"""A client for the length of a command."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import dask
+from distributed import Client, LocalCluster
+
+_LOOPBACK = "127.0.0.1"
+# Dask always runs HTTP servers beside the scheduler and the workers; without routes they are mute.
+_NO_PAGES = {f"distributed.{node}.http.routes": () for node in ("scheduler", "worker")}
+
+
+@contextmanager
+def local_cluster(workers: int | None = None, threads: int | None = None) -> Iterator[LocalCluster]:
+    """Start worker processes that listen on loopback only, with no dashboard."""
+    with (
+        dask.config.set(_NO_PAGES),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=threads,
+            host=_LOOPBACK,
+            dashboard_address=None,
+            # Even without a dashboard the scheduler would take port 8787, and warn if it could not.
+            scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
+
+
+@contextmanager
+def connect(scheduler: str) -> Iterator[Client]:
+    """Make a client current: of the scheduler at an address, or of a new cluster for "local"."""
+    with ExitStack() as stack:
+        target = stack.enter_context(local_cluster()) if scheduler == "local" else scheduler
+        try:
+            client = Client(target)
+        except (OSError, ValueError) as error:
+            raise ConnectionError(
+                f"found no Dask scheduler at {scheduler!r} ({error}). "
+                "Give an address such as tcp://HOST:8786, or local."
+            ) from None
+        yield stack.enter_context(client)

@@ -1,0 +1,49 @@
+"""A block of rows, as a worker holds it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymanopt_mc.sampling.compressed import Compressed
+from pymanopt_mc.sampling.local import LocalSampling
+from pymanopt_mc.sampling.observations import lottery, positive_part
+from pymanopt_mc.sampling.seam import Transform
+
+
+@dataclass(frozen=True, eq=False)
+class Shard:
+    """The entries of consecutive rows, which count from the matrix's row `start`."""
+
+    start: int
+    entries: Compressed
+    sampling: LocalSampling
+
+    @classmethod
+    def of(cls, start: int, entries: Compressed) -> "Shard":
+        """Hold observed entries."""
+        return cls(start, entries, LocalSampling(positive_part(entries)))
+
+    def __sizeof__(self) -> int:
+        # Dask goes by this in moving and spilling data. A fit keeps the column order too.
+        arrays = self.entries.entries()
+        return 2 * sum(array.nbytes for array in arrays if array is not None)
+
+    def size(self) -> int:
+        """The number of entries of positive weight."""
+        return len(self.sampling._order(0))
+
+    def transformed(self, scale: float, transform: Transform) -> "Shard":
+        """The same positions with other numbers, from a function of the matrix's own rows."""
+        sampling = self.sampling.scaled(scale).transformed(
+            lambda i, j, a, w: transform(i + self.start, j, a, w)
+        )
+        return Shard(self.start, sampling._order(0), sampling)
+
+    def lottery(self, seed: int) -> NDArray[np.uint64]:
+        """Each entry's number in a split."""
+        return lottery(self.entries.rows() + self.start, self.entries.entries()[0], seed)
+
+    def drawn(self, seed: int, bound: int, below: bool) -> "Shard":
+        """The entries whose numbers are below a bound, or the others."""
+        return Shard.of(self.start, self.entries.select((self.lottery(seed) < bound) == below))
