@@ -6,6 +6,8 @@ import numbers
 import os
 import warnings
 from collections.abc import Collection
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from types import FrameType, ModuleType
 from typing import Any
@@ -14,6 +16,8 @@ from typing import Any
 MAX_DIMENSION = 2**31 - 1
 # Assumed where the system does not tell its memory.
 _FALLBACK_MEMORY = 64 * 2**30
+# A container is killed, with no message, at a limit that may lie far below its host's memory.
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class ConvergenceWarning(UserWarning):
@@ -46,6 +50,11 @@ class TooLargeError(MemoryError, ValueError):
     """A request that is refused because it cannot fit in memory."""
 
 
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """A count with its noun, for a message: "1 row", "2,000 rows"."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside this package."""
     package = str(Path(__file__).parent) + os.sep
@@ -66,13 +75,22 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def check_memory(n_bytes: float, what: str) -> None:
-    """Refuse at once what would exceed the machine's memory."""
+@cache
+def _memory() -> int:
+    """The bytes that this process may use."""
     try:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         memory = _FALLBACK_MEMORY
-    if n_bytes > memory:
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            memory = min(memory, int(Path(path).read_text()))
+    return memory
+
+
+def check_memory(n_bytes: float, what: str) -> None:
+    """Refuse at once what would exceed the machine's memory."""
+    if n_bytes > (memory := _memory()):
         raise TooLargeError(
             f"{what} needs {n_bytes / 2**30:,.1f} GiB, "
             f"but this machine has {memory / 2**30:,.1f} GiB of memory"

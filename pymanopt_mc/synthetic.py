@@ -17,6 +17,10 @@ __all__ = ["Instance", "low_rank"]
 
 # Up to this many cells for each entry, drawing among all cells beats rejecting repeats.
 _DENSE_DRAW = 8
+# Under a strong skew nearly every draw is a repeat, and rejecting them would never end.
+_MOST_ROUNDS = 200
+# Beyond this the popularities could underflow.
+_MOST_SKEW = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +37,11 @@ class Instance:
             estimate: A Completion, a pair of factors, or a point (U, S, V).
         """
         parts = getattr(estimate, "factors", estimate)
+        if len(parts) not in (2, 3) or any(np.ndim(part) != 2 for part in parts):
+            raise ValueError("estimate must be a Completion, a pair of factors, or (U, S, V)")
         factors = (parts[0] @ parts[1], parts[2]) if len(parts) == 3 else (parts[0], parts[1])
+        if (shape := tuple(map(len, factors))) != self.observations.shape:
+            raise ValueError(f"the estimate has shape {shape}, not {self.observations.shape}")
         nothing = self.factors[0][:, :0], self.factors[1][:, :0]
         return factored_distance(factors, self.factors) / factored_distance(self.factors, nothing)
 
@@ -79,7 +87,7 @@ def low_rank(
         raise ValueError(
             f"least_entries={least_entries} needs more than the {count} entries asked for"
         )
-    cells = _draw(shape, cells, count, check_number("skew", skew), rng)
+    cells = _draw(shape, cells, count, check_number("skew", skew, _MOST_SKEW), rng)
     rows, columns = (cells // n).astype(np.int32), (cells % n).astype(np.int32)
     del cells
     pattern = Observations(rows, columns, np.zeros(count), shape)
@@ -122,11 +130,9 @@ def _draw(
     """Add distinct random cells to some sorted ones, up to `count`."""
     m, n = shape
     popularity: list[Vector] = [rng.permutation(np.arange(1.0, s + 1) ** -skew) for s in shape]
-    if m * n <= _DENSE_DRAW * count:
-        waits = rng.exponential(size=m * n) / np.outer(*popularity).ravel()
-        waits[cells] = -1.0
-        return np.sort(np.argsort(waits)[:count])
-    while missing := count - len(cells):
+    for _ in range(_MOST_ROUNDS * (m * n > _DENSE_DRAW * count)):
+        if not (missing := count - len(cells)):
+            return cells
         rows, columns = (
             np.repeat(np.arange(len(p), dtype=np.int32), rng.multinomial(missing, p / p.sum()))
             for p in popularity
@@ -137,4 +143,7 @@ def _draw(
         del rows, columns, drawn
         cells.sort(kind="stable")
         cells = cells[np.append(True, cells[1:] != cells[:-1])]
-    return cells
+    check_memory(24 * m * n, f"drawing among all {m * n:,} cells, at a skew of {skew:g},")
+    waits = rng.exponential(size=m * n) / np.outer(*popularity).ravel()
+    waits[cells] = -1.0
+    return np.sort(np.argsort(waits)[:count])

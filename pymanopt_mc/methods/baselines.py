@@ -29,6 +29,6 @@ def column_means(data: ObservedData) -> Completion:
     rows, columns = certain(np.ones(data.shape[0] + 1)), certain(np.append(means, overall))
     ones = np.ones(len(means) + 1)
     posterior = Posterior(rows, columns, ones, ones, 0.0, 1.0, offsets=1)
-    history = {"iteration": np.zeros(1)}
+    history = {"iteration": np.zeros(1, np.int64)}
     labels = data.row_labels, data.column_labels
     return Completion(posterior, "column means", StopReason.GRADIENT, history, False, *labels)

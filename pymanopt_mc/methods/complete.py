@@ -7,6 +7,8 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Any
 
+import numpy as np
+
 from pymanopt_mc.errors import (
     DataWarning,
     OptionError,
@@ -21,6 +23,7 @@ from pymanopt_mc.methods.auto import auto
 from pymanopt_mc.methods.run import Outcome, Run
 from pymanopt_mc.methods.varpro import varpro
 from pymanopt_mc.methods.watchers import Checkpoint, Progress, Validation
+from pymanopt_mc.model.axes import align
 from pymanopt_mc.model.completion import Completion, load
 from pymanopt_mc.model.problem import read_initial
 from pymanopt_mc.optimizers.monitor import Callback
@@ -31,6 +34,7 @@ from pymanopt_mc.optimizers.stopping import (
     warn_unless_converged,
 )
 from pymanopt_mc.randomness import RandomState, generator
+from pymanopt_mc.sampling import ObservedData
 from pymanopt_mc.sampling.convert import as_observed
 from pymanopt_mc.threads import single_threaded_blas
 
@@ -87,7 +91,7 @@ def complete(
         progress: Whether to show a bar; by default long runs do, on a terminal or in a notebook.
         callback: Gets an `Iterate` after each step, and stops the run by returning True.
         checkpoint: A file in which to keep the model during the run. If it exists, the run goes
-            on from it and not from `initial`.
+            on from it and not from `initial`; it must then have the data's rows and columns.
         checkpoint_interval: The seconds between two saves.
         **method_options: The method's own options.
 
@@ -98,6 +102,7 @@ def complete(
     check_choice("method", method, METHODS)
     _check_options(method, method_options)
     check_choice("progress", progress, (None, False, True))
+    interval = check_number("checkpoint_interval", checkpoint_interval)
     observed = as_observed(data)
     if rank is not None:
         rank = check_rank(rank, observed.shape)
@@ -109,10 +114,12 @@ def complete(
     if method != "auto":
         what = f"a fit of rank {rank} to a matrix of shape {observed.shape}"
         check_memory(8 * _FACTOR_COPIES * (rank or 1) * sum(observed.shape), what)
+    if isinstance(validation, (bool, np.bool_)):
+        raise ValueError(f"validation must be entries, a fraction or None, not {validation}")
     if isinstance(validation, numbers.Real):
         observed, validation = observed.split(float(validation), random_state=random_state)
     if checkpoint is not None and os.path.exists(checkpoint):
-        initial = load(checkpoint)
+        initial = _resume(checkpoint, observed)
     if max_iterations is None:
         staged = method in ("auto", "varpro") or method_options.get("homotopy")
         max_iterations = _STAGED_ITERATIONS if staged else _ITERATIONS
@@ -124,11 +131,10 @@ def complete(
         run = Run(observed, method, start, rules, rng, **budget)
         run.earlier = initial if isinstance(initial, Completion) else None
         run.watchers.append(bar)
-        held_out = None if validation is None else Validation(run, as_observed(validation))
+        held_out = None if validation is None else Validation(run, validation)
         if held_out is not None:
             run.watchers.append(held_out)
         if checkpoint is not None:
-            interval = check_number("checkpoint_interval", checkpoint_interval)
             run.watchers.append(Checkpoint(run, checkpoint, interval))
         fit, reason = METHODS[method](run, rank, **method_options)
         completion = run.completion(fit if held_out is None else held_out.best or fit, reason)
@@ -144,12 +150,27 @@ def complete(
     return completion
 
 
+def _resume(path: str | os.PathLike[str], data: ObservedData) -> Completion:
+    """Load a checkpoint. A model of another matrix is refused, since the run would replace it."""
+    model = load(path)
+    if model.shape != data.shape or any((found < 0).any() for found in align(model._axes, data)):
+        raise ValueError(
+            f"the checkpoint {os.fspath(path)} holds a model of other rows or columns (shape "
+            f"{model.shape}; the data have {data.shape}). Delete it, or choose another path."
+        )
+    return model
+
+
 def _check_options(method: str, options: dict[str, Any]) -> None:
-    parameters = inspect.signature(METHODS[method]).parameters.values()
-    valid = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    valid += ["stagnation"] * (method != "auto")
+    valid = _keywords(METHODS[method]) + ["stagnation"] * (method != "auto")
     for name in options:
         if name not in valid:
             raise OptionError(
-                f"method {method!r} has no option {name!r}; its options are {', '.join(valid)}"
+                f"method {method!r} has no option {name!r}; its options are {', '.join(valid)}. "
+                f"Every method takes {', '.join(_keywords(complete)[1:])}."
             )
+
+
+def _keywords(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymanopt_mc.errors import counted
 from pymanopt_mc.sampling import Sampling
 
 # Random patterns connect in a few rounds; a long band is not worth a pass for each link.
@@ -9,7 +10,7 @@ _MOST_ROUNDS = 20
 
 
 def _counted(counts: dict[str, int], words: str) -> list[str]:
-    parts = [f"{count:,} {name}{'s' * (count > 1)}" for name, count in counts.items() if count]
+    parts = [counted(count, name) for name, count in counts.items() if count]
     return [words.format(" and ".join(parts))] if parts else []
 
 
@@ -50,7 +51,7 @@ def separate_groups(sampling: Sampling) -> list[str]:
             break
         if rows.sum() == before:
             return [
-                f"{apart:,} entries share no row or column with the other "
-                f"{sampling.size - apart:,}, so the cells between these groups are not determined"
+                f"groups of {sampling.size - apart:,} and {apart:,} entries share no row or "
+                "column, so the cells between them are not determined"
             ]
     return []

@@ -14,7 +14,7 @@ from pymanopt_mc.model.completion import root_mean_square
 from pymanopt_mc.optimizers.monitor import Iterate
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.problems.evaluation import Fit
-from pymanopt_mc.sampling import ObservedData
+from pymanopt_mc.sampling.convert import as_observed
 
 # Runs shorter than this many seconds show no bar.
 _PROGRESS_DELAY = 1.0
@@ -23,10 +23,14 @@ _PROGRESS_DELAY = 1.0
 class Validation:
     """Watches the error on held-out entries, and keeps the fit where it was least."""
 
-    def __init__(self, run: Run, held_out: ObservedData) -> None:
+    def __init__(self, run: Run, held_out: Any) -> None:
         (m, n), data = run.data.shape, run.data
         axes = Axis("row", m, data.row_labels), Axis("column", n, data.column_labels)
-        self._positions = align(axes, held_out, shorter=True)
+        try:
+            held_out = as_observed(held_out)
+            self._positions = align(axes, held_out, shorter=True)
+        except ValueError as error:
+            raise ValueError(f"validation: {error}") from None
         self._run, self._sampling = run, held_out._sampling
         self._errors: list[float] = []
         self.best: Fit | None = None

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from pymanopt_mc.errors import DataWarning, check_count, check_memory, warn
+from pymanopt_mc.errors import DataWarning, check_count, check_memory, counted, warn
 from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, factored_svd
 from pymanopt_mc.model import file
 from pymanopt_mc.model.axes import Axis, align
@@ -17,8 +17,8 @@ from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.optimizers.monitor import History
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.sampling import Observations, Sampling
-from pymanopt_mc.sampling.convert import as_observed, as_table, is_frame, possibly_empty
-from pymanopt_mc.sampling.labels import Labels
+from pymanopt_mc.sampling.convert import as_observed, is_frame, possibly_empty
+from pymanopt_mc.sampling.labels import Labels, same_labels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,10 +145,7 @@ class Completion:
         table = left @ right.T
         table[known.rows, known.columns] = known.values
         if is_frame(data):
-            filled = data.copy()
-            for column in np.flatnonzero(np.isnan(as_table(data)).any(axis=0)):
-                filled.isetitem(column, table[:, column])
-            return filled
+            return _filled_frame(table, data, known)
         if is_sparse:
             return _all_stored(table, data, known)
         if np.ma.isMaskedArray(data):
@@ -163,10 +160,9 @@ class Completion:
                 empty. Entries in columns that the model does not know are left out.
         """
         new = possibly_empty(data)
-        columns = self._axes[1].match(new.shape[1], new.column_labels)
-        if (columns < 0).any():
-            unknown = np.count_nonzero(columns < 0)
-            warn(f"left out {unknown} columns whose labels the model does not know", DataWarning)
+        columns = self._axes[1].match(new.shape[1], new.column_labels, new._shape_is_inferred)
+        if unknown := int(np.count_nonzero(columns < 0)):
+            warn(f"left out {counted(unknown, 'column')} that the model does not know", DataWarning)
             new = new._select(columns[new.columns] >= 0)
         posterior = self._posterior.fold_in(new._sampling, columns)
         return replace(self, _posterior=posterior, row_labels=new.row_labels)
@@ -185,20 +181,25 @@ class Completion:
         _warn_of_unknown(i, np.zeros(0, int))
         candidates = np.arange(self.shape[1])
         if exclude is not None:
-            candidates = np.setdiff1d(candidates, self._seen(possibly_empty(exclude), row, int(i)))
+            seen = self._seen(possibly_empty(exclude), row, int(i))
+            candidates = np.delete(candidates, seen[seen >= 0])
         values = self._posterior.predict(np.full(len(candidates), i), candidates)
         best = np.argsort(-values, kind="stable")[:n]
         labels = self.column_labels
         return (candidates[best] if labels is None else labels[candidates[best]]), values[best]
 
     def _seen(self, data: Observations, row: Any, position: int) -> NDArray[Any]:
-        """The model's columns in which the data have an entry for a row."""
-        if data.row_labels is not None and self.row_labels is not None:
+        """The model's columns in which the data have an entry for a row; −1 for unknown ones."""
+        shorter, at = data._shape_is_inferred, slice(position, position + 1)
+        if data.row_labels is None or self.row_labels is None:
+            self._axes[0].match(data.shape[0], data.row_labels, shorter)
+        elif position < 0 or not same_labels(data.row_labels[at], self.row_labels[at]):
+            # This hashes every label, which the data that were fitted do not need.
             position = int(Axis("row", data.shape[0], data.row_labels).find(row))
         if not 0 <= position < data.shape[0]:
             return np.zeros(0, int)
         columns = data.columns[slice(*data._entries.starts[position : position + 2])]
-        return self._axes[1].match(data.shape[1], data.column_labels, shorter=True)[columns]
+        return self._axes[1].match(data.shape[1], data.column_labels, shorter)[columns]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, atomically; `load` reads it."""
@@ -207,11 +208,12 @@ class Completion:
     def __repr__(self) -> str:
         m, n = self.shape
         parts = [f"rank {self.rank}" + " with offsets" * self.offsets]
-        parts += ["standardized columns"] * self.standardized + [f"noise {self.noise:.3g}"]
+        parts += ["standardized columns"] if self.standardized else []
+        parts += [f"noise {self.noise:.3g}"]
         outcome = "converged" if self.converged else "NOT converged"
         return (
             f"<Completion: {m:,} × {n:,} by {self.method}, {', '.join(parts)}; "
-            f"{outcome} after {self.iterations} iterations ({self.stop_reason})>"
+            f"{outcome} after {counted(self.iterations, 'iteration')} ({self.stop_reason})>"
         )
 
 
@@ -229,8 +231,19 @@ def root_mean_square(sampling: Sampling, factors: Factors) -> float:
 
 def _warn_of_unknown(rows: NDArray[Any], columns: NDArray[Any]) -> None:
     counts = {"row": int(np.sum(rows < 0)), "column": int(np.sum(columns < 0))}
-    if unknown := [f"{c} unknown {name} label{'s' * (c > 1)}" for name, c in counts.items() if c]:
+    if unknown := [counted(c, f"unknown {name} label") for name, c in counts.items() if c]:
         warn(f"{' and '.join(unknown)}: each is treated as having no entries", DataWarning)
+
+
+def _filled_frame(table: Matrix, like: Any, known: Observations) -> Any:
+    """A full table as a DataFrame, in which columns without gaps keep their type."""
+    # One block of floats: a column at a time would be slow, and leave a fragmented frame.
+    filled = type(like)(table, index=like.index.copy(), columns=like.columns.copy())
+    filled.attrs = like.attrs
+    whole = np.bincount(known.columns, minlength=table.shape[1]) == len(table)
+    for column in np.flatnonzero(whole & [dtype != np.float64 for dtype in like.dtypes]):
+        filled.isetitem(column, like.iloc[:, column].copy())
+    return filled
 
 
 def _all_stored(table: Matrix, like: Any, known: Observations) -> Any:

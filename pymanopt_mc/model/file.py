@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymanopt_mc.atomic import atomic_write
+from pymanopt_mc.errors import check_count, check_number
 from pymanopt_mc.model.posterior import Factor, Posterior, Prior
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.sampling.labels import Labels, as_labels
@@ -21,15 +22,16 @@ from pymanopt_mc.sampling.labels import Labels, as_labels
 FORMAT, VERSION = "pymanopt_mc model", 1
 
 _SIDES = ("row", "column")
-_SCALARS = ("noise_variance", "mean_weight", "offsets")
+_SCALARS = {"noise_variance": float, "mean_weight": float, "offsets": int}
 
 
 def write(path: str | os.PathLike[str], parts: dict[str, Any]) -> None:
     """Save the fields of a Completion."""
     posterior: Posterior = parts["_posterior"]
     header = {"format": FORMAT, "version": VERSION}
-    header |= {name: parts[name] for name in ("method", "stop_reason", "standardized")}
-    header |= {name: getattr(posterior, name) for name in _SCALARS}
+    header |= {name: parts[name] for name in ("method", "stop_reason")}
+    header["standardized"] = bool(parts["standardized"])
+    header |= {name: kind(getattr(posterior, name)) for name, kind in _SCALARS.items()}
     arrays: dict[str, Any] = {"units": posterior.units, "column_noise": posterior.column_noise}
     arrays |= {f"history_{name}": column for name, column in parts["history"].items()}
     for side, factor in zip(_SIDES, (posterior.rows, posterior.columns), strict=True):
@@ -54,9 +56,12 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         stream.seek(0)
         try:
             with np.load(stream, allow_pickle=False) as archive:
+                # This finds a damaged name too, which would pass for an absent array.
+                if broken := archive.zip.testzip():
+                    raise ValueError(f"its part {broken} fails its checksum")
                 header: Any = "header" in archive and json.loads(archive["header"].tobytes())
                 ours = isinstance(header, dict) and header.get("format") == FORMAT
-                if ours and header["version"] == VERSION:
+                if ours and check_count("its version", header["version"], 1) <= VERSION:
                     return _fields(header, archive)
         except _DAMAGE as error:
             raise ValueError(
@@ -94,11 +99,14 @@ def _fields(header: dict[str, Any], archive: Any) -> dict[str, Any]:
         factors.append(Factor(mean, covariance, Prior(*numbers(f"{side}_prior", (2, k)))))
         fields[f"{side}_labels"] = _labels(header, archive, f"{side}_labels", size - 1)
     units, noise = numbers("units", (size,)), numbers("column_noise", (size,))
-    scalars = float(header["noise_variance"]), float(header["mean_weight"]), int(header["offsets"])
+    variance, weight = (check_number(key, header[key]) for key in ("noise_variance", "mean_weight"))
+    offsets = check_count("offsets", header["offsets"])
+    if offsets > k or not weight or min(units.min(), noise.min()) < 0:
+        raise ValueError("its offsets, mean_weight, units or column_noise are out of range")
     prefix = "history_"
     history = {key.removeprefix(prefix): archive[key] for key in archive if key.startswith(prefix)}
     return fields | {
-        "_posterior": Posterior(factors[0], factors[1], units, noise, *scalars),
+        "_posterior": Posterior(factors[0], factors[1], units, noise, variance, weight, offsets),
         "method": str(header["method"]),
         "stop_reason": StopReason(header["stop_reason"]),
         "standardized": bool(header["standardized"]),
@@ -127,6 +135,7 @@ def _timestamp(text: str, zone: str | None) -> Any:
 _DECODERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: tuple(map(_decode, items)),
     "float": float,
+    "na": lambda: _pandas().NA,
     "bytes": bytes.fromhex,
     "decimal": decimal.Decimal,
     "uuid": uuid.UUID,
@@ -148,6 +157,8 @@ def _encode(label: Any) -> Any:
         return label
     pd = _pandas()
     match label:
+        case _ if label is pd.NA:
+            return ["na"]
         case float():
             return label if np.isfinite(label) else ["float", str(label)]
         case tuple():

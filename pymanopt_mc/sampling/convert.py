@@ -2,11 +2,13 @@
 
 import os
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from pymanopt_mc.errors import DuplicateError
 from pymanopt_mc.linalg.dense import Matrix
 from pymanopt_mc.sampling.observations import NOTHING_OBSERVED, Observations, ObservedData
 from pymanopt_mc.sampling.validation import as_floats
@@ -44,11 +46,20 @@ def possibly_empty(data: Any) -> Observations:
     observations = object.__new__(Observations)
     if is_sparse(data):
         _check_matrix(data.shape)
-        observations._read(*_stored_entries(data), data.shape)
+        try:
+            observations._read(*_stored_entries(data), data.shape)
+        except DuplicateError as error:
+            error.add_note(
+                "For a COO matrix A, that is an option of "
+                "Observations(A.row, A.col, A.data, A.shape); A.sum_duplicates() adds them up."
+            )
+            raise
         return observations
     table = as_table(data)
     observed = ~np.isnan(table)
-    rows, columns = np.nonzero(observed)
+    # These take half the memory of `np.nonzero`.
+    grid: Any = np.indices(table.shape, np.int32, sparse=True)
+    rows, columns = (np.broadcast_to(positions, table.shape)[observed] for positions in grid)
     labels = {"row_labels": data.index, "column_labels": data.columns} if is_frame(data) else {}
     observations._read(rows, columns, table[observed], (len(table), table.shape[1]), **labels)
     return observations
@@ -67,8 +78,16 @@ def is_frame(data: object) -> bool:
 def as_table(data: Any) -> Matrix:
     """A dense table as floats, with NaN in its gaps. It may share the input's memory."""
     if is_frame(data) and not all(_is_plain_number(dtype) for dtype in data.dtypes):
-        columns = [as_floats(column, f"column {name!r}") for name, column in data.items()]
+        try:
+            columns = [as_floats(column, f"column {name!r}") for name, column in data.items()]
+        except ValueError as error:
+            raise ValueError(
+                f"{error}; move labels to the index with set_index, or for a table with one "
+                "entry to a line use Observations.from_frame"
+            ) from None
         table = np.column_stack(columns)
+    elif not isinstance(data, Sequence) and np.ndim(data) == 0:
+        raise ValueError(f"data must be a matrix of two dimensions, not a {type(data).__name__}")
     else:
         table = as_floats(data, "values")
     _check_matrix(table.shape)

@@ -12,9 +12,12 @@ Labels = NDArray[Any] | None
 
 def label_array(labels: Any) -> NDArray[Any]:
     """Hold labels as they are: NumPy alone would make text of [1, "a"], and rows of tuples."""
-    if isinstance(labels, (list, tuple, range)):
+    if np.iterable(labels) and not (
+        hasattr(labels, "__array__") or isinstance(labels, (str, bytes))
+    ):
+        labels = list(labels)
         kinds = set(map(type, labels))
-        if len(kinds) == 1 and kinds <= {int, float}:
+        if kinds == {float} or (kinds == {int} and -(2**63) <= min(labels) <= max(labels) < 2**63):
             return np.array(labels)
         if any(issubclass(kind, list) for kind in kinds):
             return np.array(labels, dtype=object)
@@ -71,22 +74,37 @@ class Lookup:
         labels = self._labels
         if wanted is labels or (wanted.dtype == labels.dtype and same_labels(wanted, labels)):
             return np.arange(len(labels))
+        if self._index is None:
+            self._index = self._unique_index()
+        found = self._index.get_indexer(self._target(wanted.ravel()))
+        return np.asarray(found).reshape(wanted.shape)
+
+    def _target(self, wanted: NDArray[Any]) -> Any:
         import pandas as pd
 
-        if self._index is None:
-            self._index = pd.Index(labels, tupleize_cols=False)
-        if not self._index.is_unique:
-            twice = name_of(labels[self._index.duplicated().argmax()])
+        if wanted.dtype != object:
+            return pd.Index(wanted)
+        if self._index.dtype != object:
+            target = pd.Index(wanted.tolist(), tupleize_cols=False)
+            # As floats, long integers would run together.
+            if target.dtype.kind != "f" or self._index.dtype.kind == "f":
+                return target
+        return pd.Index(wanted, dtype=object, tupleize_cols=False)
+
+    def _unique_index(self) -> Any:
+        import pandas as pd
+
+        # An index of times finds one by its text too. Other objects must stay as they are.
+        timed = pd.api.types.infer_dtype(self._labels) in ("datetime", "period", "timedelta")
+        dtype = object if self._labels.dtype == object and not timed else None
+        index = pd.Index(self._labels, dtype=dtype, tupleize_cols=False)
+        # This also builds the hash table, which threads must not do at the same time.
+        if not index.is_unique:
+            twice = name_of(self._labels[index.duplicated().argmax()])
             raise ValueError(
                 f"the {self._name} label {twice!r} is not unique, so labels cannot be looked up"
             )
-        found = self._index.get_indexer(
-            pd.Index(
-                wanted.ravel().tolist() if wanted.dtype == object else wanted.ravel(),
-                tupleize_cols=False,
-            )
-        )
-        return np.asarray(found).reshape(wanted.shape)
+        return index
 
 
 def same_labels(first: NDArray[Any], second: NDArray[Any]) -> bool:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pymanopt_mc.errors import check_choice, check_number
+from pymanopt_mc.errors import check_choice, check_number, counted
 from pymanopt_mc.linalg.dense import Vector
 from pymanopt_mc.randomness import RandomState, generator
 from pymanopt_mc.sampling.compressed import Compressed
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 NOTHING_OBSERVED = "nothing is observed: there are no entries, or all are NaN or have weight zero"
+_CACHED = ("rows", "_sampling")
 
 
 class ObservedData(ABC):
@@ -42,6 +43,8 @@ class ObservedData(ABC):
     shape: tuple[int, int]
     row_labels: Labels
     column_labels: Labels
+    # Whether the shape is only the least that holds the entries, so that a larger one suits too.
+    _shape_is_inferred = False
 
     @abstractmethod
     def __len__(self) -> int:
@@ -73,7 +76,7 @@ class ObservedData(ABC):
         m, n = self.shape
         labelled = self.row_labels is not None or self.column_labels is not None
         return (
-            f"<{type(self).__name__}: {m:,} × {n:,}, {len(self):,} entries "
+            f"<{type(self).__name__}: {m:,} × {n:,}, {counted(len(self), 'entry', 'entries')} "
             f"({100 * len(self) / (m * n):.3g}% observed){', labelled' * labelled}>"
         )
 
@@ -162,8 +165,10 @@ class Observations(ObservedData):
         )
         self.row_labels = as_labels(row_labels, "row_labels", self.shape[0])
         self.column_labels = as_labels(column_labels, "column_labels", self.shape[1])
-        if shape is None:
-            as_positions(i, "rows", self.shape[0]), as_positions(j, "columns", self.shape[1])
+        self._shape_is_inferred = shape is None
+        if shape is None and not (row_labels is None and column_labels is None):
+            as_positions(i, "rows", self.shape[0])
+            as_positions(j, "columns", self.shape[1])
         labels = self.row_labels, self.column_labels
         self._entries = compress(i, j, a, w, self.shape, duplicates, labels)
 
@@ -188,6 +193,8 @@ class Observations(ObservedData):
             weight: The name of the one that holds the weights, if any.
             duplicates: For a cell given twice: "error", "mean" or "last".
         """
+        if not hasattr(frame, "iloc") or frame.ndim != 2:
+            raise TypeError(f"frame must be a pandas DataFrame, not a {type(frame).__name__}")
         check_columns(list(frame.columns), row=row, column=column, value=value, weight=weight)
         if not len(frame):
             raise ValueError(NOTHING_OBSERVED)
@@ -205,6 +212,10 @@ class Observations(ObservedData):
 
     def __len__(self) -> int:
         return len(self._entries)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is cached would double a pickle's size.
+        return {name: part for name, part in vars(self).items() if name not in _CACHED}
 
     @cached_property
     def rows(self) -> Indices:
@@ -245,6 +256,7 @@ class Observations(ObservedData):
         part = object.__new__(type(self))
         part.shape, part._entries = self.shape, self._entries.select(kept)
         part.row_labels, part.column_labels = self.row_labels, self.column_labels
+        part._shape_is_inferred = self._shape_is_inferred
         return part
 
 

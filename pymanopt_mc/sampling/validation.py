@@ -1,5 +1,7 @@
 """From a user's arrays to clean, sorted entries, or to an error that names the first offender."""
 
+import textwrap
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -21,63 +23,98 @@ from pymanopt_mc.sampling.seam import Indices
 DUPLICATE_RULES = ("error", "mean", "last")
 # The least that a fit keeps for a row or a column, empty or not: a few padded factors.
 _BYTES_PER_ROW = 256
+# Characters of an offender that a message shows.
+_LONGEST_QUOTE = 80
 
 
 def as_floats(data: Any, name: str) -> NDArray[np.float64]:
     """Convert numbers of any type, with NaN for whatever is masked, None or NA."""
+    if isinstance(data, (list, tuple)):
+        data = _from_sequence(data, name)
     array = np.asarray(data)
-    if array.dtype.kind == "c":
+    if array.dtype.kind == "c" and array.size:
         first = int(np.argmax(array.imag != 0))
         raise ValueError(f"{name} must be real, but {_describe(array, first)} is complex")
     if array.dtype.kind not in "biuf":
-        if np.ma.isMaskedArray(data):
-            array = np.where(data.mask, None, array)  # type: ignore[call-overload]
-        array = _from_objects(array, name)
+        return _from_objects(array, np.ma.getmask(data), name)
     with np.errstate(over="ignore"):
         floats = array.astype(np.float64, copy=False)
     return np.where(data.mask, np.nan, floats) if np.ma.isMaskedArray(data) else floats
 
 
-def _from_objects(array: NDArray[Any], name: str) -> NDArray[np.float64]:
+def _from_sequence(items: Sequence[Any], name: str) -> NDArray[Any]:
+    """NumPy alone would drop the masks of rows, and make text of all numbers beside a text."""
+    has_masks = any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, items)))
+    try:
+        array = np.ma.stack(items) if has_masks else np.asarray(items)
+    except ValueError:
+        odd = next((i for i, row in enumerate(items) if _length(row) != _length(items[0])), None)
+        if odd is None:
+            raise
+        raise ValueError(
+            f"{name}: rows differ in length; row 0 has {_length(items[0])} and "
+            f"row {odd} has {_length(items[odd])}"
+        ) from None
+    return np.array(items, dtype=object) if array.dtype.kind in "US" else array
+
+
+def _length(row: Any) -> int | None:
+    return len(row) if isinstance(row, Sized) and np.iterable(row) else None
+
+
+def _from_objects(array: NDArray[Any], masked: Any, name: str) -> NDArray[np.float64]:
     import pandas as pd
 
-    floats = np.full(array.size, np.nan)
-    for index in np.flatnonzero(~pd.isna(array.ravel())):
-        item = array.flat[index]
+    places = np.flatnonzero(~(pd.isna(array.ravel()) | np.ravel(masked)))
+    items, floats = array.ravel()[places], np.full(array.shape, np.nan)
+    if set(map(type, items)) <= {float, bool}:
+        floats.flat[places] = items.astype(np.float64) if len(items) else 0.0
+        return floats
+    for place, item in zip(places, items, strict=True):
         try:
-            if isinstance(item, (str, bytes, complex, np.datetime64, np.timedelta64)):
+            # `float` would parse text, and drop a unit or an imaginary part.
+            if isinstance(item, (str, bytes, np.complexfloating, np.datetime64, np.timedelta64)):
                 raise TypeError
-            floats[index] = item
-        except (TypeError, ValueError, OverflowError):
-            kind = "complex" if isinstance(item, complex) else "not a number"
+            floats.flat[place] = float(item)
+        except (TypeError, ValueError, OverflowError) as error:
+            fault = "too large" if isinstance(error, OverflowError) else "not a number"
+            fault = "complex" if isinstance(item, (complex, np.complexfloating)) else fault
             raise ValueError(
-                f"{name} must be real numbers, but {_describe(array, int(index))} is {kind}"
+                f"{name} must be real numbers, but {_describe(array, int(place))} is {fault}"
             ) from None
-    return floats.reshape(array.shape)
+    return floats
 
 
 def _describe(array: NDArray[Any], flat: int) -> str:
     place = tuple(int(i) for i in np.unravel_index(flat, array.shape))
-    return f"entry {place[0] if len(place) == 1 else place}, {name_of(array.flat[flat])!r},"
+    item = textwrap.shorten(repr(name_of(array.flat[flat])), _LONGEST_QUOTE, placeholder="…")
+    return f"entry {place[0] if len(place) == 1 else place}, {item}," if place else item
 
 
 def as_positions(data: ArrayLike, name: str, size: int | None = None) -> Indices:
     """Convert whole numbers that index an axis of `size`, if that is known."""
     array = np.asarray(data)
+    if array.dtype.kind == "b":
+        raise ValueError(f"{name} must be integer positions, not a mask; np.nonzero converts one")
     if array.dtype.kind not in "iu" or np.ma.isMaskedArray(data):
         try:
             array = as_floats(data, name)
         except ValueError as error:
-            raise ValueError(f"{error}; for labels use Observations.from_frame") from None
+            raise ValueError(
+                f"{error}; labels need data that have them, as from Observations.from_frame"
+            ) from None
         if (bad := ~np.isfinite(array) | (array != np.floor(array))).any():
-            offender = _describe(array, int(bad.argmax()))
-            raise ValueError(f"{name} must be integer positions, but {offender} is fractional")
+            first = int(bad.argmax())
+            fault = "fractional" if np.isfinite(array.flat[first]) else "not finite"
+            raise ValueError(
+                f"{name} must be integer positions, but {_describe(array, first)} is {fault}"
+            )
     if array.size and array.min() < 0:
         raise ValueError(f"{name}: {_describe(array, int((array < 0).argmax()))} is negative")
-    if array.size and size is not None and array.max() >= size:
+    if array.size and size is not None and int(array.max()) >= size:
         offender = _describe(array, int((array >= size).argmax()))
         raise ValueError(f"{name}: {offender} is out of range for {size} {name}")
-    if array.size and array.max() >= MAX_DIMENSION:
+    if array.size and int(array.max()) >= MAX_DIMENSION:
         raise TooLargeError(
             f"{name}: {_describe(array, int(array.argmax()))} asks for {int(array.max()) + 1:,} "
             f"{name}, and the limit is {MAX_DIMENSION:,}. If these are labels, use "
