@@ -1,0 +1,182 @@
+"""Each operation of the sampling seam against its dense formula."""
+
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pymanopt_mc as mc
+from pymanopt_mc.sampling import Residual, compressed
+from pymanopt_mc.sampling.local import Pattern
+from pymanopt_mc.sampling.seam import Transposed
+
+quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
+ranks = st.sampled_from([1, 2, 7, 8, 9, 17])
+
+
+def make_case(m, n, density, weighted, seed):
+    """A sampling with its dense values A and weights W, in which some lines are empty."""
+    rng = np.random.default_rng(seed)
+    mask = (rng.random((m, n)) < density) & (rng.random((m, 1)) < 0.8) & (rng.random(n) < 0.9)
+    W = mask * (rng.choice([0.0, 0.5, 1.0, 3.0], (m, n)) if weighted else 1.0)
+    cell = rng.integers(m), rng.integers(n)
+    mask[cell], W[cell] = True, 1.0
+    A = rng.standard_normal((m, n))
+    data = mc.Observations(
+        *np.nonzero(mask), A[mask], (m, n), weights=W[mask] if weighted else None
+    )
+    return SimpleNamespace(
+        data=data, sampling=data._sampling, A=A, W=W, m=m, n=n, draw=rng.standard_normal
+    )
+
+
+@st.composite
+def cases(draw, transposable=True):
+    sizes = draw(st.integers(1, 40)), draw(st.integers(1, 40))
+    density = draw(st.sampled_from([0.05, 0.5, 1.0]))
+    case = make_case(*sizes, density, draw(st.booleans()), draw(st.integers(0, 1000)))
+    if transposable and draw(st.booleans()):
+        case.sampling, case.A, case.W = Transposed(case.sampling), case.A.T, case.W.T
+        case.m, case.n = case.n, case.m
+    if draw(st.booleans()):
+        case.sampling, case.A = case.sampling.scaled(-0.5).scaled(6.0), -3 * case.A
+    return case
+
+
+def close(actual, expected):
+    assert np.shape(actual) == np.shape(expected)
+    assert_allclose(actual, expected, rtol=0, atol=1e-13 * np.abs(expected).max(initial=1.0))
+
+
+def check_multiply(case, k, width, data, shift):
+    left, right = case.draw((case.m, k)), case.draw((case.n, k))
+    X, Y = case.draw((case.n, width)), case.draw((case.m, width))
+    R = left @ right.T + data * case.A + shift
+    factors = (left, right) if k else None
+    rows, columns = case.sampling.multiply(factors, (X, Y), data=data, shift=shift)
+    close(rows.product, (case.W * R) @ X)
+    close(columns.product, (case.W * R).T @ Y)
+    close(rows.squares, (case.W * R**2).sum(axis=1))
+    close(columns.squares, (case.W * R**2).sum(axis=0))
+    close(case.sampling.squared_norm(factors, data=data, shift=shift), np.sum(case.W * R**2))
+
+
+def check_line_gram(case, k, count):
+    lefts, (right, step) = case.draw((count, case.m, k)), case.draw((2, case.n, k))
+    terms = np.zeros((count + 1, case.m, case.n))
+    terms[0] -= case.A
+    terms[:-1] += lefts @ right.T
+    terms[1:] += lefts @ step.T
+    expected = np.einsum("pij,ij,qij->pq", terms, case.W, terms)
+    close(case.sampling.line_gram(list(lefts), right, step), expected)
+
+
+@quick
+@given(cases(), st.just(0) | ranks, st.just(0) | ranks, st.integers(-1, 2), st.integers(0, 1))
+def test_multiply(case, k, width, data, shift):
+    check_multiply(case, k, width, float(data), shift / 2)
+
+
+@quick
+@given(cases(), ranks)
+def test_line_gram_of_a_quadratic_curve(case, k):
+    check_line_gram(case, k, 2)
+
+
+@quick
+@given(cases(transposable=False), ranks)
+def test_line_gram_of_a_cubic_curve(case, k):
+    check_line_gram(case, k, 3)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_several_sweeps_give_the_same_sums(weighted):
+    case = make_case(210, 230, 0.9, weighted, 0)
+    with mock.patch.object(compressed, "_SWEEP_BYTES", 512):
+        for axis in 0, 1:
+            assert case.sampling._order(axis)._sweeps(np.empty((210, 8))) > 2
+        check_multiply(case, 11, 3, -1.0, 0.25)
+        check_line_gram(case, 11, 2)
+
+
+@quick
+@given(cases(), ranks)
+def test_gram_blocks(case, k):
+    a, b = np.tril_indices(k)
+    for axis, W in enumerate((case.W, case.W.T)):
+        F = case.draw((W.shape[1], k))
+        close(case.sampling.gram_blocks(F, axis), W @ (F[:, a] * F[:, b]))
+
+
+@quick
+@given(cases(), ranks)
+def test_residual(case, k):
+    left, right = case.draw((k, case.m)).T, case.draw((case.n, 2 * k))[:, ::2]
+    R = left @ right.T - case.A
+    E, residual = case.W * R, Residual(case.sampling, (left, right))
+    close(residual.sides[0].product, E @ right)
+    close(residual.sides[1].product, E.T @ left)
+    close(residual.squared_norm, np.sum(E * R))
+    close(residual.times(right[:, :1]), E @ right[:, :1])
+    close(residual.transposed_times(left[:, :1]), E.T @ left[:, :1])
+    close(Residual(case.sampling, None).times(right), -(case.W * case.A) @ right)
+
+
+@quick
+@given(cases())
+def test_summaries_leave_out_entries_of_weight_zero(case):
+    sampling, W, seen = case.sampling, case.W, case.W > 0
+    assert (sampling.shape, sampling.size) == (W.shape, seen.sum())
+    assert_array_equal(sampling.counts[0], seen.sum(axis=1))
+    assert_array_equal(sampling.counts[1], seen.sum(axis=0))
+    close(sampling.total_weight, W.sum())
+    close(sampling.density, W.mean())
+    close(sampling.norm, np.sqrt(np.sum(W * case.A**2)))
+    close(sampling.extremes(), (np.abs(case.A[seen]).max(), W[seen].min()))
+    X, Y = case.draw((case.n, 3)), case.draw((case.m, 10))
+    by_row, by_column = sampling.sums(X, Y)
+    close(by_row, W @ X)
+    close(by_column, W.T @ Y)
+
+
+@quick
+@given(cases())
+def test_transformed_changes_values_and_weights_of_a_copy(case):
+    changed = case.sampling.transformed(lambda i, j, a, w: (a + i, 1.0 + j))
+    i, j = np.indices(case.W.shape)
+    expected = (case.W > 0) * (1 + j) * (case.A + i)
+    close(changed.multiply(None, (np.eye(case.n), None), data=1.0)[0].product, expected)
+    close(changed.multiply(None, (None, np.eye(case.m)), data=1.0)[0].product, expected.T)
+    close(case.sampling.norm, np.sqrt(np.sum(case.W * case.A**2)))
+
+
+@quick
+@given(cases(transposable=False), ranks)
+def test_pattern(case, k):
+    pattern, cells = Pattern(case.data._entries), (case.data.rows, case.data.columns)
+    left, right = case.draw((case.m, k)), case.draw((case.n, k))
+    close(pattern.sample(left, right), (left @ right.T)[cells])
+    M = np.zeros((case.m, case.n))
+    M[cells] = entries = case.draw(len(case.data))
+    close(pattern.times(0, entries, right), M @ right)
+    close(pattern.times(1, entries, left), M.T @ left)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda s, F: s.multiply((F(4, 2), F(6, 2)), (F(6, 1), None)),
+        lambda s, F: s.multiply((F(5, 2), F(6, 9)), (F(6, 1), None)),
+        lambda s, F: s.multiply(None, (F(5, 1), None)),
+        lambda s, F: s.line_gram([F(5, 2), F(5, 2)], F(6, 2), F(6, 9)),
+        lambda s, F: s.line_gram([F(5, 2), F(4, 2)], F(6, 2), F(6, 2)),
+        lambda s, F: s.gram_blocks(F(5, 2), 0),
+    ],
+)
+def test_a_factor_of_the_wrong_shape_never_reaches_a_kernel(call):
+    with pytest.raises(ValueError, match="does not fit"):
+        call(make_case(5, 6, 1.0, False, 0).sampling, lambda *shape: np.ones(shape))

@@ -1,0 +1,170 @@
+"""Threads, forks and fresh processes."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import textwrap
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from threadpoolctl import threadpool_limits
+
+import pymanopt_mc as mc
+from pymanopt_mc import synthetic, threads
+from pymanopt_mc.linalg import blocks
+from pymanopt_mc.sampling import Residual, compressed
+from pymanopt_mc.sampling.local import Pattern
+
+RANK = 10
+
+
+@pytest.fixture(autouse=True)
+def restore_threads():
+    yield
+    mc.set_threads(None)
+
+
+@pytest.fixture(scope="module")
+def instance():
+    instance = synthetic.low_rank(4200, 500, RANK, oversampling=3, skew=0.3, least_entries=20)
+    assert len(instance.observations) * RANK > 2 * threads._LEAST_SHARED_WORK
+    return instance
+
+
+def fit(data):
+    return np.vstack(mc.complete(data, RANK, method="a-r3mc", tolerance=0.1).factors)
+
+
+def run_python(code, **environment):
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def test_results_are_bitwise_equal_for_any_number_of_threads(instance, monkeypatch):
+    monkeypatch.setattr(compressed, "_SWEEP_BYTES", 2**16)
+    data, (left, right) = instance.observations, instance.factors
+
+    def everything(count):
+        mc.set_threads(count)
+        grams = data._sampling.gram_blocks(right, 0)
+        solver = blocks.factorize(grams, np.ones(RANK))
+        rows, columns = Residual(data._sampling, (2 * left, right)).sides
+        return [
+            *(*rows, *columns, grams, solver.solve(left), solver.inverse()),
+            blocks.apply(grams, left),
+            data._sampling.line_gram([2 * left, left**2], right, right**2),
+            Pattern(data._entries).sample(left, right),
+            fit(data),
+        ]
+
+    for one, two, three in zip(*map(everything, (1, 2, 3)), strict=True):
+        assert_array_equal(one, two)
+        assert_array_equal(one, three)
+
+
+@pytest.mark.parametrize(("count", "work", "expected"), [(3, 1e9, 3), (1, 1e9, 1), (3, 10, 1)])
+def test_large_work_alone_is_shared(count, work, expected):
+    mc.set_threads(count)
+    meeting, seen = threading.Barrier(expected, timeout=60), set()
+
+    def task(counter):
+        seen.add(threading.get_ident())
+        meeting.wait()
+
+    threads.share([(task, ())], work)
+    assert len(seen) == expected
+
+
+def test_an_error_in_shared_work_reaches_the_caller():
+    mc.set_threads(2)
+    with pytest.raises(ZeroDivisionError):
+        threads.share([(lambda counter: 1 / 0, ())], 1e9)
+
+
+def test_fits_in_several_threads_agree(instance):
+    mc.set_threads(2)
+    expected = fit(instance.observations)
+    given = instance.observations
+    fresh = mc.Observations(given.rows, given.columns, given.values)
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(3) as pool:
+        for factors in pool.map(fit, [fresh] * 3):
+            assert_array_equal(factors, expected)
+
+
+@pytest.mark.xfail(reason="threadpoolctl 3.8 lets one thread alone set the limit of OpenBLAS")
+def test_blas_is_limited_from_the_first_run_to_the_last_in_whichever_threads():
+    def counts():
+        return [library["num_threads"] for library in threads._blas().info()]
+
+    before = counts()
+    with threads.single_threaded_blas():
+        pass
+    first, second = threads.single_threaded_blas(), threads.single_threaded_blas()
+    with ThreadPoolExecutor(1) as other:
+        other.submit(first.__enter__).result()
+        second.__enter__()
+        other.submit(first.__exit__, None, None, None).result()
+        during = counts()
+        second.__exit__(None, None, None)
+        assert (during, counts()) == ([1] * len(before), before)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="this system cannot fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child_fits_after_its_parent_has(instance):
+    mc.set_threads(2)
+    expected = fit(instance.observations)
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert_array_equal(pool.apply_async(fit, [instance.observations]).get(120), expected)
+
+
+@pytest.mark.parametrize("count", [0, -1, 1.5, True, "2"])
+def test_the_number_of_threads_is_checked(count):
+    with pytest.raises(ValueError, match="number of threads must be an integer of at least 1"):
+        mc.set_threads(count)
+
+
+def test_the_default_number_of_threads_follows_the_environment():
+    code = """
+        import pymanopt_mc as mc
+        mc.set_threads(2)
+        chosen = mc.get_threads()
+        mc.set_threads(None)
+        print(chosen, mc.get_threads())
+    """
+    assert run_python(code, NUMBA_NUM_THREADS="5", OMP_NUM_THREADS="7") == "2 5"
+
+
+def test_a_fit_of_an_array_loads_neither_pandas_nor_an_extra():
+    code = """
+        import sys
+        import pymanopt_mc as mc
+        mc.complete([[1, 2], [2, float("nan")]], 1, method="a-r3mc").predict(1, 1)
+        heavy = "pandas sklearn matplotlib dask distributed pyarrow openpyxl tqdm".split()
+        print([name for name in heavy if name in sys.modules])
+    """
+    assert run_python(code) == "[]"
+
+
+def test_kernels_run_without_a_writable_cache():
+    code = """
+        import tempfile
+
+        def refuse(*arguments, **options):
+            raise PermissionError
+
+        # This is how Numba tries each folder; permissions alone would not stop a superuser.
+        tempfile.TemporaryFile = refuse
+
+        import numpy as np
+        from pymanopt_mc.linalg import blocks
+        product = blocks.apply(np.array([[1.0, 2, 3]]), np.ones((1, 2)))
+        print(product, blocks._apply.stats.cache_path)
+    """
+    assert run_python(code) == "[[3. 5.]] None"
