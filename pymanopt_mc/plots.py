@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "overview", "pattern", "predictions", "spectrum"]
 
 # More blocks a side, or more points, than a picture can show apart.
-_MOST_BLOCKS, _MOST_POINTS = 400, 5000
+_MOST_BLOCKS, _MOST_POINTS = 250, 5000
 _QUANTITIES = {
     "iteration": "iteration",
     "time": "time (s)",
@@ -89,7 +89,9 @@ def pattern(data: Any, *, ax: "Axes | None" = None) -> "Axes":
     # The root keeps thinly observed blocks visible beside a few full ones.
     scale = require("matplotlib.colors", "plot").PowerNorm(0.5, 0, 1.4 * share.max())
     extent = (-0.5, n - 0.5, m - 0.5, -0.5)
-    ax.imshow(share, cmap="Blues", norm=scale, aspect="auto", extent=extent)
+    ax.imshow(
+        share, cmap="Blues", norm=scale, aspect="auto", extent=extent, interpolation="nearest"
+    )
     title = f"Observed cells ({100 * len(observations) / (m * n):.3g}%)"
     ax.set(title=title, xlabel="column", ylabel="row")
     ax.locator_params(integer=True, nbins=6)
@@ -132,7 +134,7 @@ def overview(
             plot shows the fit to `data`.
     """
     figure: Figure = require("matplotlib.figure", "plot").Figure(
-        figsize=(8, 5.6), layout="constrained"
+        figsize=(8, 5.6), dpi=125, layout="constrained"
     )
     axes = figure.subplots(2, 2, gridspec_kw={"wspace": 0.06, "hspace": 0.06}).ravel()
     pattern(data, ax=axes[0])

@@ -51,9 +51,9 @@ def test_the_pattern_of_a_small_matrix_is_its_mask():
 
 def test_the_pattern_of_a_large_matrix_is_the_share_of_each_block():
     n = 1_000_003
-    column = mc.Observations(np.arange(n), np.zeros(n, int), np.ones(n), (n, 800))
+    column = mc.Observations(np.arange(n), np.zeros(n, int), np.ones(n), (n, 500))
     image = plots.pattern(column).images[0].get_array()
-    assert image.shape == (400, 400)
+    assert image.shape == (250, 250)
     assert_allclose(image[:, 0], 0.5)
     assert not image[:, 1:].any()
 
