@@ -8,6 +8,7 @@ import pickle
 import signal
 import threading
 import time
+import tracemalloc
 from functools import partial
 from http.client import HTTPConnection
 
@@ -286,41 +287,67 @@ def test_a_client_that_may_not_reach_workers_goes_through_the_scheduler(client, 
 
 
 def test_iterations_leave_nothing_behind(client, remote):
-    scheduler = client.cluster.scheduler
-
-    def objects():
+    def array_bytes():
         gc.collect()
-        return len(gc.get_objects())
+        arrays = tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)
+        return sum(t.size for t in tracemalloc.take_snapshot().filter_traces([arrays]).traces)
 
     def measure(iterate):
-        if iterate.iteration in (10, 110):
-            counts = [objects(), *client.run(objects).values()]
-            marks.append((scheduler.n_tasks, len(client.futures), np.array(counts)))
+        if iterate.iteration == 1:
+            everywhere(tracemalloc.start)
+        if iterate.iteration in (5, 35):
+            marks.append((client.cluster.scheduler.n_tasks, np.array(everywhere(array_bytes))))
 
-    marks = []
-    # The canonical metric is slow enough to need all these steps.
-    options = {"method": "scgrass", "metric": "canonical", "tolerance": 0, "stagnation": 0}
-    mc.complete(remote, 6, **options, max_iterations=110, callback=measure)
-    (tasks, futures, before), (tasks_after, futures_after, after) = marks
-    assert tasks_after == tasks
-    assert futures_after <= futures
-    # The fit's history and Dask's bounded logs add a little; one object a round would add more.
-    assert (after - before < 300).all()
+    def everywhere(function):
+        return [function(), *client.run(lambda: function()).values()]
+
+    marks, rank = [], 8
+    try:
+        mc.complete(
+            remote, rank, method="a-r3mc", stagnation=0, max_iterations=35, callback=measure
+        )
+    finally:
+        everywhere(tracemalloc.stop)
+    (tasks_ever, before), (tasks_ever_after, after) = marks
+    assert tasks_ever_after == tasks_ever
+    # Keeping one factor from each iteration would add thirty.
+    assert (after - before < 10 * 8 * rank * SHAPE[1]).all()
+
+
+def test_loading_leaves_only_shards(client, remote):
+    def stored():
+        gc.collect()
+        return [key for keys in client.has_what().values() for key in keys]
+
+    eventually(lambda: all(key[0].startswith("shard-") for key in stored()))
 
 
 def test_shards_are_released_with_their_owners(client, table):
     def stored():
         gc.collect()
         held = client.run(lambda dask_worker: list(dask_worker.data)).values()
-        return {key for keys in held for key in keys} - others
+        return {key for keys in held for key in keys if key[0] == group}
 
-    others = set()
-    others = stored()
     data = from_dask(parts(table), **NAMES)
+    own = {future.key for future in data._shards._futures}
+    group = data._shards._futures[0].key[0]
     mc.complete(data, RANK, method="rtrmc", validation=0.1, max_iterations=1)
-    eventually(lambda: stored() == {future.key for future in data._shards._futures})  # noqa: F821
+    eventually(lambda: stored() == own)
     del data
     eventually(lambda: not stored())
+
+
+def test_an_unreachable_worker_is_tried_only_once(client, table, local, monkeypatch):
+    def refuse(address):
+        refused.append(address)
+        raise ConnectionRefusedError
+
+    refused = []
+    with Client(client.scheduler.address) as far, monkeypatch.context() as patch:
+        patch.setattr(far, "rpc", refuse)
+        data = from_dask(parts(table), **NAMES, weight="trust")
+        assert_allclose(data._sampling.norm, local._sampling.norm, rtol=1e-13)
+    assert sorted(refused) == sorted(client.nthreads())
 
 
 def test_ctrl_c_does_not_wait_for_the_workers(remote, tmp_path):

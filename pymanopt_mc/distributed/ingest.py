@@ -29,8 +29,6 @@ from pymanopt_mc.sampling.validation import as_floats, as_shape, compress
 
 # How many partitions' labels one task merges, and so holds at once.
 _FAN_IN = 8
-# Sorting a shard takes some 70 bytes an entry, so a worker sorts no more than this many at once.
-_MOST_ENTRIES = 2**26
 # How the checks of one process name an offender.
 _ENTRY = re.compile(r"(?<=entry )\d+")
 
@@ -85,9 +83,10 @@ def ingest(
     labels, counts = numbering.result()
     as_shape(tuple(map(len, labels)))
     workers = sorted(client.nthreads()) or [None]
-    cuts = _cuts(counts, len(workers) * -(-offsets[-1] // (len(workers) * _MOST_ENTRIES)))
+    cuts = _cuts(counts, len(workers))
 
     routed = spread(partial(_route, cuts), parts, offsets[:-1], [numbering] * len(parts))
+    # Dask can free a step's results only once the client has let go of their futures.
     del parts, censuses
     group = f"shard-{uuid.uuid4().hex}"
     built = [
@@ -96,7 +95,7 @@ def ingest(
             numbering,
             *spread(itemgetter(s), routed),
             key=(group, s),
-            workers=workers[s % len(workers)],
+            workers=workers[s],
             allow_other_workers=workers != [None],
         )
         for s, (start, stop) in enumerate(pairwise(cuts))
