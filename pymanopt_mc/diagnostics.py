@@ -2,6 +2,8 @@
 
 The slope is that of the remainder's logarithm against the step's, over the shortest steps whose
 remainder stands clear of rounding. It is infinite if no remainder does: the model is then exact.
+From a condition number of about 1e8, check at a diagonal S: any other holds its least singular
+value to too few digits.
 """
 
 from collections.abc import Callable

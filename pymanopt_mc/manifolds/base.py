@@ -50,16 +50,16 @@ class Geometry(Manifold):  # type: ignore[misc]
     def _random_tangent(self, point: Any, rng: np.random.Generator) -> Any:
         if not self.dim:
             return self.zero_vector(point)
-        # Parts in proportion to the point's own move every factor, whatever the matrix's scale.
-        sizes = self._part_sizes(point)
-        parts = [size * rng.standard_normal(s) for size, s in zip(sizes, self._shapes, strict=True)]
-        vector = self.projection(point, self._pack(parts))
+        noise = [rng.standard_normal(shape) / np.sqrt(shape[0]) for shape in self._shapes]
+        vector = self.projection(point, self._pack(self._graded(point, noise)))
         return vector / self.norm(point, vector)
 
-    def _part_sizes(self, point: Any) -> list[float]:
-        """The size of a typical entry in each part of a tangent that is as large as the point."""
-        parts = [point] if isinstance(point, np.ndarray) else point
-        return [float(np.sqrt(np.mean(np.square(part)))) or 1.0 for part in parts]
+    def _graded(self, point: Any, noise: Parts) -> Parts:
+        """Scale arrays with unit columns so that they move each component by about its own size.
+
+        Along other directions, the weakest component limits the steps that a Taylor check can use.
+        """
+        return noise
 
     def to_tangent_space(self, point: Any, vector: Any) -> Any:
         return self.projection(point, vector)

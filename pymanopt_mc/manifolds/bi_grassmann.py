@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymanopt_mc.errors import check_choice
-from pymanopt_mc.linalg.dense import Matrix, complement, inner, qr, skew, sym
+from pymanopt_mc.linalg.dense import Matrix, complement, inner, polar, skew, sym
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     embedded_gradient,
@@ -53,10 +53,14 @@ class ScaledBiGrassmann(OrthonormalFactors):
         return off_span(point, vector)
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
-        """Take QR factors of U + ξ_U and V + ξ_V, and fold both triangles into S + ξ_S."""
+        """Orthonormalise U + ξ_U and V + ξ_V, and fold what that removes into S + ξ_S.
+
+        Polar factors span the same subspaces as the paper's QR factors. Unlike those they turn with
+        U and V, so a transported vector does not depend on the bases.
+        """
         U, S, V = Tangent(*point) + tangent_vector
-        (Q_U, R_U), (Q_V, R_V) = qr(U), qr(V)
-        return Q_U, R_U @ S @ R_V.T, Q_V
+        (P_U, Q_U), (P_V, Q_V) = polar(U), polar(V)
+        return P_U, Q_U @ S @ Q_V.T, P_V
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         """Eq. (13) and (14) in the scaled metric, (8) and (9) in the canonical."""

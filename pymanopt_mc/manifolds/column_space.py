@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymanopt_mc.errors import check_count, is_integer
-from pymanopt_mc.linalg.dense import Matrix, complement, factored_svd, inner, qr, sym
+from pymanopt_mc.linalg.dense import Matrix, complement, factored_svd, inner, polar, qr, sym
 from pymanopt_mc.manifolds.base import Geometry
 from pymanopt_mc.randomness import RandomState
 
@@ -45,8 +45,11 @@ class ColumnSpace(Geometry):
         return complement(point, vector)
 
     def retraction(self, point: Matrix, tangent_vector: Matrix) -> Matrix:
-        """qf(U + H), eq. (2.23)."""
-        return qr(point + tangent_vector)[0]
+        """The span of U + H, eq. (2.23).
+
+        The polar factor turns with U, as qf does not, so transport does not depend on the basis.
+        """
+        return polar(point + tangent_vector)[0]
 
     def random_point(self) -> Matrix:
         """A uniformly random subspace, from the manifold's own generator."""

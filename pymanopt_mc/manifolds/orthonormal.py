@@ -51,6 +51,10 @@ class OrthonormalFactors(FixedRank):
         U, s, V = factored_svd(left, right)
         return U, np.diag(invertible(s)), V
 
+    def _graded(self, point: Parts, noise: Parts) -> Parts:
+        (L, s, W, _), (N_U, N_S, N_V) = core(point[1]), off_span(point, noise)
+        return N_U, (L * np.sqrt(s)) @ N_S @ (W * np.sqrt(s)).T, N_V
+
     def _factors(self, point: Parts) -> Factors:
         U, S, V = point
         return U @ S, V

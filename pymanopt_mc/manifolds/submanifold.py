@@ -104,8 +104,9 @@ class FixedRankSubmanifold(OrthonormalFactors):
         velocity = to_velocity(point, tangent_vector)
         return embedded_hessian(point, euclidean_gradient, euclidean_hessian, velocity)
 
-    def _part_sizes(self, point: Parts) -> list[float]:
-        return [1 / np.sqrt(rows) for rows, _ in self._shapes]
+    def _graded(self, point: Parts, noise: Parts) -> Parts:
+        S, (d_U, M, d_V) = point[1], super()._graded(point, noise)
+        return d_U @ S, M, d_V @ S.T
 
     def _line(self, point: Parts, tangent_vector: Parts) -> tuple[list[Matrix], Matrix]:
         # No retraction here follows the factors' line, so only the first-order terms matter.

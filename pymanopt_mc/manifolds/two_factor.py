@@ -49,6 +49,9 @@ class FactorPairs(FixedRank):
         root = np.sqrt(invertible(s))
         return U * root, V * root
 
+    def _graded(self, point: Parts, noise: Parts) -> Parts:
+        return [N @ implicit_qr(factor)[2] for N, factor in zip(noise, point, strict=True)]
+
     def _factors(self, point: Parts) -> Factors:
         return point[0], point[1]
 

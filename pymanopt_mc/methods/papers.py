@@ -88,7 +88,9 @@ def lrgeomcg(
         )
 
     descent = partial(conjugate_gradients, least_cosine=_LEAST_COSINE)
-    here = fit_at(*run.start(1 if homotopy else rank))
+    given = run.given_factors()
+    least = 1 if given is None else int(np.clip(given[0].shape[1], 1, rank))
+    here = fit_at(*run.start(least if homotopy else rank))
     if hybrid:
         warm_up = subspace_steps(SubspaceFit.at_factors(run.sampling, here.factors, ridge))
         here = fit_at(*run.descend(islice(warm_up, hybrid + 1))[0].factors)
@@ -151,7 +153,8 @@ def scgrass(
     # The relaxed core reuses the step length, which has the right units in the scaled metric only.
     cores = ("relaxed", "exact") if metric == "scaled" else ("exact",)
     manifold = ScaledBiGrassmann(*run.sampling.shape, rank, metric=metric)
-    check_choice(f"core, in the {metric} metric,", core := core or cores[0], cores)
+    core = cores[0] if core is None else core
+    check_choice(f"core, in the {metric} metric,", core, cores)
     start = _start(run, manifold, regularization)
     fit = SubspaceFit(manifold, run.sampling, start.point, start.ridge, core == "exact")
     return run.descend(conjugate_gradients(fit.with_exact_core(), beta_rule))

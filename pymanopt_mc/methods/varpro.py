@@ -12,7 +12,7 @@ from pymanopt_mc.linalg.blocks import triangles, unpack
 from pymanopt_mc.linalg.dense import Matrix, qr
 from pymanopt_mc.methods.papers import column_space_start
 from pymanopt_mc.methods.run import Outcome, Run
-from pymanopt_mc.optimizers.stopping import StopReason
+from pymanopt_mc.optimizers.stopping import TOLERANCE, StopReason
 from pymanopt_mc.problems.eliminated import EliminatedFit
 
 # A dense solve with more unknowns, or a pattern with more cells, takes many seconds a step.
@@ -83,9 +83,12 @@ def varpro(run: Run, rank: int, *, restarts: int = 50) -> Outcome:
     def descend(here: EliminatedFit, most: int | None) -> tuple[EliminatedFit, StopReason]:
         return run.follow(islice(_steps(here, weights.product), most), rules)
 
+    def is_exact(fit: EliminatedFit, reason: StopReason) -> bool:
+        return reason is StopReason.RESIDUAL or fit.relative_residual <= TOLERANCE
+
     best, reason = descend(start, _STEPS_PER_START if restarts else None)
     for _ in range(restarts):
-        if reason is StopReason.RESIDUAL:
+        if is_exact(best, reason):
             return best, reason
         if ended := run.exhausted():
             return best, ended
@@ -96,7 +99,7 @@ def varpro(run: Run, rank: int, *, restarts: int = 50) -> Outcome:
             best, reason = other, other_reason
         if confirmed:
             return best, reason
-    if restarts and reason.converged and reason is not StopReason.RESIDUAL:
+    if restarts and reason.converged and not is_exact(best, reason):
         message = f"the best cost of {restarts + 1} starts was seen only once; raise restarts"
         warn(message, ConvergenceWarning)
     return best, reason

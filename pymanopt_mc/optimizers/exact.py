@@ -1,5 +1,6 @@
 """The exact line search as a Pymanopt optimizer, and as a line searcher for Pymanopt's own."""
 
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
-from pymanopt_mc.errors import check_choice
+from pymanopt_mc.errors import check_choice, check_count
 from pymanopt_mc.manifolds.points import copied
 from pymanopt_mc.optimizers import stopping
 from pymanopt_mc.optimizers.conjugate_gradients import BETA_RULES, conjugate_gradients
@@ -166,12 +167,20 @@ class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
         return conjugate_gradients(plain, self._beta_rule, InterpolatingSearch())
 
 
+def _as_limit(name: str, value: Any) -> int:
+    """A count, which users of Pymanopt also write as 1e4 or as infinity."""
+    if isinstance(value, float) and (value.is_integer() or value == np.inf):
+        value = int(min(value, sys.maxsize))
+    return check_count(name, value)
+
+
 class _OptimizerMonitor(Monitor):
     """Adds what Pymanopt's arguments ask for: printing, the log, and its absolute rules."""
 
     def __init__(self, optimizer: ExactLineSearchCG) -> None:
-        limit = min(optimizer._max_iterations, max(optimizer._max_cost_evaluations - 1, 0))
-        limit = int(min(limit, 2**62)) if limit >= 0 else limit
+        steps = _as_limit("max_iterations", optimizer._max_iterations)
+        evaluations = _as_limit("max_cost_evaluations", optimizer._max_cost_evaluations)
+        limit = min(steps, max(evaluations - 1, 0))
         super().__init__(limit, optimizer._max_time, optimizer._callback)
         self._optimizer = optimizer
         self._absolute: StopReason | None = None

@@ -25,6 +25,8 @@ _FARTHEST = 1e6
 _CLOSE_ENOUGH = 0.02
 # How far one interpolation may shrink or stretch a step.
 _MOST_CHANGE = 10.0
+# A bracket whose sides differ by more than this factor misleads a parabola.
+_LOPSIDED = 4.0
 
 
 def minimize_polynomial(coefficients: Vector, scale: float) -> tuple[float, float]:
@@ -143,6 +145,11 @@ def _next_trial(samples: dict[float, float], best: float, slope: float) -> float
         return float(np.clip(vertex, t / _MOST_CHANGE, t * _MOST_CHANGE))
     if samples[above] == np.inf:
         return (best + above) / 2
+    last = next(reversed(samples))
+    far = above if last == below else below
+    if last in (below, above) and abs(far - best) > _LOPSIDED * abs(last - best):
+        # A steep end pushes every vertex to the other side, where the last one has just failed.
+        return best + (far - best) / _LOPSIDED
     falling = (samples[best] - samples[below]) / (best - below)
     rising = (samples[above] - samples[best]) / (above - best)
     share = falling / (falling - rising) if falling < rising else 0.5

@@ -7,14 +7,12 @@ from typing import Any, TypeVar
 import numpy as np
 from pymanopt.optimizers import TrustRegions
 
+from pymanopt_mc.linalg.dense import EPSILON
 from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.optimizers.stopping import Convergence, StopReason
 from pymanopt_mc.problems.evaluation import Fit
 
 F = TypeVar("F", bound=Fit)
-
-# Each rejection quarters the radius, so after this many no step is left that rounding resolves.
-_MOST_REJECTIONS = 25
 
 
 class _Bridge(TrustRegions):  # type: ignore[misc]
@@ -24,10 +22,11 @@ class _Bridge(TrustRegions):  # type: ignore[misc]
     """
 
     def __init__(self, start: Fit, monitor: Monitor, rules: Convergence) -> None:
-        super().__init__(verbosity=0)
+        # Pymanopt's allowance for rounding is absolute, and passes any step once a cost is small.
+        super().__init__(verbosity=0, rho_regularization=0.0)
         self.monitor, self.rules = monitor, rules
         self.here = self.trial = self.before = start
-        self.step_size, self.rejections = 0.0, 0
+        self.step_size = self.promise = 0.0
         self.reason: StopReason | None = None
 
     def cost(self, point: Any) -> float:
@@ -41,14 +40,16 @@ class _Bridge(TrustRegions):  # type: ignore[misc]
     def _truncated_conjugate_gradient(self, problem: Any, x: Any, *arguments: Any) -> Any:
         solved = super()._truncated_conjugate_gradient(problem, x, *arguments)
         self.step_size = float(problem.manifold.norm(x, solved[0]))
+        self.promise = -float(problem.manifold.inner_product(x, self.here.gradient, solved[0]))
         return solved
 
     def _check_stopping_criterion(self, **_: Any) -> StopReason | None:
         here, before, self.before = self.here, self.before, self.here
         accepted = here is not before
         self.monitor.record(here, self.step_size * accepted)
-        self.rejections = 0 if accepted else self.rejections + 1
-        if self.rejections >= _MOST_REJECTIONS or not here.gradient_norm:
+        # A step that fails though it promised no more than rounding hides cannot be bettered.
+        rounding = EPSILON * here.sampling.norm * np.sqrt(2 * here.cost)
+        if not (accepted or self.promise > rounding) or not here.gradient_norm:
             self.reason = self.rules.check(here, None) or self.rules.at_rest(here)
         elif accepted:
             self.reason = self.rules.check(here, before.cost)

@@ -34,6 +34,8 @@ class EliminatedFit(Fit):
 
     constant: float = 0.0
     preconditioned: bool = True
+    # The entries themselves, where λ makes `sampling` hold x̂ and ĉ in their place.
+    observed: Sampling | None = None
 
     @classmethod
     def of(
@@ -45,18 +47,18 @@ class EliminatedFit(Fit):
         preconditioned: bool = True,
     ) -> "EliminatedFit":
         """The cost with confidence λ that an unobserved entry is zero."""
-        ridge, constant = lam**2, 0.0
+        ridge = lam**2
         if ridge >= (least := sampling.extremes()[1]):
             raise ValueError(
                 f"regularization is RTRMC's λ, which must stay below every confidence (the root "
                 f"of a weight); it is {lam:g}, and the least confidence is {np.sqrt(least):g}"
             )
-        if ridge:
-            sampling = sampling.transformed(partial(_discount, ridge))
-            # ½ Σ (C² x² − ĉ x̂²), without the cancellation.
-            ratio = sampling.transformed(partial(_inverse_share, ridge))
-            constant = -ridge * ratio.norm**2 / 2
-        return cls(manifold, sampling, point, ridge, constant, preconditioned)
+        if not ridge:
+            return cls(manifold, sampling, point, preconditioned=preconditioned)
+        discounted = sampling.transformed(partial(_discount, ridge))
+        # ½ Σ (C² x² − ĉ x̂²), without the cancellation.
+        constant = -ridge * discounted.transformed(partial(_inverse_share, ridge)).norm ** 2 / 2
+        return cls(manifold, discounted, point, ridge, constant, preconditioned, sampling)
 
     @cached_property
     def blocks(self) -> Any:
@@ -74,7 +76,16 @@ class EliminatedFit(Fit):
 
     @cached_property
     def cost(self) -> float:
-        return super().cost + self.constant
+        # With every cell observed the two terms cancel, and rounding must not leave less than zero.
+        return max(super().cost + self.constant, -EPSILON * self.constant)
+
+    @cached_property
+    def relative_residual(self) -> float:  # type: ignore[override]
+        """The residual's norm over the data's; R_U is that residual only if λ is zero."""
+        if self.observed is None:
+            return super().relative_residual
+        squares = self.observed.squared_norm(self.factors)
+        return float(np.sqrt(squares)) / (self.observed.norm or 1.0)
 
     @cached_property
     def gradient(self) -> Matrix:

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, inner, qr
+from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, inner, polar
 from pymanopt_mc.manifolds import ScaledBiGrassmann
 from pymanopt_mc.manifolds.orthonormal import core
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
@@ -16,6 +16,8 @@ from pymanopt_mc.sampling import Sampling
 # The core's normal equations are well conditioned, so a few passes reach this share of their
 # residual; what is left is second order in the cost.
 _CORE_TOLERANCE, _MOST_CORE_PASSES = 1e-6, 100
+# The relaxed core has failed if its step gains less than this share of what (6) would add.
+_POOR_GAIN = 0.01
 
 
 @dataclass(eq=False, repr=False)
@@ -58,10 +60,14 @@ class SubspaceFit(Fit):
         return Tangent(xi_U, np.zeros_like(xi_S), xi_V)
 
     def moved(self, direction: Parts, t: float) -> Self:
-        """Line 4 of Algorithm 4. As the paper advises, (6) steps in where (5) fails."""
-        U, _, V = self.point
-        there = self.with_subspaces(qr(U + t * direction[0])[0], qr(V + t * direction[2])[0], t)
-        return there if self.exact_core or there.cost < self.cost else there.with_exact_core()
+        """Line 4 of Algorithm 4. As the paper advises, (6) steps in where (5) gains too little."""
+        U_new, V_new = (polar(self.point[i] + t * direction[i])[0] for i in (0, 2))
+        there = self.with_subspaces(U_new, V_new, t)
+        if self.exact_core:
+            return there
+        G_S = there.euclidean_gradient[1]
+        forgone = inner(G_S, G_S) / (2 * (self.sampling.density + self.ridge))
+        return there if self.cost - there.cost > _POOR_GAIN * forgone else there.with_exact_core()
 
     def gradient_times(self, V_new: Matrix) -> Matrix:
         """The cost's gradient in X, times a thin matrix."""
