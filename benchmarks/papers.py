@@ -1,0 +1,73 @@
+"""Rerun the papers' experiments, and print each paper's figure beside ours.
+
+Counts are means over the seeds, followed by how many runs stopped short. An error is the relative
+Frobenius error on the whole matrix, from the least to the greatest over the seeds.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import datasets
+from reproductions import lrgeomcg, r3mc, riemsscrncg, rtrmc, scgrass, varpro
+
+import pymanopt_mc as mc
+
+EXPERIMENTS = {
+    "lrgeomcg-table-1": lrgeomcg.table_1,
+    "lrgeomcg-table-2": lrgeomcg.table_2,
+    "lrgeomcg-homotopy": lrgeomcg.homotopy,
+    "rtrmc-scenarios": rtrmc.scenarios,
+    "rtrmc-noise": rtrmc.noise,
+    "r3mc-square": r3mc.square,
+    "r3mc-rectangular": r3mc.rectangular,
+    "scgrass-metrics": scgrass.metrics,
+    "scgrass-jester": scgrass.jester,
+    "riemsscrncg-table-1": riemsscrncg.table_1,
+    "riemsscrncg-table-2": riemsscrncg.table_2,
+    "riemsscrncg-alpha": riemsscrncg.alpha_sweep,
+    "riemsscrncg-image": riemsscrncg.image,
+    "varpro-sfm": varpro.structure_from_motion,
+}
+NEED_DATA = "scgrass-jester", "varpro-sfm"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    datasets.add_data_option(parser)
+    parser.add_argument(
+        "--only", nargs="+", default=[""], metavar="PREFIX", help=", ".join(EXPERIMENTS)
+    )
+    parser.add_argument(
+        "--seeds", type=int, help="instances for each row; by default 3, and 1 for the largest"
+    )
+    parser.add_argument(
+        "--scenario-5", action="store_true", help="add RTRMC's scenario 5, of 11 million entries"
+    )
+    parser.add_argument(
+        "--plots", type=Path, default=Path(__file__).parent / "results", metavar="DIR"
+    )
+    options = parser.parse_args()
+    for prefix in options.only:
+        if not any(name.startswith(prefix) for name in EXPERIMENTS):
+            parser.error(
+                f"no experiment starts with {prefix!r}; there are {', '.join(EXPERIMENTS)}"
+            )
+    if options.seeds is not None and options.seeds < 1:
+        parser.error(f"--seeds must be at least 1, not {options.seeds}")
+    # The tables count the runs that stop short, and give the true errors.
+    warnings.simplefilter("ignore", mc.ConvergenceWarning)
+    warnings.simplefilter("ignore", mc.DataWarning)
+    for name, experiment in EXPERIMENTS.items():
+        if not name.startswith(tuple(options.only)):
+            continue
+        print(f"\n## {name}\n\n{experiment.__doc__}\n")
+        if name in NEED_DATA and options.data is None:
+            print("Skipped: this needs --data DIR.")
+        elif (figure := experiment(options)) is not None:
+            options.plots.mkdir(parents=True, exist_ok=True)
+            figure.savefig(options.plots / f"{name}.png", dpi=80)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The experiments that papers.py runs, one file for each paper."""

@@ -1,0 +1,85 @@
+"""Repeating a fit over instances, and showing how it went."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import pymanopt_mc as mc
+
+
+class Trial(NamedTuple):
+    residuals: np.ndarray
+    converged: bool
+    error: float
+
+
+def seeds(options, default=3):
+    return range(options.seeds or default)
+
+
+def trials(instances, method, **options):
+    """Fit each instance at its true rank."""
+    results = []
+    for seed, instance in enumerate(instances):
+        rank = instance.factors[0].shape[1]
+        fit = mc.complete(
+            instance.observations, rank, method=method, random_state=seed, progress=False, **options
+        )
+        results.append(Trial(fit.history["residual"], fit.converged, instance.error(fit)))
+    return results
+
+
+def iterations(results):
+    short = sum(not result.converged for result in results)
+    mean = np.mean([len(result.residuals) - 1 for result in results])
+    return f"{mean:.1f}" + f" ({short} of {len(results)} short)" * bool(short)
+
+
+def span(numbers, style=".0e"):
+    least, greatest = (format(pick(numbers), style) for pick in (min, max))
+    return least if least == greatest else f"{least} to {greatest}"
+
+
+def errors(results):
+    return span([result.error for result in results])
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def header(*names):
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def panels(count):
+    columns = min(count, 3 if count != 4 else 2)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(4.6 * columns, 3.4 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def convergence_plot(cases):
+    """A panel for each case, from {case: {label: trials}}, with a curve for each trial."""
+    figure, all_axes = panels(len(cases))
+    for axes, (title, methods) in zip(all_axes, cases.items(), strict=True):
+        for colour, (label, results) in enumerate(methods.items()):
+            lines = [axes.semilogy(r.residuals, f"C{colour}", linewidth=1)[0] for r in results]
+            lines[0].set_label(label)
+        axes.set(title=title, xlabel="iteration", ylabel="relative residual")
+        axes.legend(fontsize="small")
+    return figure
+
+
+def compare(cases, methods, **shared):
+    """Print and plot every method, {label: (name, options)}, on every (title, instances)."""
+    header("case", "method", "iterations", "error")
+    curves = {}
+    for title, instances in cases:
+        for label, (method, options) in methods.items():
+            results = trials(instances, method, **shared, **options)
+            row(title, label, iterations(results), errors(results))
+            curves.setdefault(title, {})[label] = results
+    return convergence_plot(curves)
