@@ -376,6 +376,11 @@ def test_ctrl_c_does_not_wait_for_the_workers(remote, tmp_path):
     assert remote._shards.map(lambda shard: shard.start)[0] == 0
 
 
+def test_workers_leave_ctrl_c_to_the_client(client):
+    handlers = client.run(lambda: signal.getsignal(signal.SIGINT))
+    assert list(handlers.values()) == [signal.SIG_IGN] * 2
+
+
 def test_kernels_follow_the_threads_of_their_worker(client, remote):
     client.run(mc.set_threads, 5)
     assert remote.split(0.5)[0]._shards.map(lambda _: mc.get_threads()) == [1, 1]
@@ -418,7 +423,6 @@ def test_a_worker_may_die_inside_a_call(client, remote, tmp_path):
             psutil.Process().kill()
         return len(shard.entries)
 
-    eventually(lambda: len(client.nthreads()) == 2)
     assert sum(remote._shards.map(die_once)) == len(remote)
     assert (tmp_path / "died").exists()
     eventually(lambda: len(client.nthreads()) == 2)

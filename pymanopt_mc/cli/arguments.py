@@ -13,6 +13,7 @@ _EXAMPLES = {
         "table.csv --holdout 0.2 -o filled.csv",
         "survey.xlsx --missing 99 -o filled.xlsx --plot fit.png",
         "ratings.csv --model model.npz",
+        "'parts/*.parquet' --scheduler local --model model.npz",
     ],
     "predict": ["model.npz pairs.csv --std -o predictions.csv"],
     "top": ["model.npz 17 -n 5 --exclude ratings.csv"],
@@ -69,6 +70,7 @@ def _add_complete(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="N", help="for every random choice (default: 0)")
     add("--threads", type=int, metavar="N", help="how many threads to use (default: all cores)")
     add("--checkpoint", metavar="FILE", help="save the fit at intervals, and resume from it")
+    add("--scheduler", metavar="ADDRESS", help="fit Parquet files on this Dask cluster, or local")
     _add_reading(parser, values=True)
 
 

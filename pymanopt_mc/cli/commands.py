@@ -1,6 +1,7 @@
 """What each command does."""
 
 import errno
+import glob
 import os
 import sys
 import warnings
@@ -14,6 +15,7 @@ import numpy as np
 import pymanopt_mc as mc
 from pymanopt_mc.atomic import atomic_write
 from pymanopt_mc.cli import summary
+from pymanopt_mc.cli.cluster import cluster_table
 from pymanopt_mc.errors import require, warn
 from pymanopt_mc.io.options import Options
 from pymanopt_mc.io.pairs import Axis, read_pairs
@@ -29,12 +31,20 @@ _PLOT_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 def complete(arguments: Namespace) -> None:
     """Fit a table, write what was asked for, and print a summary."""
     outputs = [arguments.output, arguments.model, arguments.plot, arguments.checkpoint]
+    if arguments.scheduler is not None:
+        _check_outputs(arguments, glob.glob(arguments.table), outputs)
+        with cluster_table(arguments, _reading(arguments)) as table:
+            _complete_table(arguments, table)
+        return
     _check_outputs(arguments, [arguments.table], outputs)
     if arguments.plot:
         _check_plot(arguments.plot)
     if arguments.threads is not None:
         mc.set_threads(arguments.threads)
-    table = _load_table(arguments)
+    _complete_table(arguments, read_table(arguments.table, _reading(arguments)))
+
+
+def _complete_table(arguments: Namespace, table: Table) -> None:
     observations = table.observations
     if arguments.output and table.is_wide:
         check_size(arguments.output, observations.shape)
@@ -72,10 +82,6 @@ def complete(arguments: Namespace) -> None:
     text = report(arguments, table, completion, scores)
     encoding = stream.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
-
-
-def _load_table(arguments: Namespace) -> Table:
-    return read_table(arguments.table, _reading(arguments))
 
 
 def _fit(observations: mc.Observations, arguments: Namespace, **more: Any) -> mc.Completion:

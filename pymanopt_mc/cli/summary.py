@@ -69,8 +69,10 @@ def _next_steps(arguments: Namespace, table: Table) -> list[str]:
     if table.is_wide:
         return [] if arguments.output or arguments.model else ["add -o FILE to write the table"]
     model = shlex.quote(arguments.model or "model.npz")
+    # `top` reads one file, and a cluster's table may be many.
+    exclude = "" if arguments.scheduler else f" --exclude {shlex.quote(arguments.table)}"
     return [
         *([] if arguments.model else [f"add --model {model} to save the model, and then run"]),
         f"{PROGRAM} predict {model} PAIRS   (a table of rows and columns)",
-        f"{PROGRAM} top {model} ROW --exclude {shlex.quote(arguments.table)}",
+        f"{PROGRAM} top {model} ROW{exclude}",
     ]

@@ -10,6 +10,8 @@ from distributed import Client, LocalCluster
 _LOOPBACK = "127.0.0.1"
 # Dask always runs HTTP servers beside the scheduler and the workers; without routes they are mute.
 _NO_PAGES = {f"distributed.{node}.http.routes": () for node in ("scheduler", "worker")}
+# Ctrl-C reaches every process of a terminal. The client stops the workers, without tracebacks.
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 @contextmanager
@@ -24,6 +26,7 @@ def local_cluster(workers: int | None = None, threads: int | None = None) -> Ite
             dashboard_address=None,
             # Even without a dashboard the scheduler would take port 8787, and warn if it could not.
             scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
+            preload=[_IGNORE_CTRL_C],
             silence_logs=logging.CRITICAL,
         ) as cluster,
     ):
