@@ -39,7 +39,7 @@ def main():
         "--only", nargs="+", default=[""], metavar="PREFIX", help=", ".join(EXPERIMENTS)
     )
     parser.add_argument(
-        "--seeds", type=int, help="instances for each row; by default 3, and 1 for the largest"
+        "--seeds", type=int, help="instances for each row; by default 3, and 1 in long experiments"
     )
     parser.add_argument(
         "--scenario-5", action="store_true", help="add RTRMC's scenario 5, of 11 million entries"

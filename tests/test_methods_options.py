@@ -139,12 +139,30 @@ def test_mu_penalises_the_matrix_and_its_pseudoinverse():
     assert result.history["cost"][-1] == pytest.approx(cost)
 
 
-def test_lrgeomcg_takes_the_linearised_step():
-    X, found = first_iterates("lrgeomcg")
+def linearised_descent(X):
+    """LRGeomCG's gradient, and where its steepest step leads."""
     (U, _, V), E = subspaces(X), residual(X)
     gradient = U @ U.T @ E + E @ V @ V.T - U @ U.T @ E @ V @ V.T
     U, S, V = subspaces(X - np.sum(E * gradient) / np.sum(gradient[SEEN] ** 2) * gradient)
-    assert_allclose(found, U @ S @ V.T, atol=1e-12)
+    return gradient, U @ S @ V.T
+
+
+def test_lrgeomcg_takes_the_linearised_step():
+    X, found = first_iterates("lrgeomcg")
+    assert_allclose(found, linearised_descent(X)[1], atol=1e-12)
+
+
+def test_lrgeomcg_restarts_exactly_when_successive_gradients_overlap():
+    iterates = []
+    mc.complete(TABLE, 2, method="lrgeomcg", initial="random", callback=iterates.append)
+    matrices = [left @ right.T for left, right in (iterate.point for iterate in iterates[:12])]
+    gradients = [linearised_descent(X)[0] for X in matrices]
+    restarts = []
+    for i in range(1, len(matrices) - 1):
+        restarts.append(np.sum(gradients[i] * gradients[i - 1]) >= 0.1 * np.sum(gradients[i] ** 2))
+        steepest = np.allclose(matrices[i + 1], linearised_descent(matrices[i])[1], 0, 1e-10)
+        assert steepest == restarts[-1]
+    assert 0 < sum(restarts) < len(restarts)
 
 
 def test_the_hybrid_begins_with_subspace_iteration():

@@ -32,10 +32,8 @@ def table_1(options):
     report.header("n", "k", "method", "paper", "iterations", "error")
     curves = {}
     for (n, k), (geometric, lmafit) in TABLE_1.items():
-        instances = [low_rank(n, n, k, random_state=seed) for seed in report.seeds(options)]
+        instances = [low_rank(n, n, k, random_state=seed) for seed in report.seeds(options, 1)]
         runs = [("LRGeomCG", geometric, "lrgeomcg", {"max_iterations": 300})]
-        if k == 10:
-            runs += [("LRGeomCG, hybrid=20", "", "lrgeomcg", {"hybrid": 20, "max_iterations": 300})]
         if lmafit:
             runs += [("LMaFit", lmafit, "subspace-iteration", {})]
         for label, paper, method, settings in runs:

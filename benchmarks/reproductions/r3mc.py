@@ -24,7 +24,7 @@ def _case(shape, oversampling, condition, seeds):
 def square(options):
     """5000 × 5000 at rank 10. In the paper A-R3MC leads, and A-R3MC2 converges in every case."""
     settings = (3, 100), (3, 1e5), (3, 1e10), (2.1, 100)
-    cases = (_case((5000, 5000), *pair, report.seeds(options)) for pair in settings)
+    cases = (_case((5000, 5000), *pair, report.seeds(options, 1)) for pair in settings)
     return report.compare(cases, METHODS, **SETTINGS)
 
 

@@ -22,10 +22,9 @@ def scenarios(options):
     report.header("scenario", "method", "iterations", "error")
     curves = {}
     for title, draw in SCENARIOS.items():
-        large = title.startswith("5")
-        if large and not options.scenario_5:
+        if title.startswith("5") and not options.scenario_5:
             continue
-        instances = [draw(seed) for seed in report.seeds(options, 1 if large else 3)]
+        instances = [draw(seed) for seed in report.seeds(options, 1)]
         inner = 500 if title.startswith("3") else 40
         methods = {
             "RTRMC 1": {"order": 1, "preconditioner": False},

@@ -19,6 +19,7 @@ from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.methods.run import Outcome, Run
 from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
 from pymanopt_mc.optimizers.line_search import AdaptiveSearch, exact_search
+from pymanopt_mc.optimizers.restarts import Steps, restarted
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.optimizers.subspace_iteration import subspace_steps
 from pymanopt_mc.optimizers.trust_regions import trust_regions
@@ -30,6 +31,9 @@ from pymanopt_mc.sampling.seam import Transposed
 
 # LRGeomCG's constants: Algorithm 4's restart, and Section 5.5's limits for each lower rank.
 _LEAST_COSINE, _HOMOTOPY_STAGNATION, _HOMOTOPY_STEPS = 0.1, 1e-3, 500
+# The paper's β is mostly zero at first, which takes Powell's restart as well. Without it, its case
+# of n = 8000 and k = 10 does not converge.
+_MOST_OVERLAP = 0.1
 # RTRMC's λ, relative to the least confidence.
 _LAMBDA = 1e-6
 
@@ -87,7 +91,10 @@ def lrgeomcg(
             manifold, run.sampling, manifold._point(left, right), ridge + 2 * mu**2, mu
         )
 
-    descent = partial(conjugate_gradients, least_cosine=_LEAST_COSINE)
+    def descent(start: Fit) -> Steps[Fit]:
+        steps = partial(conjugate_gradients, least_cosine=_LEAST_COSINE)
+        return restarted(steps, start, _MOST_OVERLAP)
+
     given = run.given_factors()
     least = 1 if given is None else int(np.clip(given[0].shape[1], 1, rank))
     here = fit_at(*run.start(least if homotopy else rank))

@@ -96,7 +96,8 @@ class EliminatedFit(Fit):
         """W_(U,H), the derivative of W_U along H, eq. (3.62)."""
         U, W = self.factors
         (moved,) = self.sampling.multiply((H, W), (None, U), data=0.0)
-        return self.blocks.solve(-self.residual.transposed_times(H) - moved.product)
+        change: Matrix = self.blocks.solve(-self.residual.transposed_times(H) - moved.product)
+        return change
 
     def hessian(self, tangent_vector: Matrix) -> Matrix:
         """Eq. (3.45)."""
