@@ -117,11 +117,18 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _take_over_blas() -> None:
+    """Since 3.8, threadpoolctl heeds only the thread that came first; our lock does that job."""
+    for library in _blas().lib_controllers:
+        getattr(library, "clear_controlling_thread", lambda force: None)(force=True)
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Keep BLAS, whose idle threads spin, off the kernels' cores until the last run has ended."""
     with _state.lock:
         if not _state.runs:
+            _take_over_blas()
             _state.blas_limit = _blas().limit(limits=1)
         _state.runs += 1
     try:
@@ -130,4 +137,6 @@ def single_threaded_blas() -> Iterator[None]:
         with _state.lock:
             _state.runs = max(_state.runs - 1, 0)
             if not _state.runs and _state.blas_limit is not None:
+                _take_over_blas()
                 _state.blas_limit.restore_original_limits()
+                _take_over_blas()

@@ -97,7 +97,6 @@ def test_fits_in_several_threads_agree(instance):
             assert_array_equal(factors, expected)
 
 
-@pytest.mark.xfail(reason="threadpoolctl 3.8 lets one thread alone set the limit of OpenBLAS")
 def test_blas_is_limited_from_the_first_run_to_the_last_in_whichever_threads():
     def counts():
         return [library["num_threads"] for library in threads._blas().info()]

@@ -129,7 +129,6 @@ def complete(
     with single_threaded_blas(), closing(Progress(method, progress)) as bar:
         start, rng = read_initial(initial, observed), generator(random_state, "start")
         run = Run(observed, method, start, rules, rng, **budget)
-        run.earlier = initial if isinstance(initial, Completion) else None
         run.watchers.append(bar)
         held_out = None if validation is None else Validation(run, validation)
         if held_out is not None:
@@ -137,6 +136,8 @@ def complete(
         if checkpoint is not None:
             run.watchers.append(Checkpoint(run, checkpoint, interval))
         fit, reason = METHODS[method](run, rank, **method_options)
+        # Watchers refer back to the run, and the cycle would keep its copies of the data alive.
+        run.watchers.clear()
         completion = run.completion(fit if held_out is None else held_out.best or fit, reason)
         if method != "auto":
             run.remarks += support.empty_lines(run.sampling, "zeros")

@@ -18,6 +18,11 @@ from pymanopt_mc.sampling.seam import Indices, Transposed
 F = TypeVar("F", bound=Fit)
 Outcome = tuple[Fit, StopReason]
 
+# The reciprocal of a smaller scale would overflow.
+_LEAST_SCALE = 1e-300
+# The line polynomial holds high powers of the weights, which must stay within range.
+_MOST_WEIGHT = 1e20
+
 
 class Run(Monitor):
     """One call of `complete`.
@@ -25,9 +30,8 @@ class Run(Monitor):
     Attributes:
         sampling: The entries, with the columns divided by `units`: at first by their common RMS.
         initial: The name of a start, or factors in the data's own units.
-        posterior: Makes the model from a fit; a recipe may replace it.
+        posterior: Makes the model from a fit and `units`, if the recipe has its own way.
         blank_row: From a factor and its rows' counts, what that model gives an empty row.
-        earlier: The Completion that `initial` came from.
         remarks: What the user must be warned of about the data.
     """
 
@@ -49,16 +53,20 @@ class Run(Monitor):
             rng,
         )
         # The largest value comes first, since squares of the raw ones may overflow.
-        largest = data._sampling.extremes()[0] or 1.0
+        largest = max(data._sampling.extremes()[0] or 1.0, _LEAST_SCALE)
         bounded = data._sampling.scaled(1 / largest)
+        if not 1 / _MOST_WEIGHT <= (weight := bounded.total_weight / bounded.size) <= _MOST_WEIGHT:
+            raise ValueError(
+                f"the weights have a mean of {weight:g}, too extreme to compute with; "
+                "multiply them by a constant that brings it nearer to 1"
+            )
         rms = bounded.norm / np.sqrt(bounded.total_weight) or 1.0
         self.sampling = bounded.scaled(1 / rms)
         self.units: Vector = np.full(data.shape[1], largest * rms)
         self.standardized = False
-        self.posterior: Callable[[Any], Posterior] = self._around
+        self.posterior: Callable[[Any, Vector], Posterior] | None = None
         self.blank_row: Callable[[Matrix, Indices], Vector] = lambda F, _: np.zeros(F.shape[1])
         self.watchers: list[Callable[[Iterate, Fit], None]] = []
-        self.earlier: Completion | None = None
         self.remarks: list[str] = []
         self.extra_history: dict[str, list[float]] = {}
 
@@ -81,7 +89,9 @@ class Run(Monitor):
     def _upright(self, fit: Fit) -> Factors:
         return fit.factors[::-1] if isinstance(fit.sampling, Transposed) else fit.factors
 
-    def _around(self, fit: Fit) -> Posterior:
+    def _model(self, fit: Fit) -> Posterior:
+        if self.posterior is not None:
+            return self.posterior(fit, self.units)
         return Posterior.around(self.sampling, self._upright(fit), float(self.units[0]))
 
     def shown_point(self, here: Fit) -> Factors:
@@ -97,5 +107,5 @@ class Run(Monitor):
         history = self.history | {name: np.array(c) for name, c in self.extra_history.items()}
         labels = self.data.row_labels, self.data.column_labels
         return Completion(
-            self.posterior(fit), self.method, reason, history, self.standardized, *labels
+            self._model(fit), self.method, reason, history, self.standardized, *labels
         )

@@ -64,7 +64,8 @@ class Completion:
     def noise(self) -> float:
         """The noise's estimated standard deviation; if `standardized`, relative to a column's."""
         posterior = self._posterior
-        deviation = np.sqrt(posterior.noise_variance / posterior.mean_weight)
+        variance = posterior.noise_variance * posterior.column_noise[-1]
+        deviation = np.sqrt(variance / posterior.mean_weight)
         return float(deviation if self.standardized else deviation * posterior.units[-1])
 
     @property

@@ -11,8 +11,6 @@ from pymanopt_mc.linalg.dense import EPSILON, Factors, Matrix, Vector, balance
 from pymanopt_mc.sampling import Residual, Sampling
 from pymanopt_mc.sampling.seam import Indices
 
-# A column's noise is pulled to the common level as if by this many typical entries.
-_NOISE_PRIOR_ENTRIES = 20
 # The precision of a component that is fixed: it swamps any data, and its square is finite.
 _FIXED = 1e150
 # Numbers gathered at once when predicting, which stay in the cache.
@@ -59,8 +57,8 @@ class Posterior:
         rows: G.
         columns: H.
         units: What restores each column's scale, with an extra one as in `Factor`.
-        column_noise: Each column's noise variance relative to the common one; likewise.
-        noise_variance: The common variance of an entry of weight 1.
+        column_noise: Each column's noise variance as a multiple of `noise_variance`; likewise.
+        noise_variance: The variance, for an entry of weight 1, at which rows are inferred.
         mean_weight: The weight of a typical entry, and so of a new one.
         offsets: How many of the components are offsets.
     """
@@ -85,9 +83,7 @@ class Posterior:
     ) -> "Posterior":
         """Complete the record from the residual that the fit left."""
         sampling = residual.sampling
-        typical = residual.squared_norm / sampling.size
-        squares = residual.sides[1].squares / typical if typical else sampling.counts[1]
-        noise = (squares + _NOISE_PRIOR_ENTRIES) / (sampling.counts[1] + _NOISE_PRIOR_ENTRIES)
+        noise = _relative_noise(residual.sides[1].squares, sampling.counts[1])
         units, noise = np.append(units, np.median(units)), np.append(noise, 1.0)
         weight = sampling.total_weight / sampling.size
         return cls(rows, columns, units, noise, noise_variance, weight, offsets)
@@ -143,6 +139,19 @@ class Posterior:
         mean, covariance = start - solver.solve(gradient), self.noise_variance * solver.inverse()
         rows = Factor.of(mean, covariance, prior, sampling.counts[0], self.rows.mean[-1])
         return replace(self, rows=rows)
+
+
+def _relative_noise(squares: Vector, counts: Indices) -> Vector:
+    """Each column's mean squared residual over the common one, shrunk to 1 as far as chance allows.
+
+    The mean of n squared normal residuals has a relative variance of 2 / n.
+    """
+    if not squares.any():
+        return np.ones(len(counts))
+    deviations = squares / squares.sum() * counts.sum() / np.maximum(counts, 1) - 1
+    spread = max(counts @ deviations**2 - 2 * np.count_nonzero(counts), 0.0) / counts.sum()
+    shares: Vector = counts * spread / (counts * spread + 2)
+    return np.asarray(1 + shares * deviations, np.float64)
 
 
 def least_noise(sampling: Sampling) -> float:

@@ -1,4 +1,4 @@
-"""The completion cost on X = G Hᵀ with a ridge on every entry of the factors."""
+"""The completion cost on X = G Hᵀ with a ridge on every row of the factors."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,22 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymanopt_mc.linalg import blocks
 from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, inner
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.problems.evaluation import Fit
 
 
 class Ridge(NamedTuple):
-    """The penalty ½ Σ weights ∘ (F − centre)² on one factor F, and its part of the preconditioner.
+    """The penalty ½ Σ_i (F[i] − centre)ᵀ Λ_i (F[i] − centre) on one factor F.
 
     Attributes:
-        weights: One for each entry of F.
-        centre: One for each component.
+        weights: The blocks Λ_i.
+        centre: One number for each component.
         fixed: The components that do not move.
-        solve: Applies an approximate inverse of the Hessian's block for F.
+        solve: This factor's part of the preconditioner.
     """
 
-    weigh: Callable[[Matrix], Matrix]
+    weights: Matrix
     centre: Vector
     fixed: list[int]
     solve: Callable[[Matrix], Matrix]
@@ -40,7 +41,7 @@ class RidgeFit(Fit):
         pulls = []
         for factor, ridge in zip(self.factors, self.ridges, strict=True):
             distance = factor - ridge.centre if ridge.centre.any() else factor
-            pull = ridge.weigh(distance)
+            pull = blocks.apply(ridge.weights, distance)
             pulls.append((float(inner(pull, distance)), pull))
         return pulls
 
@@ -51,10 +52,8 @@ class RidgeFit(Fit):
     @cached_property
     def factor_gradient(self) -> Factors:
         gradients = []
-        for side, (_, pull), ridge in zip(
-            self.residual.sides, self._pulls, self.ridges, strict=True
-        ):
-            gradients.append(side.product + pull)
+        for side, pull, ridge in zip(self.residual.sides, self._pulls, self.ridges, strict=True):
+            gradients.append(side.product + pull[1])
             gradients[-1][:, ridge.fixed] = 0.0
         return gradients[0], gradients[1]
 
@@ -65,8 +64,6 @@ class RidgeFit(Fit):
     def line_gram(self, direction: Parts) -> Matrix:
         gram = super().line_gram(direction)
         for step, ridge, (penalty, pull) in zip(direction, self.ridges, self._pulls, strict=True):
-            overlap = inner(pull, step)
-            gram[:2, :2] += np.array(
-                [[penalty, overlap], [overlap, inner(ridge.weigh(step), step)]]
-            )
+            overlap, square = inner(pull, step), inner(blocks.apply(ridge.weights, step), step)
+            gram[:2, :2] += np.array([[penalty, overlap], [overlap, square]])
         return gram

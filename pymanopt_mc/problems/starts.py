@@ -1,8 +1,10 @@
 """Starting points, and new components for a fit that has too few."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from pymanopt_mc.linalg.dense import Factors, Matrix, factored_svd, qr
+from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, factored_svd, qr
 from pymanopt_mc.linalg.simd import LANES
 from pymanopt_mc.sampling import Residual, Sampling
 
@@ -12,33 +14,33 @@ _POWER_STEPS = 3
 _LEAST_SPARE = 3
 
 
-def degree_scales(sampling: Sampling) -> Factors:
-    """Factors for the rows and columns that keep busy ones from passing for singular vectors."""
-    rows, columns = (1 / np.sqrt(c + c.mean() / 2)[:, None] for c in sampling.counts)
-    return rows, columns
-
-
-def leading_correction(
-    residual: Residual, count: int, rng: np.random.Generator, steps: int = _POWER_STEPS
-) -> Factors:
-    """Balanced factors of the residual's leading components, scaled by the exact step.
-
-    They come from block power steps on the residual with its rows and columns rescaled by degree.
-    """
-    sampling = residual.sampling
-    by_row, by_column = degree_scales(sampling)
-    width = min(-(-(count + _LEAST_SPARE) // LANES) * LANES, *sampling.shape)
-    right = rng.standard_normal((sampling.shape[1], width))
-    for _ in range(steps):
+def leading_components(
+    residual: Residual, count: int, scales: Sequence[Vector], rng: np.random.Generator
+) -> tuple[Matrix, Vector, Matrix]:
+    """Block power steps on D_r E D_c = U diag(s) Vᵀ + …, which return (D_r U, s, D_c V)."""
+    by_row, by_column = (scale[:, None] for scale in scales)
+    width = min(-(-(count + _LEAST_SPARE) // LANES) * LANES, *residual.sampling.shape)
+    right = rng.standard_normal((len(by_column), width))
+    for _ in range(_POWER_STEPS):
         left = qr(by_row * residual.times(by_column * right))[0]
         right = by_column * residual.transposed_times(by_row * left)
     U, s, V = factored_svd(left, right)
-    root = np.sqrt(s[:count])
-    left, right = -by_row * U[:, :count] * root, by_column * V[:, :count] * root
-    # The correction's inner product with the residual is −Σ s².
+    return by_row * U[:, :count], s[:count], by_column * V[:, :count]
+
+
+def with_exact_step(sampling: Sampling, left: Matrix, s: Vector, right: Matrix) -> Factors:
+    """Factors of the multiple of these components that lowers the residual most."""
+    left, right = -left * np.sqrt(s), right * np.sqrt(s)
+    # Their inner product with the residual is −Σ s².
     curvature = sampling.squared_norm((left, right), data=0.0)
-    step = np.sqrt(np.sum(root**4) / curvature) if curvature else 0.0
-    return step * left, step * right
+    root = np.sqrt(np.sum(s**2) / curvature) if curvature else 0.0
+    return root * left, root * right
+
+
+def leading_correction(residual: Residual, count: int, rng: np.random.Generator) -> Factors:
+    """The residual's leading components, scaled so that busy lines do not pass for them."""
+    scales = [1 / np.sqrt(c + c.mean() / 2) for c in residual.sampling.counts]
+    return with_exact_step(residual.sampling, *leading_components(residual, count, scales, rng))
 
 
 def joined(first: Factors, second: Factors) -> Factors:

@@ -112,6 +112,11 @@ class Sampling(ABC):
         rows, columns = self.multiply(None, (by_column, by_row), data=0.0, shift=1.0)
         return rows.product, columns.product
 
+    def sums_along(self, other: Matrix, axis: int) -> Matrix:
+        """One of the two `sums`: that for each row (axis 0) or for each column."""
+        others = (None, other) if axis else (other, None)
+        return self.multiply(None, others, data=0.0, shift=1.0)[0].product
+
 
 class Residual:
     """E = w ∘ (left rightᵀ − A), or E = −w ∘ A without factors.

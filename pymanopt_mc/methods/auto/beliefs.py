@@ -1,0 +1,255 @@
+"""Empirical Bayes for X = G Hᵀ: the penalty that some beliefs imply, and the beliefs a fit implies.
+
+Rows of G and H are normal with a variance τ for each component, and the noise has variance σ².
+Offsets are the leading components, each with one side fixed at 1.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy.linalg
+
+from pymanopt_mc.linalg import blocks
+from pymanopt_mc.linalg.dense import EPSILON, Factors, Matrix, Vector, factored_svd, invertible
+from pymanopt_mc.manifolds.two_factor import FactorPairs
+from pymanopt_mc.methods.auto.choices import line_effects
+from pymanopt_mc.methods.baselines import means_by_column
+from pymanopt_mc.model.posterior import Factor, Posterior, Prior, least_noise
+from pymanopt_mc.problems.ridge import Ridge, RidgeFit
+from pymanopt_mc.problems.starts import joined
+from pymanopt_mc.sampling import Sampling
+from pymanopt_mc.sampling.seam import Indices
+
+# With this many entries for each component, a row's Gram block is close to its diagonal.
+_THICK = 8
+# Whole blocks cost about k / 4 steps a stage. That is worth it up to this width, and at any width
+# while their multiply-adds stay below the second limit, a fraction of a second.
+_CHEAP_WIDTH, _CHEAP_WORK = 14, 5e8
+# A component whose means hold less than this share of its second moment has collapsed.
+_LEAST_SHARE = 0.01
+# The fit may use up at most this share of the entries, so that the noise can be estimated.
+_MOST_LEVERAGE = 0.95
+# An offset's prior starts no tighter than this share of its sampling error, so that it can grow.
+_LEAST_EFFECT = 0.1
+# Components of a start below this share of the whole are rounding errors.
+_NEGLIGIBLE = 1e-13
+
+
+def average_row(factor: Matrix, counts: Indices) -> Vector:
+    """What an empty row gets."""
+    average: Vector = factor[counts > 0].mean(axis=0)
+    return average
+
+
+@dataclass(frozen=True, eq=False)
+class Beliefs:
+    """All that one stage hands to the next.
+
+    Attributes:
+        factors: The means of G and H.
+        variances: τ of each factor; zero marks the fixed side of an offset.
+        noise: σ².
+        offsets: None, the columns', or the rows' and the columns'.
+        leverage: The effective number of parameters, over the number of entries.
+    """
+
+    sampling: Sampling
+    factors: Factors
+    variances: tuple[Vector, Vector]
+    noise: float
+    offsets: int
+    leverage: float = 0.0
+
+    @classmethod
+    def first(cls, sampling: Sampling, offsets: int, given: Factors | None, most: int) -> Self:
+        """Start from offsets alone, or from a given matrix split into offsets and components."""
+        m, n = sampling.shape
+        G, H = np.ones((m, 2)), np.ones((n, 2))
+        G[:, 0], H[:, 1] = 0.0, (mean := means_by_column(sampling)[1] if offsets else 0.0)
+        effects = line_effects(sampling, mean) if offsets else [(0.0, 0.0)] * 2
+        spreads = [max(between - chance, _LEAST_EFFECT * chance) for between, chance in effects]
+        tau = np.diag(np.array(spreads) / sampling.total_weight + EPSILON**2)[:, 2 - offsets :]
+        left, right = given or (G[:, :0], H[:, :0])
+        whole = np.linalg.norm(left) * np.linalg.norm(right) if given else 0.0
+        if given and offsets:
+            H[:, 1], left = right @ left.mean(axis=0), left - left.mean(axis=0)
+        if given and offsets == 2:
+            G[:, 0], right = left @ right.mean(axis=0), right - right.mean(axis=0)
+        base = G[:, 2 - offsets :].copy(), H[:, 2 - offsets :].copy()
+        U, s, V = factored_svd(left, right)
+        kept = min(most, int(np.count_nonzero(s > _NEGLIGIBLE * whole)))
+        components = U[:, :kept] * np.sqrt(s[:kept]), V[:, :kept] * np.sqrt(s[:kept])
+        return cls(sampling, base, (tau[0], tau[1]), np.inf, offsets).with_components(components)
+
+    @property
+    def rank(self) -> int:
+        """The number of components beyond the offsets."""
+        return int(self.factors[0].shape[1]) - self.offsets
+
+    @property
+    def expected_error(self) -> float:
+        """The mean squared error on new entries, by generalised cross-validation."""
+        return self.noise / (1 - self.leverage)
+
+    def with_components(self, new: Factors) -> Self:
+        """Add components, with generous priors: one that starts too tight never loosens.
+
+        Each is granted its own variance plus the least that could be told from the noise.
+        """
+        sampling, factors = self.sampling, joined(self.factors, new)
+        # The old estimate counts the new components as noise, and would crush them.
+        noise = sampling.squared_norm(factors) / (sampling.size * (1 - self.leverage))
+        noise = max(noise, least_noise(sampling))
+        # The entries in a typical entry's row, and in its column, have about these weights in all.
+        weight = sampling.total_weight / sampling.size
+        degrees = [weight * np.sum(counts**2.0) / sampling.size for counts in sampling.counts]
+        detectable = noise * sum(1 / degree for degree in degrees)
+        G, H = (np.mean(F**2, axis=0) for F in new)
+        boost = np.sqrt(1 + detectable / (G * H))
+        variances = np.append(self.variances[0], boost * G), np.append(self.variances[1], boost * H)
+        return replace(self, factors=factors, variances=variances, noise=noise)
+
+    def _has_blocks(self, axis: int) -> bool:
+        """Whether a factor's rows get whole covariance matrices, and not only their diagonals."""
+        counts, k = self.sampling.counts[axis], self.factors[0].shape[1]
+        thin = (
+            np.count_nonzero((counts > 0) & (counts < _THICK * k)) > np.count_nonzero(counts) / 10
+        )
+        work = self.sampling.size * k**2 + len(counts) * k**3
+        return bool(thin and (k <= _CHEAP_WIDTH or work <= _CHEAP_WORK))
+
+    def _gram(self, axis: int) -> Matrix:
+        other = self.factors[1 - axis]
+        if self._has_blocks(axis):
+            return self.sampling.gram_blocks(other, axis)
+        return self.sampling.sums_along(other**2, axis)
+
+    def stage(self) -> "Stage":
+        """The cost that these beliefs give the means.
+
+        Row i of G has covariance C_i = σ² (Σ_j w h_j h_jᵀ + diag(σ²/τ))⁻¹, and the ridge
+        diag(σ²/τ) + Σ_j w C_j, summed over the covariances of the rows of H that it meets.
+        """
+        k, grams = self.factors[0].shape[1], [self._gram(0), self._gram(1)]
+        priors, covariances, ridges = [], [], []
+        for axis, (F, tau) in enumerate(zip(self.factors, self.variances, strict=True)):
+            mean = np.where(tau > 0, 0.0, 1.0)
+            if axis and self.offsets:
+                mean[self.offsets - 1] = F[self.sampling.counts[1] > 0, self.offsets - 1].mean()
+            priors.append(Prior(mean, tau * self._tightening))
+            precision = blocks.factorize(grams[axis], priors[axis].ridge(self.noise))
+            covariances.append(self.noise * precision.inverse())
+        for axis, prior in enumerate(priors):
+            weights = self.sampling.sums_along(covariances[1 - axis], axis)
+            pull, free = prior.ridge(self.noise), prior.variance > 0
+            solver = blocks.factorize(grams[axis], pull + blocks.diagonals(weights, k))
+            weights[:, blocks.diagonal_places(weights, k)] += pull * free
+            fixed = np.flatnonzero(~free).tolist()
+            ridges.append(Ridge(weights, prior.mean * free, fixed, solver.solve))
+        # The flat space does not depend on the rank, which may be zero here.
+        manifold = FactorPairs(*self.sampling.shape, 1)
+        return Stage(
+            manifold,
+            self.sampling,
+            self.factors,
+            ridges=(ridges[0], ridges[1]),
+            beliefs=self,
+            priors=priors,
+            covariances=covariances,
+        )
+
+    @property
+    def _tightening(self) -> float:
+        """Narrows the priors near interpolation, where noise that is not as assumed does harm."""
+        return 1 - self.leverage**2
+
+
+@dataclass(eq=False, repr=False)
+class Stage(RidgeFit):
+    """The cost of one stage, with the beliefs that it came from."""
+
+    beliefs: Beliefs = field(kw_only=True)
+    priors: list[Prior] = field(kw_only=True)
+    covariances: list[Matrix] = field(kw_only=True)
+
+    @property
+    def rank(self) -> int:  # type: ignore[override]
+        return self.beliefs.rank
+
+    @cached_property
+    def _total_covariances(self) -> list[Matrix]:
+        """Σ C_i for each factor, over the rows that have entries."""
+        k = self.factors[0].shape[1]
+        pairs = zip(self.sampling.counts, self.covariances, strict=True)
+        return [blocks.unpack(((counts > 0) @ C)[None], k)[0] for counts, C in pairs]
+
+    def _noise_and_leverage(self) -> tuple[float, float]:
+        """σ² = ‖E‖² / (|Ω| − γ), where γ = Σ (1 − C_cc / τ_c) counts effective parameters."""
+        lines, gamma = [np.count_nonzero(counts) for counts in self.sampling.counts], 0.0
+        for count, C, prior in zip(lines, self._total_covariances, self.priors, strict=True):
+            free = prior.variance > 0
+            gamma += float(np.sum(count - C.diagonal()[free] / prior.variance[free]))
+        # Mixing the components changes nothing, so that many parameters were counted twice.
+        gamma -= (gamma / sum(lines)) ** 2
+        leverage = float(np.clip(gamma / self.sampling.size, 0.0, _MOST_LEVERAGE))
+        noise = self.residual.squared_norm / (self.sampling.size * (1 - leverage))
+        return max(noise, least_noise(self.sampling)), leverage
+
+    def revised(self) -> Beliefs:
+        """Estimate τ and σ² from this point, and drop the components that have collapsed.
+
+        The components are first mixed so that both factors have the same diagonal second moments,
+        which leaves the matrix as it is and spares EM many slow steps.
+        """
+        old, o = self.beliefs, self.beliefs.offsets
+        grams, moments = [], []
+        for axis, (F, counts) in enumerate(zip(self.factors, self.sampling.counts, strict=True)):
+            centred = (F if counts.all() else F[counts > 0]) - self.priors[axis].mean
+            grams.append(centred.T @ centred)
+            moments.append(grams[axis] + self._total_covariances[axis] / old._tightening)
+        mixers, s = _balancers(moments[0][o:, o:], moments[1][o:, o:])
+        held = [(D.T @ gram[o:, o:] @ D).diagonal() for D, gram in zip(mixers, grams, strict=True)]
+        kept = np.sqrt(np.abs(held[0] * held[1])) > _LEAST_SHARE * s
+
+        def factor(axis: int) -> Matrix:
+            mixer = scipy.linalg.block_diag(np.eye(o), mixers[axis][:, kept])
+            mixed: Matrix = self.factors[axis] @ mixer
+            return mixed
+
+        def variances(axis: int) -> Vector:
+            offsets = moments[axis].diagonal()[:o] * (old.variances[axis][:o] > 0)
+            return np.append(offsets, s[kept]) / np.count_nonzero(self.sampling.counts[axis])
+
+        noise, leverage = self._noise_and_leverage()
+        factors = factor(0), factor(1)
+        return Beliefs(self.sampling, factors, (variances(0), variances(1)), noise, o, leverage)
+
+    def posterior(self, units: Vector) -> Posterior:
+        """The model at this point."""
+        beliefs, share = self.beliefs, self.beliefs._tightening
+        # A tightened prior has the ridge of a plain one under more noise, and that doubt is real.
+        priors = [Prior(prior.mean, prior.variance / share) for prior in self.priors]
+        covariances = self.covariances[0] / share, self.covariances[1]
+        sides = zip(self.factors, covariances, priors, self.sampling.counts, strict=True)
+        rows, columns = (Factor.of(F, C, p, c, average_row(F, c)) for F, C, p, c in sides)
+        noise = beliefs.noise / share
+        model = Posterior.of(rows, columns, self.residual, noise, units, beliefs.offsets)
+        return replace(model, column_noise=model.column_noise * share)
+
+
+def _balancers(first: Matrix, second: Matrix) -> tuple[Factors, Vector]:
+    """D₁, D₂ and s with D₁ D₂ᵀ = I and D₁ᵀ first D₁ = D₂ᵀ second D₂ = diag(s)."""
+    if not len(first):
+        return (first, second), np.zeros(0)
+    R_1, R_2 = _root(first), _root(second)
+    L, s, Wt = np.linalg.svd(R_1 @ R_2.T)
+    s = invertible(s)
+    return (np.linalg.solve(R_1, L * np.sqrt(s)), np.linalg.solve(R_2, Wt.T * np.sqrt(s))), s
+
+
+def _root(moment: Matrix) -> Matrix:
+    """A Cholesky factor, even if rounding has made two components alike."""
+    lifted = moment + np.diag(_NEGLIGIBLE * moment.diagonal())
+    return np.asarray(np.linalg.cholesky(lifted, upper=True), np.float64)

@@ -1,0 +1,34 @@
+"""Which components to add: those of the residual that stand out from noise."""
+
+import numpy as np
+
+from pymanopt_mc.linalg.dense import Factors, Vector
+from pymanopt_mc.problems.starts import leading_components, with_exact_step
+from pymanopt_mc.sampling import Residual
+
+# Widths of the Tracy-Widom law; the largest singular value of noise passes it once in a hundred.
+_MARGIN = 2.0
+
+
+def _noise_edge(energies: list[Vector], total: float) -> float:
+    """The largest singular value of noise with these energies in its rows and columns."""
+    roots = [float(np.sum(energy) / np.linalg.norm(energy)) for energy in energies]
+    frobenius = np.sqrt(energies[0].sum() * energies[1].sum() / total)
+    reciprocal = 1 / roots[0] + 1 / roots[1]
+    return float(frobenius * reciprocal * (1 + _MARGIN * np.cbrt(reciprocal) / (2 * sum(roots))))
+
+
+def propose(residual: Residual, most: int, rng: np.random.Generator) -> tuple[Factors, bool]:
+    """Up to `most` components above the noise and True, or else the leading one and False."""
+    squares = [side.squares for side in residual.sides]
+    # Scaling by each line's own energy keeps a few large residuals from passing for a component.
+    scales = [1 / np.sqrt(energy + energy.mean() / 2) for energy in squares]
+    left, s, right = leading_components(residual, most, scales, rng)
+    energies = [energy * scale**2 for energy, scale in zip(squares, scales, strict=True)]
+    sampling = residual.sampling
+    edge = _noise_edge(energies, residual.squared_norm) * np.sqrt(
+        sampling.total_weight / sampling.size
+    )
+    count = int(np.count_nonzero(s > edge))
+    taken = slice(max(count, 1))
+    return with_exact_step(sampling, left[:, taken], s[taken], right[:, taken]), count > 0

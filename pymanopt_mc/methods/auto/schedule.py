@@ -1,0 +1,147 @@
+"""The order of work: stages of conjugate gradients, between which the beliefs and rank change."""
+
+import numpy as np
+
+from pymanopt_mc.errors import check_choice
+from pymanopt_mc.methods.auto.beliefs import Beliefs, Stage, average_row
+from pymanopt_mc.methods.auto.choices import column_units, has_offsets
+from pymanopt_mc.methods.auto.doubts import doubts
+from pymanopt_mc.methods.auto.growth import propose
+from pymanopt_mc.methods.run import Outcome, Run
+from pymanopt_mc.methods.support import empty_lines
+from pymanopt_mc.model.posterior import least_noise
+from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
+from pymanopt_mc.optimizers.stopping import StopReason
+from pymanopt_mc.sampling import Residual
+
+# A stage ends when a step gains less than this share of its cost: the ridge is then out of date.
+_STEP_GAIN, _LEAST_STEPS, _MOST_STEPS = 0.01, 2, 20
+# A stage that changes σ² by less than the first share has got what it can from the present rank,
+# and by less than the second, has converged.
+_SETTLED, _CONVERGED = 0.1, 0.003
+# So has a run in which σ² only drifts, by less than `_SETTLED` over this many stages.
+_PATIENCE = 10
+# The rank may at first rise by this many, or four times as many towards a given rank, then double.
+_FIRST_GROWTH = 8
+# Growth goes on while it lowers the expected error by this share.
+_WORTHWHILE = 0.01
+# What noise alone may gain from a component, as a share of that component's parameters per entry.
+_CHANCE = 0.5
+# A variance this many times that of rounding the data is what rounding the fit leaves.
+_ABOVE_ROUNDING = 1e3
+# Offsets with more parameters per entry than this are worth a second fit without them.
+_COSTLY_OFFSETS = 0.15
+# Among fewer columns a row offset saves little over a free component, and distorts the first.
+_LEAST_COLUMNS = 20
+
+
+class _Stopped(Exception):
+    """The run has met its tolerance or spent its budget."""
+
+    def __init__(self, stage: Stage, reason: StopReason) -> None:
+        self.outcome = stage, reason
+
+
+def _descend(run: Run, start: Stage) -> Stage:
+    """A few steps on one stage's cost."""
+    before = np.inf
+    for steps, (here, size) in enumerate(conjugate_gradients(start)):
+        run.record(here, size)
+        if here.relative_residual <= run.rules.tolerance:
+            # After a step, the caller revises the beliefs once more, for the noise and the rank.
+            if steps:
+                break
+            raise _Stopped(here, StopReason.RESIDUAL)
+        if reason := run.exhausted():
+            raise _Stopped(here, reason)
+        if steps >= _MOST_STEPS or (
+            steps >= _LEAST_STEPS and here.cost > (1 - _STEP_GAIN) * before
+        ):
+            break
+        before = here.cost
+    return here
+
+
+def _settle(run: Run, beliefs: Beliefs, change: float, least: int = 1) -> Beliefs:
+    """Run at least `least` stages, until one keeps the rank and changes the beliefs little."""
+    noises = [beliefs.noise]
+    while True:
+        old, beliefs = beliefs, _descend(run, beliefs.stage()).revised()
+        noises.append(beliefs.noise)
+        moved = max(abs(beliefs.noise / old.noise - 1), abs(beliefs.leverage - old.leverage))
+        # The fewer entries are to spare, the less of the remaining way one stage covers.
+        still = moved < change * (1 - beliefs.leverage) and beliefs.rank == old.rank
+        earlier, recent = noises[:-_PATIENCE], noises[-_PATIENCE:]
+        drifting = earlier and min(recent) > (1 - _SETTLED) * min(earlier)
+        if drifting or (still and len(noises) > least):
+            return beliefs
+
+
+def _grow(run: Run, beliefs: Beliefs, cap: int, first: int) -> Beliefs:
+    """Add components for as long as that pays. One that may be noise stays only if it does."""
+    sampling = beliefs.sampling
+    chance = _CHANCE * sum(np.count_nonzero(counts) for counts in sampling.counts) / sampling.size
+    while beliefs.rank < cap and beliefs.noise > _ABOVE_ROUNDING * least_noise(sampling):
+        most = min(max(beliefs.rank, first), cap - beliefs.rank)
+        new, significant = propose(Residual(sampling, beliefs.factors), most, run.rng)
+        if not new[0].any():
+            break
+        grown = _settle(run, beliefs.with_components(new), _SETTLED, 2)
+        least_gain = _WORTHWHILE if significant else max(_WORTHWHILE, chance)
+        bar = (1 - least_gain) * beliefs.expected_error
+        promising = grown.rank > beliefs.rank and grown.noise < beliefs.noise
+        if promising and not significant and grown.expected_error > bar:
+            # Among scarce entries a true component emerges slowly.
+            grown = _settle(run, grown, _CONVERGED)
+        if grown.expected_error > bar:
+            return grown if significant else beliefs
+        beliefs = grown
+    return beliefs
+
+
+def _fit(run: Run, rank: int | None, offsets: int) -> tuple[Stage, StopReason]:
+    cap = rank or min(run.sampling.shape)
+    beliefs = Beliefs.first(run.sampling, offsets, run.given_factors(), cap)
+    try:
+        beliefs = _settle(run, beliefs, _SETTLED)
+        beliefs = _grow(run, beliefs, cap, min(rank or _FIRST_GROWTH, 4 * _FIRST_GROWTH))
+        return _settle(run, beliefs, _CONVERGED).stage(), StopReason.STAGNATION
+    except _Stopped as stopped:
+        return stopped.outcome
+
+
+def _count_offsets(run: Run, offsets: bool | str) -> int:
+    """0 for none, 1 for the columns' alone, and 2 for the rows' too."""
+    if not (has_offsets(run.sampling) if offsets == "auto" else offsets):
+        return 0
+    narrow = offsets == "auto" and run.sampling.shape[1] < _LEAST_COLUMNS
+    # Columns of different units share no row offset.
+    return 1 if run.standardized or narrow else 2
+
+
+def auto(
+    run: Run, rank: int | None, *, offsets: bool | str = "auto", standardize: bool | str = "auto"
+) -> Outcome:
+    """Empirical Bayes, which finds the rank, the penalty, the offsets and the columns' units."""
+    check_choice("offsets", offsets, ("auto", True, False))
+    check_choice("standardize", standardize, ("auto", True, False))
+    units = column_units(run.sampling, standardize is True) if standardize else None
+    if units is not None:
+        run.sampling = run.sampling.transformed(lambda _, j, a, w: (a / units[j], w))
+        run.units, run.standardized = run.units * units, True
+    run.posterior, run.blank_row = Stage.posterior, average_row
+    count = _count_offsets(run, offsets)
+    stage, reason = _fit(run, rank, count)
+    costly = sum(run.sampling.shape[2 - count :]) > _COSTLY_OFFSETS * run.sampling.size
+    if offsets == "auto" and costly and stage.beliefs.leverage and reason.converged:
+        # A product of positive factors shows offsets too, but scarce entries cannot spare them.
+        plain, outcome = _fit(run, rank, 0)
+        clearly_better = 2 * plain.beliefs.expected_error < stage.beliefs.expected_error
+        if outcome is StopReason.RESIDUAL and reason is outcome:
+            clearly_better = plain.beliefs.leverage < stage.beliefs.leverage
+        stage, reason = (plain, outcome) if clearly_better else (stage, reason)
+        reason = reason if outcome.converged else outcome
+    run.remarks += empty_lines(run.sampling, "the average of the others")
+    if reason.converged:
+        run.remarks += doubts(stage.beliefs, rank, reason is StopReason.RESIDUAL)
+    return stage, reason

@@ -1,0 +1,96 @@
+"""The formulas of a stage, against dense ones."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pymanopt_mc as mc
+from pymanopt_mc.linalg import blocks
+from pymanopt_mc.manifolds.tangent import Tangent
+from pymanopt_mc.methods.auto import beliefs as module
+from pymanopt_mc.methods.auto.beliefs import Beliefs
+from pymanopt_mc.methods.auto.growth import propose
+from pymanopt_mc.problems.evaluation import line_polynomial
+from pymanopt_mc.sampling import Residual
+
+M, N, K = 14, 11, 4
+
+
+@pytest.fixture(params=["blocks", "diagonals"])
+def setting(request, monkeypatch):
+    whole = request.param == "blocks"
+    monkeypatch.setattr(module, "_THICK", 100 * whole)
+    rng = np.random.default_rng(0)
+    A, W = 2 + rng.normal(size=(M, N)), rng.uniform(0.5, 2, (M, N)) * (rng.random((M, N)) < 0.7)
+    i, j = np.nonzero(W)
+    sampling = mc.Observations(i, j, A[i, j], weights=W[i, j])._sampling
+    components = rng.normal(size=(M, 2)), rng.normal(size=(N, 2))
+    beliefs = Beliefs.first(sampling, 2, None, 2).with_components(components)
+    return A, W, beliefs, whole, rng
+
+
+def dense_covariances(W, other, tau, noise, whole):
+    free = tau > 0
+    covariances = np.zeros((len(W), K, K))
+    for i, weights in enumerate(W):
+        gram = (other.T * weights) @ other
+        gram = gram if whole else np.diag(gram.diagonal())
+        precision = gram[np.ix_(free, free)] / noise + np.diag(1 / tau[free])
+        covariances[i][np.ix_(free, free)] = np.linalg.inv(precision)
+    return covariances
+
+
+def test_a_stage_minimises_the_expected_squared_residual_plus_the_priors(setting):
+    A, W, beliefs, whole, rng = setting
+    (G, H), (tau_G, tau_H), noise = beliefs.factors, beliefs.variances, beliefs.noise
+    C_G = dense_covariances(W, H, tau_G, noise, whole)
+    C_H = dense_covariances(W.T, G, tau_H, noise, whole)
+    stage = beliefs.stage()
+    assert_allclose(blocks.unpack(stage.covariances[0], K), C_G, atol=1e-12)
+    assert_allclose(blocks.unpack(stage.covariances[1], K), C_H, atol=1e-12)
+    centre = np.array([0, H[:, 1].mean(), 0, 0])
+
+    def dense_cost(G, H):
+        doubt = np.einsum("ia,jab,ib->ij", G, C_H, G) + np.einsum("ja,iab,jb->ij", H, C_G, H)
+        prior = np.sum(G[:, tau_G > 0] ** 2 / tau_G[tau_G > 0])
+        prior += np.sum((H - centre)[:, tau_H > 0] ** 2 / tau_H[tau_H > 0])
+        return (np.sum(W * ((G @ H.T - A) ** 2 + doubt)) + noise * prior) / 2
+
+    step = Tangent(rng.normal(size=G.shape) * (tau_G > 0), rng.normal(size=H.shape) * (tau_H > 0))
+    polynomial = np.polynomial.Polynomial(line_polynomial(stage.line_gram(step)))
+    for t in 0, 0.3, -1.7:
+        expected = dense_cost(G + t * step[0], H + t * step[1])
+        assert stage.moved(step, t).cost == pytest.approx(expected)
+        assert polynomial(t) == pytest.approx(expected)
+    slope = stage.manifold.inner_product(stage.point, stage.gradient, step)
+    assert slope == pytest.approx(polynomial.coef[1])
+
+
+def test_revising_keeps_the_matrix_and_counts_the_hat_matrices_traces(setting):
+    A, W, beliefs, _, _ = setting
+    (G, H), stage = beliefs.factors, beliefs.stage()
+    revised = stage.revised()
+    assert_allclose(revised.factors[0] @ revised.factors[1].T, G @ H.T, atol=1e-12)
+    C_G, C_H = (blocks.unpack(C, K) for C in stage.covariances)
+    hat = np.einsum("ja,iab,jb->ij", H, C_G, H) + np.einsum("ia,jab,ib->ij", G, C_H, G)
+    gamma = np.sum(W * hat) / beliefs.noise
+    gamma -= (gamma / (M + N)) ** 2
+    assert revised.leverage == pytest.approx(gamma / np.count_nonzero(W))
+    squares = np.sum(W * (G @ H.T - A) ** 2)
+    assert revised.noise == pytest.approx(squares / (np.count_nonzero(W) - gamma))
+    moments = (G.T @ G + C_G.sum(0))[2:, 2:] @ (H.T @ H + C_H.sum(0))[2:, 2:]
+    products = (revised.variances[0] * revised.variances[1])[2:] * M * N
+    assert_allclose(np.sort(products), np.sort(np.linalg.eigvals(moments)))
+
+
+@pytest.mark.parametrize("weight", [1e-4, 1, 1e4])
+def test_proposals_count_the_components_above_the_noise(weight):
+    rng = np.random.default_rng(0)
+    i, j = np.nonzero(rng.random((300, 200)) < 0.3)
+    signal = (rng.normal(size=(300, 3)) @ rng.normal(size=(3, 200)))[i, j]
+    nothing = np.zeros((300, 0)), np.zeros((200, 0))
+    for size, expected in (0.0, (1, False)), (0.4, (3, True)):
+        values, weights = size * signal + rng.normal(size=len(i)), np.full(len(i), weight)
+        residual = Residual(mc.Observations(i, j, values, weights=weights)._sampling, nothing)
+        (left, _), significant = propose(residual, 8, rng)
+        assert (left.shape[1], significant) == expected
