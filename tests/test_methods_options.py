@@ -1,6 +1,7 @@
 """Each method's options, against what its paper says they do."""
 
 import inspect
+import warnings
 
 import numpy as np
 import pytest
@@ -128,6 +129,11 @@ def test_rtrmc_penalises_the_unobserved_cells_by_lambda_squared(options):
     result = mc.complete(TABLE, 2, method="rtrmc", regularization=0.5, **options)
     assert result.converged
     assert_critical(X := result.to_dense(), residual(X) + 0.25 * X * ~SEEN)
+
+
+def test_a_r3mc_recovers_a_large_matrix_from_three_times_its_degrees_of_freedom():
+    instance = low_rank(5000, 5000, 10, oversampling=3)
+    assert instance.error(mc.complete(instance.observations, 10, method="a-r3mc")) < 1e-10
 
 
 def test_mu_penalises_the_matrix_and_its_pseudoinverse():
@@ -297,6 +303,21 @@ def test_varpro_keeps_the_best_of_its_starts():
         gains.append(once.rmse(table) - best.rmse(table))
     assert min(gains) >= 0
     assert max(gains) > 1e-3
+
+
+def test_varpro_warns_unless_its_best_cost_is_seen_twice(recwarn):
+    warnings.simplefilter("always")
+    outcomes = set()
+    for table in hard_tables():
+        recwarn.clear()
+        fit = mc.complete(table, 1, method="varpro", restarts=1, stagnation=1e-6)
+        costs = fit.history["cost"]
+        # The cost jumps up at the restart.
+        first, second = costs[np.argmax(np.diff(costs) > 0)], costs[-1]
+        warned = any("seen only once" in str(warning.message) for warning in recwarn)
+        assert warned == (fit.converged and first != pytest.approx(second, rel=1e-4))
+        outcomes.add(warned)
+    assert outcomes == {False, True}
 
 
 def test_varpro_refuses_a_large_system():

@@ -24,6 +24,8 @@ _DAMPING_FACTOR = 10.0
 _STEPS_PER_START = 300
 # Costs this close count as the same minimum, so a start need not be polished much further.
 _SAME_COST, _STAGNATION = 1e-6, 1e-10
+# A start that stops by a looser rule is still about this many of its last gains from its minimum.
+_GAINS_LEFT = 100.0
 # Numbers in one batch of the columns' projectors.
 _BATCH = 2**20
 
@@ -79,6 +81,7 @@ def varpro(run: Run, rank: int, *, restarts: int = 50) -> Outcome:
     start = column_space_start(run, rank, 0.0)
     (weights,) = start.sampling.multiply(None, (None, np.eye(m)), data=0.0, shift=1.0)
     rules = replace(run.rules, stagnation=max(run.rules.stagnation, _STAGNATION))
+    same_cost = max(_SAME_COST, _GAINS_LEFT * rules.stagnation)
 
     def descend(here: EliminatedFit, most: int | None) -> tuple[EliminatedFit, StopReason]:
         return run.follow(islice(_steps(here, weights.product), most), rules)
@@ -94,7 +97,7 @@ def varpro(run: Run, rank: int, *, restarts: int = 50) -> Outcome:
             return best, ended
         fresh = start.at(qr(run.rng.standard_normal((m, rank)))[0])
         other, other_reason = descend(fresh, _STEPS_PER_START)
-        confirmed = abs(other.cost - best.cost) <= _SAME_COST * best.cost
+        confirmed = abs(other.cost - best.cost) <= same_cost * best.cost
         if other.cost < best.cost:
             best, reason = other, other_reason
         if confirmed:
