@@ -18,6 +18,7 @@ EXPERIMENTS = {
     "lrgeomcg-table-2": lrgeomcg.table_2,
     "lrgeomcg-homotopy": lrgeomcg.homotopy,
     "rtrmc-scenarios": rtrmc.scenarios,
+    "rtrmc-large": rtrmc.large,
     "rtrmc-noise": rtrmc.noise,
     "r3mc-square": r3mc.square,
     "r3mc-rectangular": r3mc.rectangular,

@@ -54,8 +54,7 @@ def table_2(options):
         )
         results = report.trials(instances, "lrgeomcg", initial="random", stagnation=STAGNATION)
         errors = report.span([r.error / noise for r in results], ".2f")
-        # The paper divides by the norm of the entries without their noise.
-        residuals = [r.residuals[-1] * np.hypot(1, noise) / noise for r in results]
+        residuals = [r.residuals[-1] / noise for r in results]
         ours = report.iterations(results), error, errors, residual, report.span(residuals, ".2f")
         report.row(f"{noise:g}", steps, *ours)
         curves[f"ε = {noise:g}"] = results

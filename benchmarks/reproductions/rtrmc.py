@@ -13,17 +13,14 @@ SCENARIOS = {
         1000, 1000, 10, oversampling=5, condition=np.exp(5), random_state=s
     ),
     "4: uneven": datasets.uneven_instance,
-    "5: large": lambda s: low_rank(10_000, 100_000, 20, oversampling=5, random_state=s),
 }
 
 
 def scenarios(options):
-    """Scenarios 1 to 5, in outer iterations. In the paper RTRMC 2 recovers every matrix."""
+    """Scenarios 1 to 4, in outer iterations. In the paper RTRMC 2 recovers every matrix."""
     report.header("scenario", "method", "iterations", "error")
     curves = {}
     for title, draw in SCENARIOS.items():
-        if title.startswith("5") and not options.scenario_5:
-            continue
         instances = [draw(seed) for seed in report.seeds(options, 1)]
         inner = 500 if title.startswith("3") else 40
         methods = {
@@ -36,6 +33,18 @@ def scenarios(options):
             report.row(title, label, report.iterations(results), report.errors(results))
             curves.setdefault(f"Scenario {title}", {})[label] = results
     return report.convergence_plot(curves)
+
+
+def large(options):
+    """Scenario 5: 10,000 × 100,000 at rank 20, which RTRMC recovers in the paper."""
+    if not options.scenario_5:
+        print("Skipped: this needs --scenario-5.")
+        return None
+    instances = (
+        low_rank(10_000, 100_000, 20, oversampling=5, random_state=seed)
+        for seed in report.seeds(options, 1)
+    )
+    return report.compare([("5: large", instances)], {"RTRMC 2, preconditioned": ("rtrmc", {})})
 
 
 def noise(options):
