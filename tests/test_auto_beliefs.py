@@ -89,7 +89,7 @@ def test_proposals_count_the_components_above_the_noise(weight):
     i, j = np.nonzero(rng.random((300, 200)) < 0.3)
     signal = (rng.normal(size=(300, 3)) @ rng.normal(size=(3, 200)))[i, j]
     nothing = np.zeros((300, 0)), np.zeros((200, 0))
-    for size, expected in (0.0, (1, False)), (0.4, (3, True)):
+    for size, expected in (0.0, (1, 0)), (0.4, (3, 3)):
         values, weights = size * signal + rng.normal(size=len(i)), np.full(len(i), weight)
         residual = Residual(mc.Observations(i, j, values, weights=weights)._sampling, nothing)
         (left, _), significant = propose(residual, 8, rng)

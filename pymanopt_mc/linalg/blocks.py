@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymanopt_mc.linalg.dense import EPSILON, Matrix, Vector
+from pymanopt_mc.linalg.padding import padded_empty
 from pymanopt_mc.linalg.simd import (
     LANES,
     claim,
@@ -18,7 +19,6 @@ from pymanopt_mc.linalg.simd import (
     load,
     load_positions,
     maximum,
-    padded_empty,
     splat,
     square_root,
     store,

@@ -11,13 +11,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
-
-from pymanopt_mc.linalg.dense import Matrix
 
 LANES = 8
 
@@ -38,23 +35,6 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
 _VECTOR = _VectorType("pymanopt_mc.vector")
 _TILE = types.UniTuple(_VECTOR, LANES)
 _POSITIONS = types.UniTuple(types.int64, LANES)
-
-
-def padded_empty(rows: int, columns: int) -> Matrix:
-    """Allocate rows of whole vectors, each on a cache line of its own."""
-    width = -(-columns // LANES) * LANES
-    buffer = np.empty(rows * width + LANES)
-    start = -buffer.__array_interface__["data"][0] // buffer.itemsize % LANES
-    return buffer[start : start + rows * width].reshape(rows, width)
-
-
-def padded(matrix: Matrix) -> Matrix:
-    """Copy a matrix into rows of whole vectors, filled up with zeros."""
-    out = padded_empty(*matrix.shape)
-    if out.shape != matrix.shape:
-        out.fill(0.0)
-    out[:, : matrix.shape[1]] = matrix
-    return out
 
 
 def kernel(function: Callable[..., Any]) -> Any:

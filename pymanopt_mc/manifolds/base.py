@@ -68,6 +68,10 @@ class Geometry(Manifold):  # type: ignore[misc]
         """Project the vector's arrays at the new point."""
         return self.projection(point_b, tangent_vector_a)
 
+    def _overlap(self, point_a: Any, point_b: Any, vector_a: Any, vector_b: Any) -> np.float64:
+        """⟨transported vector_a, vector_b⟩. The projection is orthogonal, so it can be left out."""
+        return np.float64(self.inner_product(point_b, vector_a, vector_b))
+
     def _covector(self, point: Any, tangent_vector: Any) -> Parts | None:
         """A Euclidean gradient, blind to the quotient's group, with this Riemannian gradient.
 

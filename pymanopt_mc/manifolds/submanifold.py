@@ -66,11 +66,13 @@ class FixedRankSubmanifold(OrthonormalFactors):
 
     def transport(self, point_a: Parts, point_b: Parts, tangent_vector_a: Parts) -> Tangent:
         """Project the tangent matrix at the new point: Algorithm 3."""
-        (U, _, V), (U_new, _, V_new), (U_p, M, V_p) = point_a, point_b, tangent_vector_a
-        A_u, A_v, B_u, B_v = U.T @ U_new, V.T @ V_new, U_p.T @ U_new, V_p.T @ V_new
-        return _from_products(
-            point_b, U @ (M @ A_v + B_v) + U_p @ A_v, V @ (M.T @ A_u + B_u) + V_p @ A_u
-        )
+        return _from_products(point_b, *_products(point_a, point_b, tangent_vector_a))
+
+    def _overlap(
+        self, point_a: Parts, point_b: Parts, vector_a: Parts, vector_b: Parts
+    ) -> np.float64:
+        (ZV, ZtU), (U_p, M, V_p) = _products(point_a, point_b, vector_a), vector_b
+        return inner(ZV, U_p) + inner(point_b[0].T @ ZV, M) + inner(ZtU, V_p)
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
         """The nearest matrix of rank k to X + ξ, or an explicit map equal to second order."""
@@ -112,6 +114,13 @@ class FixedRankSubmanifold(OrthonormalFactors):
         # No retraction here follows the factors' line, so only the first-order terms matter.
         (U, S, _), (U_p, M, V_p) = point, tangent_vector
         return [U @ M + U_p], V_p @ core(S).inverse.T
+
+
+def _products(point: Parts, other: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix]:
+    """Z V₊ and Zᵀ U₊, for the tangent matrix Z at a point and the bases of another."""
+    (U, _, V), (U_new, _, V_new), (U_p, M, V_p) = point, other, tangent_vector
+    A_u, A_v, B_u, B_v = U.T @ U_new, V.T @ V_new, U_p.T @ U_new, V_p.T @ V_new
+    return U @ (M @ A_v + B_v) + U_p @ A_v, V @ (M.T @ A_u + B_u) + V_p @ A_u
 
 
 def _from_products(point: Parts, ZV: Matrix, ZtU: Matrix) -> Tangent:

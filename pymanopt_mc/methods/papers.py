@@ -19,7 +19,6 @@ from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.methods.run import Outcome, Run
 from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
 from pymanopt_mc.optimizers.line_search import AdaptiveSearch, exact_search
-from pymanopt_mc.optimizers.restarts import Steps, restarted
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.optimizers.subspace_iteration import subspace_steps
 from pymanopt_mc.optimizers.trust_regions import trust_regions
@@ -91,10 +90,7 @@ def lrgeomcg(
             manifold, run.sampling, manifold._point(left, right), ridge + 2 * mu**2, mu
         )
 
-    def descent(start: Fit) -> Steps[Fit]:
-        steps = partial(conjugate_gradients, least_cosine=_LEAST_COSINE)
-        return restarted(steps, start, _MOST_OVERLAP)
-
+    descent = partial(conjugate_gradients, least_cosine=_LEAST_COSINE, most_overlap=_MOST_OVERLAP)
     given = run.given_factors()
     least = 1 if given is None else int(np.clip(given[0].shape[1], 1, rank))
     here = fit_at(*run.start(least if homotopy else rank))

@@ -1,43 +1,80 @@
 """The one conjugate-gradient loop, and its rules for β."""
 
 from collections.abc import Callable, Iterator
-from functools import cache
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
 from pymanopt_mc.errors import check_choice
+from pymanopt_mc.manifolds.base import Geometry
 from pymanopt_mc.optimizers.line_search import Search, exact_search
 from pymanopt_mc.problems.evaluation import Evaluation
 
 E = TypeVar("E", bound=Evaluation)
 
 
-class Turn(NamedTuple):
-    """What β is made of, at the new point. P is the preconditioner, T the transport."""
+class _Slope(NamedTuple):
+    """A point's gradient g, the preconditioned P g, and ⟨P g, g⟩."""
 
-    squared: float  # ⟨P g, g⟩
-    old_squared: float  # the same at the old point
-    overlap: Callable[[], float]  # ⟨P g, T g_old⟩
-    slope_change: Callable[[], float]  # ⟨T d_old, g − T g_old⟩
-
-
-def _polak_ribiere(turn: Turn) -> float:
-    return max(0.0, (turn.squared - turn.overlap()) / turn.old_squared)
+    point: Any
+    g: Any
+    Pg: Any
+    squared: float
 
 
-def _fletcher_reeves(turn: Turn) -> float:
-    return turn.squared / turn.old_squared
+@dataclass
+class _Turn:
+    """What β is made of, after a step along `direction`. T is the transport to the new point."""
+
+    manifold: Any
+    old: _Slope
+    new: _Slope
+    direction: Any
+
+    def _with_old_gradient(self, vector: Any) -> float:
+        """⟨vector, T g_old⟩."""
+        manifold, a, b = self.manifold, self.old.point, self.new.point
+        if isinstance(manifold, Geometry):
+            return float(manifold._overlap(a, b, self.old.g, vector))
+        return float(manifold.inner_product(b, manifold.transport(a, b, self.old.g), vector))
+
+    @cached_property
+    def carried(self) -> Any:
+        """T d_old."""
+        return self.manifold.transport(self.old.point, self.new.point, self.direction)
+
+    @cached_property
+    def overlap(self) -> float:
+        """⟨P g, T g_old⟩, which is zero on a quadratic."""
+        return self._with_old_gradient(self.new.Pg)
+
+    def slope_change(self) -> float:
+        """⟨T d_old, g − T g_old⟩."""
+        slope = float(self.manifold.inner_product(self.new.point, self.carried, self.new.g))
+        return slope - self._with_old_gradient(self.carried)
 
 
-def _hestenes_stiefel(turn: Turn) -> float:
+def _polak_ribiere(turn: _Turn) -> float:
+    return (turn.new.squared - turn.overlap) / turn.old.squared
+
+
+def _fletcher_reeves(turn: _Turn) -> float:
+    return turn.new.squared / turn.old.squared
+
+
+def _hestenes_stiefel(turn: _Turn) -> float:
     change = turn.slope_change()
-    return max(0.0, (turn.squared - turn.overlap()) / change) if change > 0 else 0.0
+    return (turn.new.squared - turn.overlap) / change if change > 0 else 0.0
 
 
-BETA_RULES: dict[str, Callable[[Turn], float] | None] = {
+# A β that is not positive restarts the iteration.
+BETA_RULES: dict[str, Callable[[_Turn], float]] = {
     "PolakRibiere": _polak_ribiere,
     "FletcherReeves": _fletcher_reeves,
     "HestenesStiefel": _hestenes_stiefel,
-    "SteepestDescent": None,
+    "SteepestDescent": lambda _: 0.0,
 }
 
 
@@ -46,6 +83,7 @@ def conjugate_gradients(
     beta_rule: str = "PolakRibiere",
     search: Search[Any] = exact_search,
     least_cosine: float = 0.0,
+    most_overlap: float = np.inf,
     precondition: Callable[[Any, Any], Any] | None = None,
 ) -> Iterator[tuple[E, float | None]]:
     """Yield the start, then each new point with its step size, until no step lowers the cost.
@@ -55,62 +93,34 @@ def conjugate_gradients(
         beta_rule: A key of `BETA_RULES`.
         search: The line search.
         least_cosine: Restart unless the direction's cosine with −gradient exceeds this.
+        most_overlap: Restart, as Powell does, when ⟨P g, T g_old⟩ reaches this share of ⟨P g, g⟩.
         precondition: A function of point and tangent, in place of the evaluation's own.
     """
     check_choice("beta_rule", beta_rule, BETA_RULES)
     rule, manifold = BETA_RULES[beta_rule], here.manifold
     yield here, None
-    last: _Step | None = None
+    old = direction = None
     while True:
         x, g = here.point, here.gradient
         Pg = here.precondition(g) if precondition is None else precondition(x, g)
-        squared = here.gradient_norm**2 if Pg is g else float(manifold.inner_product(x, Pg, g))
-        if not squared > 0:
+        new = _Slope(x, g, Pg, here.gradient_norm**2 if Pg is g else here.slope(Pg))
+        if not new.squared > 0:
             return
         found = None
-        if rule is not None and last is not None:
-            direction = _conjugate(rule, manifold, last, x, g, Pg, squared)
-            if direction is not None:
-                slope = float(manifold.inner_product(x, g, direction))
-                length = float(manifold.norm(x, direction))
+        if old is not None:
+            turn = _Turn(manifold, old, new, direction)
+            fresh = most_overlap < np.inf and turn.overlap >= most_overlap * new.squared
+            if not fresh and (beta := rule(turn)) > 0:
+                direction = beta * turn.carried - Pg
+                slope, length = here.slope(direction), float(manifold.norm(x, direction))
+                # The old point's arrays need not outlive the search, which makes as many again.
+                old = turn = None  # type: ignore[assignment]
                 if -slope > least_cosine * length * here.gradient_norm:
-                    last = None
                     found = search(here, direction, slope)
         if found is None:
             direction = -Pg
             length = here.gradient_norm if Pg is g else float(manifold.norm(x, direction))
-            if (found := search(here, direction, -squared)) is None:
+            if (found := search(here, direction, -new.squared)) is None:
                 return
-        last = _Step(x, g, direction, squared)
-        t, here = found
+        old, (t, here) = new, found
         yield here, t * length
-
-
-class _Step(NamedTuple):
-    point: Any
-    gradient: Any
-    direction: Any
-    squared: float
-
-
-def _conjugate(
-    rule: Callable[[Turn], float],
-    manifold: Any,
-    last: _Step,
-    x: Any,
-    g: Any,
-    Pg: Any,
-    squared: float,
-) -> Any:
-    """β T d_old − P g, or None if β is zero."""
-    carried = manifold.transport(last.point, x, last.direction)
-    old_gradient = cache(lambda: manifold.transport(last.point, x, last.gradient))
-    beta = rule(
-        Turn(
-            squared,
-            last.squared,
-            lambda: float(manifold.inner_product(x, Pg, old_gradient())),
-            lambda: float(manifold.inner_product(x, carried, g - old_gradient())),
-        )
-    )
-    return beta * carried - Pg if beta > 0 else None

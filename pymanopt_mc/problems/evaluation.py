@@ -53,6 +53,10 @@ class Evaluation(ABC):
         """Apply an approximate inverse of the Hessian."""
         return tangent_vector
 
+    def slope(self, tangent_vector: Any) -> float:
+        """The cost's derivative along a tangent."""
+        return float(self.manifold.inner_product(self.point, self.gradient, tangent_vector))
+
     @cached_property
     def gradient_norm(self) -> float:
         """The gradient's norm in the manifold's metric."""

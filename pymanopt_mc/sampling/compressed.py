@@ -9,7 +9,8 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from pymanopt_mc.linalg.dense import Matrix, Vector
-from pymanopt_mc.linalg.simd import LANES, padded_empty
+from pymanopt_mc.linalg.padding import padded_empty
+from pymanopt_mc.linalg.simd import LANES
 from pymanopt_mc.sampling import kernels
 from pymanopt_mc.sampling.seam import Indices, Side
 from pymanopt_mc.threads import Task, get_threads

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymanopt_mc.linalg.blocks import unpack
 from pymanopt_mc.linalg.dense import Factors, Matrix, Vector
-from pymanopt_mc.linalg.simd import padded
+from pymanopt_mc.linalg.padding import padded, unpadded
 from pymanopt_mc.sampling.compressed import Compressed
 from pymanopt_mc.sampling.seam import Indices, Sampling, Side, Transform
 from pymanopt_mc.threads import share
@@ -64,7 +64,7 @@ class LocalSampling(Sampling):
             sides.append((side, other.shape[1]))
             work += len(self._order(0)) * (far.shape[1] + wide.shape[1])
         share(tasks, work)
-        return [Side(np.ascontiguousarray(s.product[:, :k]), s.squares) for s, k in sides]
+        return [Side(unpadded(s.product, k), s.squares) for s, k in sides]
 
     def line_gram(self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix) -> Matrix:
         k = right.shape[1]

@@ -136,6 +136,17 @@ def as_shape(shape: Any) -> tuple[int, int]:
     return m, n
 
 
+def _sorted(numbers: Vector, rows: Indices, columns: Indices, shape: tuple[int, int]) -> Any:
+    """SciPy's CSR array of some entries, in which those of one cell are summed."""
+    entries = scipy.sparse.coo_array((numbers, (rows, columns)), shape)
+    # This flag holds back SciPy's comparison sort; two counting sorts take a third of its time.
+    entries.has_canonical_format = True
+    by_rows = entries.tocsr() if (rows[:-1] <= rows[1:]).all() else entries.tocsc().tocsr()
+    matrix = scipy.sparse.csr_array((by_rows.data, by_rows.indices, by_rows.indptr), shape)
+    matrix.sum_duplicates()
+    return matrix
+
+
 def compress(
     rows: Indices,
     columns: Indices,
@@ -170,7 +181,7 @@ def compress(
     kept: Any = slice(None) if present.all() else np.flatnonzero(present)
 
     def summed(numbers: Vector) -> Any:
-        return scipy.sparse.coo_array((numbers[kept], (rows[kept], columns[kept])), shape).tocsr()
+        return _sorted(numbers[kept], rows[kept], columns[kept], shape)
 
     matrix = summed(values)
     if matrix.nnz < np.count_nonzero(present):

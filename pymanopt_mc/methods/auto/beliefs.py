@@ -35,6 +35,8 @@ _MOST_LEVERAGE = 0.95
 _LEAST_EFFECT = 0.1
 # Components of a start below this share of the whole are rounding errors.
 _NEGLIGIBLE = 1e-13
+# A new component's prior gets this many times the least variance that can be told from noise.
+_GENEROSITY = 4.0
 
 
 def average_row(factor: Matrix, counts: Indices) -> Vector:
@@ -96,7 +98,7 @@ class Beliefs:
     def with_components(self, new: Factors) -> Self:
         """Add components, with generous priors: one that starts too tight never loosens.
 
-        Each is granted its own variance plus the least that could be told from the noise.
+        Each is granted its own variance, plus some that the noise could hide.
         """
         sampling, factors = self.sampling, joined(self.factors, new)
         # The old estimate counts the new components as noise, and would crush them.
@@ -105,7 +107,7 @@ class Beliefs:
         # The entries in a typical entry's row, and in its column, have about these weights in all.
         weight = sampling.total_weight / sampling.size
         degrees = [weight * np.sum(counts**2.0) / sampling.size for counts in sampling.counts]
-        detectable = noise * sum(1 / degree for degree in degrees)
+        detectable = _GENEROSITY * noise / np.sqrt(degrees[0] * degrees[1])
         G, H = (np.mean(F**2, axis=0) for F in new)
         boost = np.sqrt(1 + detectable / (G * H))
         variances = np.append(self.variances[0], boost * G), np.append(self.variances[1], boost * H)
@@ -130,7 +132,8 @@ class Beliefs:
         """The cost that these beliefs give the means.
 
         Row i of G has covariance C_i = σ² (Σ_j w h_j h_jᵀ + diag(σ²/τ))⁻¹, and the ridge
-        diag(σ²/τ) + Σ_j w C_j, summed over the covariances of the rows of H that it meets.
+        diag(σ²/τ) + η Σ_j w C_j, summed over the covariances of the rows of H that it meets.
+        Variational Bayes has η = 1, and prunes too much; here η is 1 less G's part of the leverage.
         """
         k, grams = self.factors[0].shape[1], [self._gram(0), self._gram(1)]
         priors, covariances, ridges = [], [], []
@@ -141,8 +144,9 @@ class Beliefs:
             priors.append(Prior(mean, tau * self._tightening))
             precision = blocks.factorize(grams[axis], priors[axis].ridge(self.noise))
             covariances.append(self.noise * precision.inverse())
-        for axis, prior in enumerate(priors):
-            weights = self.sampling.sums_along(covariances[1 - axis], axis)
+        doubts = self.sampling.sums(covariances[1], covariances[0])
+        for axis, (prior, weights) in enumerate(zip(priors, doubts, strict=True)):
+            weights *= 1 - self.leverage * len(weights) / sum(self.sampling.shape)
             pull, free = prior.ridge(self.noise), prior.variance > 0
             solver = blocks.factorize(grams[axis], pull + blocks.diagonals(weights, k))
             weights[:, blocks.diagonal_places(weights, k)] += pull * free

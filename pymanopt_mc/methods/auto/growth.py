@@ -8,6 +8,8 @@ from pymanopt_mc.sampling import Residual
 
 # Widths of the Tracy-Widom law; the largest singular value of noise passes it once in a hundred.
 _MARGIN = 2.0
+# A component at the edge keeps this share, from which the fit can let it grow or collapse.
+_LEAST_SIGNAL = 0.2
 
 
 def _noise_edge(energies: list[Vector], total: float) -> float:
@@ -18,8 +20,8 @@ def _noise_edge(energies: list[Vector], total: float) -> float:
     return float(frobenius * reciprocal * (1 + _MARGIN * np.cbrt(reciprocal) / (2 * sum(roots))))
 
 
-def propose(residual: Residual, most: int, rng: np.random.Generator) -> tuple[Factors, bool]:
-    """Up to `most` components above the noise and True, or else the leading one and False."""
+def propose(residual: Residual, most: int, rng: np.random.Generator) -> tuple[Factors, int]:
+    """Up to `most` components above the noise and their number, or else the leading one and 0."""
     squares = [side.squares for side in residual.sides]
     # Scaling by each line's own energy keeps a few large residuals from passing for a component.
     scales = [1 / np.sqrt(energy + energy.mean() / 2) for energy in squares]
@@ -31,4 +33,7 @@ def propose(residual: Residual, most: int, rng: np.random.Generator) -> tuple[Fa
     )
     count = int(np.count_nonzero(s > edge))
     taken = slice(max(count, 1))
-    return with_exact_step(sampling, left[:, taken], s[taken], right[:, taken]), count > 0
+    left, right = with_exact_step(sampling, left[:, taken], s[taken], right[:, taken])
+    # Least squares also fits the noise in each component; this is about the share that is signal.
+    root = np.sqrt(np.maximum(1 - (edge / s[taken]) ** 2, _LEAST_SIGNAL)) if count else 1.0
+    return (left * root, right * root), count

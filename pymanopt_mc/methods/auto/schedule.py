@@ -1,5 +1,7 @@
 """The order of work: stages of conjugate gradients, between which the beliefs and rank change."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymanopt_mc.errors import check_choice
@@ -21,8 +23,12 @@ _STEP_GAIN, _LEAST_STEPS, _MOST_STEPS = 0.01, 2, 20
 _SETTLED, _CONVERGED = 0.1, 0.003
 # So has a run in which σ² only drifts, by less than `_SETTLED` over this many stages.
 _PATIENCE = 10
-# The rank may at first rise by this many, or four times as many towards a given rank, then double.
-_FIRST_GROWTH = 8
+# A stage that cuts σ² to less than this share is closing in on exact data. The next ridge then
+# anticipates another such fall, so that the steps are interrupted less often.
+_PLUNGE = 0.02
+# At once the rank may rise by the first number, by the second towards a rank that was given, or by
+# the third times itself.
+_FIRST_GROWTH, _GIVEN_GROWTH, _GROWTH = 8, 32, 3
 # Growth goes on while it lowers the expected error by this share.
 _WORTHWHILE = 0.01
 # What noise alone may gain from a component, as a share of that component's parameters per entry.
@@ -63,14 +69,19 @@ def _descend(run: Run, start: Stage) -> Stage:
 
 
 def _settle(run: Run, beliefs: Beliefs, change: float, least: int = 1) -> Beliefs:
-    """Run at least `least` stages, until one keeps the rank and changes the beliefs little."""
+    """Run at least `least` stages, until one changes the beliefs little."""
     noises = [beliefs.noise]
     while True:
-        old, beliefs = beliefs, _descend(run, beliefs.stage()).revised()
+        end = _descend(run, beliefs.stage())
+        old, beliefs, arrived = beliefs, end.revised(), end.relative_residual <= run.rules.tolerance
+        del end
         noises.append(beliefs.noise)
-        moved = max(abs(beliefs.noise / old.noise - 1), abs(beliefs.leverage - old.leverage))
+        # Falling leverage only means that idle components are dying, which changes no prediction.
+        moved = max(abs(noises[-1] / noises[-2] - 1), beliefs.leverage - old.leverage)
         # The fewer entries are to spare, the less of the remaining way one stage covers.
-        still = moved < change * (1 - beliefs.leverage) and beliefs.rank == old.rank
+        still = moved < change * (1 - beliefs.leverage)
+        if (fall := beliefs.noise / noises[-2]) < _PLUNGE and not arrived:
+            beliefs = replace(beliefs, noise=max(beliefs.noise * fall, least_noise(run.sampling)))
         earlier, recent = noises[:-_PATIENCE], noises[-_PATIENCE:]
         drifting = earlier and min(recent) > (1 - _SETTLED) * min(earlier)
         if drifting or (still and len(noises) > least):
@@ -82,7 +93,7 @@ def _grow(run: Run, beliefs: Beliefs, cap: int, first: int) -> Beliefs:
     sampling = beliefs.sampling
     chance = _CHANCE * sum(np.count_nonzero(counts) for counts in sampling.counts) / sampling.size
     while beliefs.rank < cap and beliefs.noise > _ABOVE_ROUNDING * least_noise(sampling):
-        most = min(max(beliefs.rank, first), cap - beliefs.rank)
+        most = min(max(_GROWTH * beliefs.rank, first), cap - beliefs.rank)
         new, significant = propose(Residual(sampling, beliefs.factors), most, run.rng)
         if not new[0].any():
             break
@@ -103,8 +114,9 @@ def _fit(run: Run, rank: int | None, offsets: int) -> tuple[Stage, StopReason]:
     cap = rank or min(run.sampling.shape)
     beliefs = Beliefs.first(run.sampling, offsets, run.given_factors(), cap)
     try:
-        beliefs = _settle(run, beliefs, _SETTLED)
-        beliefs = _grow(run, beliefs, cap, min(rank or _FIRST_GROWTH, 4 * _FIRST_GROWTH))
+        if beliefs.factors[0].size:
+            beliefs = _settle(run, beliefs, _SETTLED)
+        beliefs = _grow(run, beliefs, cap, min(rank or _FIRST_GROWTH, _GIVEN_GROWTH))
         return _settle(run, beliefs, _CONVERGED).stage(), StopReason.STAGNATION
     except _Stopped as stopped:
         return stopped.outcome

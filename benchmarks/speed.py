@@ -1,0 +1,304 @@
+"""Speed and memory, as ratios measured side by side. Keep the machine otherwise idle.
+
+Each time is the least of several runs. It includes a solver's set-up from plain arrays, and leaves
+out compilation.
+"""
+
+import argparse
+import functools
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import datasets
+import numpy as np
+import peers
+from report import RESULTS, rms, show
+
+import pymanopt_mc as mc
+from pymanopt_mc.sampling import Residual
+from pymanopt_mc.sampling.local import Pattern
+from pymanopt_mc.synthetic import Instance, low_rank
+
+CG_METHODS = ["a-r3mc", "lrgeomcg", "scgrass", "riemsscrncg"]
+GOAL = 1e-8
+
+
+def timed(*functions, repeats=5):
+    """The least time of each function. They take turns, so that a noisy spell hits them alike."""
+    times = np.zeros((repeats + 1, len(functions)))
+    for repeat, index in np.ndindex(times.shape):
+        began = time.perf_counter()
+        functions[index]()
+        times[repeat, index] = time.perf_counter() - began
+        if times[repeat, index] > 0.05:
+            # Lets the idle threads of OpenMP and BLAS stop spinning.
+            time.sleep(0.15)
+    return times[1:].min(axis=0)
+
+
+def step_time(observations, rank, method, steps=12, repeats=3):
+    """The median time of an iteration, in the quickest of some runs."""
+    runs = (
+        mc.complete(observations, rank, method=method, max_iterations=steps, tolerance=0)
+        for _ in range(repeats)
+    )
+    return min(np.median(np.diff(run.history["time"])) for run in runs)
+
+
+def at_least(case, measured, ratio, target):
+    show(case, f"{measured}: {ratio:.3g} ×", f"{target:g} ×", ratio >= target)
+
+
+def at_most(case, measured, ratio, target):
+    show(case, f"{measured}: {ratio:.3g} ×", f"at most {target:g} ×", ratio <= target)
+
+
+def sampled_product(_):
+    for k in 5, 10, 20, 40:
+        instance = low_rank(5000, 5000, k, oversampling=5)
+        o, (G, H) = instance.observations, instance.factors
+        ours, gather = timed(
+            functools.partial(Pattern(o._entries).sample, G, H),
+            lambda o=o, G=G, H=H: np.einsum("ij,ij->i", G.take(o.rows, 0), H.take(o.columns, 0)),
+        )
+        measured = f"{1e9 * ours / len(o):.2f} ns an entry against {1e9 * gather / len(o):.0f}"
+        at_least(f"sampled product, rank {k}, against NumPy", measured, gather / ours, 15)
+
+
+def _script_errors(instance, data, steps):
+    began, log = time.time(), peers.pymanopt_script(data, 10, steps).log["iterations"]
+    errors = [instance.error((u * s, vt.T)) for u, s, vt in log["point"]]
+    return np.array(log["time"]) - began, errors
+
+
+def _first_below(errors):
+    return next(count for count, error in enumerate(errors) if error < GOAL)
+
+
+def race(_):
+    """Every solver takes the fewest iterations that reach the goal."""
+    from matplotlib.figure import Figure
+
+    instance = low_rank(2000, 2000, 10, oversampling=5)
+    data, solvers, curves = peers.triplets(instance.observations), {}, {}
+
+    def ours(method, steps, **options):
+        return mc.complete(
+            mc.Observations(*data), 10, method=method, max_iterations=steps, **options
+        )
+
+    for method in ["auto", *CG_METHODS, "rtrmc"]:
+        errors = [1.0]
+        ours(method, 100, callback=lambda it, e=errors: e.append(instance.error(it.point)))
+        steps = _first_below(errors)
+        solvers[method] = functools.partial(ours, method, steps)
+        curves[method] = solvers[method]().history["time"][1:], errors[1 : steps + 1]
+    for name, use_cg in ("cmfrec, Cholesky", False), ("cmfrec, CG", True):
+        sweep = functools.partial(peers.cmfrec_exact, data, 10, use_cg=use_cg)
+        errors = [1.0]
+        while errors[-1] >= GOAL:
+            errors.append(instance.error(sweep(len(errors))))
+        solvers[name] = functools.partial(sweep, len(errors) - 1)
+        curves[name] = np.arange(1.0, len(errors)), errors[1:]
+    times, errors = _script_errors(instance, data, 80)
+    steps = _first_below(errors)
+    solvers["Pymanopt script"] = functools.partial(peers.pymanopt_script, data, 10, steps)
+    curves["Pymanopt script"] = times[: steps + 1], errors[: steps + 1]
+
+    seconds = dict(zip(solvers, timed(*solvers.values(), repeats=9), strict=True))
+    cmfrec = min(seconds["cmfrec, Cholesky"], seconds["cmfrec, CG"])
+    fastest = min(["auto", *CG_METHODS, "rtrmc"], key=seconds.get)
+    rows = [(fastest, "cmfrec", cmfrec, 6), ("auto", "cmfrec", cmfrec, 3)]
+    rows += [(method, "the script", seconds["Pymanopt script"], 25) for method in CG_METHODS]
+    for method, peer, other, target in rows:
+        measured = f"{seconds[method]:.3f} s against {other:.2f} s"
+        at_least(
+            f"2000², to 1e-8: {method} against {peer}", measured, other / seconds[method], target
+        )
+
+    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for name, (times, errors) in curves.items():
+        style = "-" if name.islower() else "--"
+        axes.loglog(times * seconds[name] / times[-1], errors, style, label=name)
+    axes.set(xlabel="seconds", ylabel="error on the whole matrix", xlim=(0.01, None))
+    axes.set_title("2000 × 2000, rank 10, oversampling 5")
+    axes.legend(fontsize="small", loc="lower left")
+    RESULTS.mkdir(exist_ok=True)
+    figure.savefig(RESULTS / "error-against-time.png", dpi=110)
+
+
+def iteration(_):
+    o = low_rank(8000, 8000, 10, oversampling=3).observations
+    log = peers.pymanopt_script(peers.triplets(o), 10, 12).log["iterations"]
+    script = np.median(np.diff(log["time"]))
+    for method in CG_METHODS:
+        ours = step_time(o, 10, method)
+        measured = f"{1e3 * ours:.1f} ms against {1e3 * script:.0f} ms"
+        at_least(f"8000², an iteration: {method} against the script", measured, script / ours, 100)
+
+
+def ratings(arguments):
+    train, test = datasets.jester(arguments.data).split(0.1)
+    data, fitted = peers.triplets(train), {}
+    # Each peer has the best settings of a search on the held-out entries.
+    solvers = {
+        "auto": lambda: mc.complete(mc.Observations(*data)).predict,
+        "cmfrec": lambda: peers.cmfrec_ratings(data, 400),
+        "Surprise": lambda: peers.surprise_ratings(data, lr_all=0.001, reg_all=0.1),
+        "LIBMF": lambda: peers.libmf_ratings(data, 0.2, 48),
+    }
+    try:
+        solvers["LIBMF"]()
+    except (ImportError, OSError):
+        del solvers["LIBMF"]
+    runs = (lambda name=name: fitted.update({name: solvers[name]()}) for name in solvers)
+    seconds = dict(zip(solvers, timed(*runs, repeats=2), strict=True))
+    errors = {name: rms(p(test.rows, test.columns) - test.values) for name, p in fitted.items()}
+    for peer in list(solvers)[1:]:
+        ratio = seconds[peer] / seconds["auto"]
+        measured = (
+            f"{seconds['auto']:.2f} s against {seconds[peer]:.2f} s: {ratio:.2g} ×; "
+            f"RMSE {errors['auto']:.3f} against {errors[peer]:.3f}"
+        )
+        target = "2 ×, lower RMSE", ratio >= 2 and errors["auto"] < errors[peer]
+        show(f"Jester: auto against {peer}", measured, *target[: 2 * (peer == "cmfrec")])
+
+
+def overhead(_):
+    for k in 5, 10, 20, 40:
+        instance = low_rank(20_000, 20_000, k, oversampling=5)
+        o, H = instance.observations, instance.factors[1]
+        (bare,) = timed(functools.partial(Residual(o._sampling, None).times, H))
+        step = step_time(o, k, "riemsscrncg", 6, 2)
+        measured = f"{1e3 * step:.0f} ms against 3 × {1e3 * bare:.1f} ms"
+        case = f"20,000², rank {k}: a two-factor iteration against three bare passes"
+        at_most(case, measured, step / (3 * bare), 2)
+
+
+def threads(_):
+    chosen = mc.get_threads()
+    for pattern, skew in ("even", 0.0), ("power-law", 0.7):
+        instance = low_rank(10_000, 10_000, 10, oversampling=25, skew=skew)
+        o, passes, steps = instance.observations, [], []
+        for count in 1, 2, 1, 2:
+            mc.set_threads(count)
+            passes.append(timed(lambda o=o, f=instance.factors: Residual(o._sampling, f).sides)[0])
+            steps.append(step_time(o, 10, "riemsscrncg", 6, 2))
+        for work, times in ("gradient's passes", passes), ("whole iteration", steps):
+            one, two = min(times[::2]), min(times[1::2])
+            case = f"5 million entries, {pattern} rows: two threads against one, {work}"
+            at_least(case, f"{1e3 * two:.1f} ms against {1e3 * one:.1f} ms", one / two, 1.7)
+    mc.set_threads(chosen)
+
+
+def scaling(_):
+    sets = [low_rank(n, n, 10, oversampling=3).observations for n in (20_000, 200_000)]
+    for method in [*CG_METHODS, "rtrmc", "auto"]:
+        # RTRMC's iterations differ in their inner steps, so conjugate gradients stand in for them.
+        options = {"optimizer": "cg"} if method == "rtrmc" else {}
+        seconds, peaks = [], []
+        for o in sets:
+            fit = functools.partial(
+                mc.complete, rank=10, method=method, max_iterations=7, **options
+            )
+            seconds.append(min(np.median(np.diff(fit(o).history["time"])) for _ in range(2)))
+            tracemalloc.start()
+            fit(mc.Observations(o.rows, o.columns, o.values))
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
+        slower, larger = seconds[1] / seconds[0], peaks[1] / peaks[0]
+        measured = f"{slower:.1f} × the time, {larger:.1f} × the memory"
+        met = slower <= 15 and round(larger, 1) <= 10
+        show(f"20,000² to 200,000²: {method}", measured, "15 ×, 10 ×", met)
+
+
+def _draw(folder, shape, options):
+    instance = low_rank(*shape, **options)
+    o = instance.observations
+    np.savez(Path(folder) / "case.npz", o.rows, o.columns, o.values, *instance.factors)
+
+
+def _fit(folder, shape):
+    warnings.simplefilter("ignore", mc.DataWarning)
+    with np.load(Path(folder) / "case.npz") as case:
+        began = time.perf_counter()
+        observations = mc.Observations(*(case[f"arr_{i}"] for i in range(3)), shape[:2])
+        completion = mc.complete(observations)
+        seconds = time.perf_counter() - began
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        error = Instance(observations, (case["arr_3"], case["arr_4"])).error(completion)
+    return seconds, peak, error, completion.rank, completion.converged
+
+
+def _large(shape, **options):
+    """Draw and fit in a fresh process each, so that the peak memory is the fit's own."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool,
+    ):
+        pool.submit(_draw, folder, shape, options).result()
+        seconds, peak, error, rank, converged = pool.submit(_fit, folder, shape).result()
+    return (
+        f"{seconds:.0f} s, {peak:.2f} GiB, rank {rank}, error {error:.2g}",
+        peak,
+        error,
+        converged,
+    )
+
+
+def largest(_):
+    measured, peak, error, _ = _large((200_000, 200_000, 10), oversampling=3, condition=1e6)
+    case = "200,000², rank 10, OS 3, κ = 1e6: auto"
+    show(case, measured, "1e-9, 2 GiB", error < 1e-9 and peak < 2)
+
+
+def netflix(_):
+    m, n, k = 480_000, 17_800, 10
+    options = {"oversampling": 1e8 / (k * (m + n - k)), "noise": 0.5, "skew": 0.5}
+    measured, peak, _, converged = _large((m, n, k), **options)
+    case = "480,000 × 17,800, 100 million noisy entries, power laws: auto"
+    show(case, measured, "8 GiB", converged and peak < 8)
+
+
+def start_up(_):
+    table = Path(__file__).parents[1] / "examples/data/fertility.csv"
+    with tempfile.TemporaryDirectory() as folder:
+        run = functools.partial(subprocess.run, check=True, capture_output=True)
+        environment = os.environ | {"NUMBA_CACHE_DIR": folder}
+        arguments = ["complete", table, "--holdout", "0.2", "-o", Path(folder) / "filled.csv"]
+        command = functools.partial(
+            run, [sys.executable, "-m", "pymanopt_mc", *arguments], env=environment
+        )
+        began = time.perf_counter()
+        command()
+        first = time.perf_counter() - began
+        ours, imports = timed(
+            command, lambda: run([sys.executable, "-c", "import pandas, scipy, numba"])
+        )
+    case = "the README's command against importing pandas, SciPy and Numba"
+    at_most(case, f"{ours:.2f} s against {imports:.2f} s", ours / imports, 2)
+    show("its first run, which compiles", f"{first:.1f} s")
+
+
+if __name__ == "__main__":
+    parts = sampled_product, race, iteration, ratings, overhead, threads, scaling
+    parts = {part.__name__: part for part in (*parts, largest, netflix, start_up)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    datasets.add_data_option(parser)
+    arguments = parser.parse_args()
+    # Runs are cut off on purpose.
+    warnings.simplefilter("ignore", UserWarning)
+    print("| work | measured | target | |\n|---|---|---|---|")
+    for name in arguments.only:
+        parts[name](arguments)
