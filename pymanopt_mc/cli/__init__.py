@@ -6,9 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from pymanopt_mc.cli.arguments import PROGRAM, parse
-
-__all__ = ["main"]
+from pymanopt_mc.cli.arguments import PROGRAM, make_parser
 
 # As a shell reports a program that SIGINT or SIGPIPE ended.
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
@@ -17,7 +15,7 @@ _INTERRUPTED, _BROKEN_PIPE = 130, 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0, or 2 for bad input."""
     try:
-        arguments = parse(argv)
+        arguments = make_parser().parse_args(argv)
         # Imported only now, so that help and mistakes do not wait for pandas.
         from pymanopt_mc.cli.commands import COMMANDS
 

@@ -1,7 +1,6 @@
 """The commands' arguments and help."""
 
 import argparse
-from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from pymanopt_mc import __version__
@@ -25,8 +24,8 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}. See {self.prog} --help.")
 
 
-def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    """Parse a command line; a mistake is a ValueError."""
+def make_parser() -> argparse.ArgumentParser:
+    """The parser of all three commands, which raises a ValueError for a mistake."""
     parser = _Parser(prog=PROGRAM, **_help("Complete a table with a low-rank model.", *_EXAMPLES))
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
@@ -36,7 +35,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         ("top", "List the columns with the highest predictions for a row.", _add_top),
     ):
         add_arguments(commands.add_parser(name, help=summary, **_help(summary, name)))
-    return parser.parse_args(argv)
+    return parser
 
 
 def _help(summary: str, *commands: str) -> dict[str, Any]:

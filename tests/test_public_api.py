@@ -1,0 +1,138 @@
+"""The public names and signatures are the pinned ones, and the reference covers them.
+
+What is pinned is supported for good, so lines of the pin may be added to, but not taken away.
+`python tests/test_public_api.py` prints the present interface in the pin's form.
+"""
+
+import argparse
+import dataclasses
+import enum
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import pymanopt_mc as mc
+from pymanopt_mc.cli.arguments import make_parser
+from pymanopt_mc.methods.complete import METHODS
+
+ROOT = Path(__file__).parents[1]
+PIN = ROOT / "tests" / "fixtures" / "public_api.txt"
+MODULES = [mc, mc.autograd, mc.diagnostics, mc.distributed, mc.plots, mc.sklearn, mc.synthetic]
+# Users are given these, but do not construct them.
+RETURNED = (mc.Completion, mc.synthetic.Instance, mc.StopReason)
+
+
+def signature(function):
+    given = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in given if p.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def members(instance):
+    """The attributes of an object, and what its classes in this package define."""
+    own = [c for c in type(instance).__mro__ if c.__module__.startswith("pymanopt_mc")]
+    # scikit-learn adds methods of its own to a subclass.
+    names = {
+        name
+        for c in own
+        for name, value in vars(c).items()
+        if not (inspect.isfunction(value) and value.__module__.startswith("sklearn"))
+    }
+    if isinstance(instance, enum.Enum):
+        yield from (f"    {member.name} = {member.value!r}" for member in type(instance))
+        names -= set(type(instance).__members__)
+    else:
+        names |= set(vars(instance))
+    if dataclasses.is_dataclass(instance):
+        names |= {field.name for field in dataclasses.fields(instance)}
+    for name in sorted(name for name in names if not name.startswith("_")):
+        value = getattr(instance, name)
+        is_method = inspect.ismethod(value) and name not in vars(instance)
+        yield f"    {name}{signature(value) if is_method else ''}"
+
+
+def specimens():
+    """An object of each public class, and those of unnamed classes that users are given."""
+    instance = mc.synthetic.low_rank(12, 10, 1, oversampling=5)
+    data, manifold, seen = instance.observations, mc.FixedRankThreeFactor(12, 10, 1), []
+    problem = mc.CompletionProblem(manifold, data)
+    optimizer = mc.ExactLineSearchCG(callback=seen.append)
+    result = optimizer.run(problem, initial_point=problem.initial_point())
+    completion = problem.completion(result.point)
+    named = [
+        *(instance, data, manifold, problem, optimizer, completion, result.stop_reason),
+        mc.ColumnSpace(12, 1),
+        mc.FixedRankSubmanifold(12, 10, 1),
+        mc.FixedRankTwoFactor(12, 10, 1),
+        mc.ScaledBiGrassmann(12, 10, 1),
+        mc.ExactLineSearcher(problem),
+        mc.sklearn.LowRankImputer(1, "a-r3mc").fit(completion.to_dense()),
+    ]
+    unnamed = {
+        "make_objective returns": mc.make_objective(manifold, data),
+        "ExactLineSearchCG.run returns": result,
+        "a callback receives": seen[0],
+    }
+    return {type(specimen): specimen for specimen in named}, unnamed
+
+
+def python_interface():
+    named, unnamed = specimens()
+    for module in MODULES:
+        yield f"# {module.__name__}"
+        for name in module.__all__:
+            value = getattr(module, name)
+            if inspect.isclass(value) and issubclass(value, Warning):
+                yield f"{name}: {value.__base__.__name__}"
+                continue
+            yield name if value in RETURNED else name + signature(value)
+            if inspect.isclass(value):
+                yield from members(named[value])
+    for source, specimen in unnamed.items():
+        yield f"# What {source}"
+        yield from members(specimen)
+
+
+def method_options():
+    yield "# The options of each method"
+    for name, recipe in METHODS.items():
+        # The refusal of an unknown option lists the valid ones, the recipe's and the shared.
+        with pytest.raises(ValueError, match="its options are") as refusal:
+            mc.complete([[1.0]], 1, method=name, unknown=None)
+        options = re.search(r"its options are (.*?)\.", str(refusal.value))[1].split(", ")
+        own = inspect.signature(recipe).parameters
+        yield f"{name}: " + ", ".join(f"{o}={own[o].default!r}" if o in own else o for o in options)
+
+
+def command_line(parser):
+    yield f"# {parser.prog}"
+    for action in parser._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for command in action.choices.values():
+                yield from command_line(command)
+        elif action.dest != "help":
+            yield " ".join(action.option_strings) or action.metavar
+
+
+def interface():
+    return [*python_interface(), *method_options(), *command_line(make_parser())]
+
+
+def test_interface_is_the_pinned_one():
+    assert interface() == PIN.read_text().splitlines()
+
+
+def test_reference_mentions_every_name():
+    def words(text):
+        return set(re.findall(r"-{0,2}[A-Za-z][\w-]*", text))
+
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    code = " ".join(re.findall(r"`([^`]+)`", reference))
+    pinned = " ".join(line for line in PIN.read_text().splitlines() if line[0] != "#")
+    assert words(pinned) - words(code) == set()
+
+
+if __name__ == "__main__":
+    print("\n".join(interface()))
