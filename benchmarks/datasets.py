@@ -13,7 +13,8 @@ from pymanopt_mc.synthetic import Instance
 SOURCES = {
     "jester/jester-data-1.zip": "Jester data set 1 (Goldberg et al. 2001), from the Eigentaste "
     "project's page at UC Berkeley, saved as a zipped CSV",
-    "ml-latest-small/ratings.csv": "MovieLens latest-small (Harper and Konstan 2015), from GroupLens",
+    "ml-latest-small/ratings.csv": "MovieLens latest-small (Harper and Konstan 2015), "
+    "from GroupLens",
     "filmtrust/ratings.txt": "FilmTrust (Guo et al. 2013), from the LibRec data sets",
     "sfm": "dino_trimmed.mat, giraffe.mat and face_trimmed.mat (Buchanan and Fitzgibbon 2005), "
     "from the code of Hong and Fitzgibbon (ICCV 2015)",

@@ -79,7 +79,8 @@ def libmf_ratings(data, penalty, rank):
     penalties = {"lambda_p1": 0.0, "lambda_q1": 0.0, "lambda_p2": penalty, "lambda_q2": penalty}
     model = mf.MF(k=rank, nr_threads=mc.get_threads(), quiet=True, **penalties)
     model.fit(np.column_stack([rows, columns, values - values.mean()]))
-    return lambda rows, columns: model.predict(np.column_stack([rows, columns])) + values.mean()
+    # Its `predict`, unlike its `fit`, reads the array column by column.
+    return lambda rows, columns: model.predict(np.array([rows, columns]).T) + values.mean()
 
 
 def pymanopt_script(data, rank, steps):

@@ -5,6 +5,7 @@ out compilation.
 """
 
 import argparse
+import compileall
 import functools
 import os
 import resource
@@ -34,14 +35,15 @@ GOAL = 1e-8
 
 def timed(*functions, repeats=5):
     """The least time of each function. They take turns, so that a noisy spell hits them alike."""
-    times = np.zeros((repeats + 1, len(functions)))
+    times = np.full((repeats + 1, len(functions)), np.inf)
     for repeat, index in np.ndindex(times.shape):
-        began = time.perf_counter()
-        functions[index]()
-        times[repeat, index] = time.perf_counter() - began
-        if times[repeat, index] > 0.05:
-            # Lets the idle threads of OpenMP and BLAS stop spinning.
-            time.sleep(0.15)
+        # Lets the idle threads of OpenMP and BLAS stop spinning.
+        time.sleep(0.15)
+        turn = time.perf_counter()
+        # A short function runs several times, as its first run has to wake the cores.
+        while (began := time.perf_counter()) < turn + 0.2:
+            functions[index]()
+            times[repeat, index] = min(times[repeat, index], time.perf_counter() - began)
     return times[1:].min(axis=0)
 
 
@@ -271,6 +273,8 @@ def netflix(_):
 
 
 def start_up(_):
+    # An installer does this; an editable install may not have.
+    compileall.compile_dir(Path(mc.__file__).parent, quiet=1)
     table = Path(__file__).parents[1] / "examples/data/fertility.csv"
     with tempfile.TemporaryDirectory() as folder:
         run = functools.partial(subprocess.run, check=True, capture_output=True)

@@ -7,25 +7,24 @@ The public interface is what `__all__` lists, here and in the modules `autograd`
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from pymanopt_mc.errors import ConvergenceWarning, DataWarning
-from pymanopt_mc.manifolds import (
-    ColumnSpace,
-    FixedRankSubmanifold,
-    FixedRankThreeFactor,
-    FixedRankTwoFactor,
-    ScaledBiGrassmann,
-)
-from pymanopt_mc.methods.complete import complete
-from pymanopt_mc.model.completion import Completion, load
-from pymanopt_mc.model.problem import CompletionProblem
-from pymanopt_mc.optimizers.exact import ExactLineSearchCG, ExactLineSearcher
-from pymanopt_mc.optimizers.stopping import StopReason
-from pymanopt_mc.problems.objective import make_objective
-from pymanopt_mc.sampling import Observations, as_observations
-from pymanopt_mc.threads import get_threads, set_threads
-
 if TYPE_CHECKING:
+    from pymanopt_mc.errors import ConvergenceWarning, DataWarning
     from pymanopt_mc.io import read
+    from pymanopt_mc.manifolds import (
+        ColumnSpace,
+        FixedRankSubmanifold,
+        FixedRankThreeFactor,
+        FixedRankTwoFactor,
+        ScaledBiGrassmann,
+    )
+    from pymanopt_mc.methods.complete import complete
+    from pymanopt_mc.model.completion import Completion, load
+    from pymanopt_mc.model.problem import CompletionProblem
+    from pymanopt_mc.optimizers.exact import ExactLineSearchCG, ExactLineSearcher
+    from pymanopt_mc.optimizers.stopping import StopReason
+    from pymanopt_mc.problems.objective import make_objective
+    from pymanopt_mc.sampling import Observations, as_observations
+    from pymanopt_mc.threads import get_threads, set_threads
 
 __version__ = "0.1.0"
 
@@ -52,13 +51,36 @@ __all__ = [
     "set_threads",
 ]
 
+# Every name comes on first use, so that importing the package loads no dependency.
+_HOMES = {
+    "errors": "ConvergenceWarning DataWarning",
+    "io": "read",
+    "manifolds": "ColumnSpace FixedRankSubmanifold FixedRankThreeFactor FixedRankTwoFactor "
+    "ScaledBiGrassmann",
+    "methods.complete": "complete",
+    "model.completion": "Completion load",
+    "model.problem": "CompletionProblem",
+    "optimizers.exact": "ExactLineSearchCG ExactLineSearcher",
+    "optimizers.stopping": "StopReason",
+    "problems.objective": "make_objective",
+    "sampling": "Observations as_observations",
+    "threads": "get_threads set_threads",
+}
 _MODULES = ("autograd", "diagnostics", "distributed", "plots", "sklearn", "synthetic")
 
 
-def __getattr__(name: str) -> Any:
-    # These come on first use, so that importing the package loads neither pandas nor an extra.
-    if name == "read":
-        return importlib.import_module("pymanopt_mc.io").read
-    if name in _MODULES:
-        return importlib.import_module(f"pymanopt_mc.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+# Hidden from type checkers, which would otherwise accept any misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return importlib.import_module(f"{__name__}.{name}")
+        for home, names in _HOMES.items():
+            if name in names.split():
+                globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

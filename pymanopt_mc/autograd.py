@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from autograd.extend import defjvp, defvjp, primitive
 
-from pymanopt_mc.linalg.dense import Matrix, Vector
+from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.sampling import Observations
 from pymanopt_mc.sampling.local import Pattern
 

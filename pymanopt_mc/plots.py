@@ -47,8 +47,9 @@ def convergence(
     runs = [runs] if isinstance(runs, Completion) else runs
     named = list(runs.items()) if isinstance(runs, Mapping) else [(r.method, r) for r in runs]
     for name, run in named:
-        if y not in run.history:
-            raise ValueError(f"the run {name!r} has no history of {y!r}")
+        for quantity in (y, x):
+            if quantity not in run.history:
+                raise ValueError(f"the run {name!r} has no history of {quantity!r}")
     ax = _axes(ax)
     for name, run in named:
         marker = "o" if len(run.history[x]) == 1 else None

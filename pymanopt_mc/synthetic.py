@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymanopt_mc.errors import check_count, check_memory, check_number, check_rank
-from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, factored_distance, qr
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.dense import factored_distance, qr
 from pymanopt_mc.randomness import RandomState, generator
 from pymanopt_mc.sampling import Observations
 from pymanopt_mc.sampling.local import Pattern

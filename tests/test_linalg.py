@@ -6,7 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from pymanopt_mc import set_threads
 from pymanopt_mc.linalg import blocks, dense
+from pymanopt_mc.linalg.padding import padded
+from pymanopt_mc.linalg.thin import cross, product
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 
@@ -69,8 +72,8 @@ def test_factored_svd_and_balance(A, n):
     assert_allclose(s, np.linalg.svdvals(X)[: min(n, 6)], rtol=0, atol=1e-14)
     assert_allclose(U * s @ V.T, X, rtol=0, atol=1e-14)
     G, H = dense.balance(A, right)
-    for product, expected in (G @ H.T, X), (G.T @ G, np.diag(s)), (H.T @ H, np.diag(s)):
-        assert_allclose(product, expected, rtol=0, atol=1e-13)
+    for found, expected in (G @ H.T, X), (G.T @ G, np.diag(s)), (H.T @ H, np.diag(s)):
+        assert_allclose(found, expected, rtol=0, atol=1e-13)
 
 
 def test_factored_distance_resolves_what_an_expanded_square_cannot():
@@ -130,3 +133,36 @@ def test_a_singular_block_still_solves_a_consistent_system(rank):
     rhs = blocks.apply(packed, rng.standard_normal((20, 5)))
     x = blocks.factorize(packed, np.zeros(5)).solve(rhs)
     assert_allclose(blocks.apply(packed, x), rhs, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("rows", "k", "width"), [(7, 3, 5), (20_003, 3, 11), (5_001, 17, 8), (60_000, 1, 1)]
+)
+def test_thin_products_agree_with_blas_for_any_number_of_threads(rows, k, width):
+    rng = np.random.default_rng(0)
+    A, M, B = (
+        rng.normal(size=(k, rows)).T,
+        rng.normal(size=(k, width)),
+        rng.normal(size=(rows, width)),
+    )
+    results = []
+    try:
+        for count in 1, 3:
+            set_threads(count)
+            results.append([product(A, M), product(A, M, B), cross(A, B)])
+    finally:
+        set_threads(None)
+    for one, three, expected in zip(*results, [A @ M, A @ M + B, A.T @ B], strict=True):
+        assert_allclose(one, expected, atol=1e-10)
+        assert np.array_equal(one, three)
+    for wrong in lambda: product(A, M, B[1:]), lambda: cross(A, B[1:]):
+        with pytest.raises(ValueError, match=r"shape|dimension"):
+            wrong()
+
+
+@pytest.mark.parametrize("rows", [5, 3000])
+@pytest.mark.parametrize("widths", [(0, 0), (3, 0), (8, 0), (3, 3), (10, 10), (12, 12), (7, 2)])
+def test_padding_puts_matrices_side_by_side_before_zeros(rows, widths):
+    first, second = (np.random.default_rng(k).normal(size=(rows, k)) for k in widths)
+    expected = np.hstack([first, second, np.zeros((rows, -sum(widths) % 8))])
+    assert np.array_equal(padded(first, second), expected)

@@ -196,6 +196,13 @@ def test_degenerate_data_give_a_finite_fit(method, case, initial):
     assert result.rmse(table) < (1e-10 if result.stop_reason == "residual" else 0.02)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_singular_exact_core_does_not_stall_scgrass(seed):
+    table = np.full((12, 9), 2.5)
+    result = mc.complete(table, 3, method="scgrass", initial="random", random_state=seed)
+    assert result.stop_reason == "residual"
+
+
 @pytest.mark.parametrize("initial", ["spectral", "random"])
 def test_empty_lines_are_zero_with_one_warning(fit, initial):
     table = dense(EXACT.observations)

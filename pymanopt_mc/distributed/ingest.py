@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from pymanopt_mc.distributed.rounds import Shards
 from pymanopt_mc.distributed.shard import Shard
 from pymanopt_mc.errors import DuplicateError
-from pymanopt_mc.linalg.dense import Vector
+from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.sampling.labels import Lookup, factorize, label_array
 from pymanopt_mc.sampling.observations import NOTHING_OBSERVED
 from pymanopt_mc.sampling.seam import Indices

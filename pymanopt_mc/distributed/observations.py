@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import dask.dataframe as dd
@@ -10,6 +10,7 @@ import numpy as np
 from distributed import Client
 from numpy.typing import NDArray
 
+from pymanopt_mc.caching import cached_property
 from pymanopt_mc.distributed.ingest import ingest
 from pymanopt_mc.distributed.rounds import Shards
 from pymanopt_mc.distributed.sampling import ShardedSampling

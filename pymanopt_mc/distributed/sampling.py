@@ -9,7 +9,7 @@ import numpy as np
 
 from pymanopt_mc.distributed.rounds import Shards
 from pymanopt_mc.distributed.shard import Shard
-from pymanopt_mc.linalg.dense import Factors, Matrix
+from pymanopt_mc.linalg.arrays import Factors, Matrix
 from pymanopt_mc.sampling.seam import Indices, Sampling, Side, Transform
 
 

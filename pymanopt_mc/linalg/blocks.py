@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymanopt_mc.linalg.dense import EPSILON, Matrix, Vector
-from pymanopt_mc.linalg.padding import padded_empty
+from pymanopt_mc.linalg.arrays import Matrix, Vector
+from pymanopt_mc.linalg.dense import EPSILON
+from pymanopt_mc.linalg.padding import padded_empty, scratch
 from pymanopt_mc.linalg.simd import (
     LANES,
     claim,
@@ -212,8 +213,8 @@ class BlockCholesky:
     def solve(self, rhs: Matrix) -> Matrix:
         """Solve each block's system for its row of `rhs`."""
         count, k = rhs.shape
-        out, scratch = np.empty((count, k)), padded_empty(_SHARES, LANES * k)
-        arguments = (self._factors, np.ascontiguousarray(rhs), scratch, out)
+        out = np.empty((count, k))
+        arguments = (self._factors, np.ascontiguousarray(rhs), scratch(_SHARES, LANES * k), out)
         share([(_solve, (self._groups, self._members, *arguments))], 2 * count * k**2)
         return out
 
@@ -221,6 +222,6 @@ class BlockCholesky:
         """The inverse blocks."""
         count, k = self._shape
         out = np.empty((count, k * (k + 1) // 2))
-        scratch = padded_empty(_SHARES, LANES * out.shape[1])
-        share([(_invert, (self._groups, self._factors, k, scratch, out))], count * k**3)
+        work = scratch(_SHARES, LANES * out.shape[1])
+        share([(_invert, (self._groups, self._factors, k, work, out))], count * k**3)
         return out

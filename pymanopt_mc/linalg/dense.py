@@ -3,17 +3,17 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Matrix = NDArray[np.float64]
-Vector = NDArray[np.float64]
-Factors = tuple[Matrix, Matrix]
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.thin import cross, product
 
 EPSILON = float(np.finfo(np.float64).eps)
 
 # Cholesky QR loses orthogonality as the square of the condition number, columns being equilibrated.
 # Up to the first limit one round suffices, up to the second two do.
 _ONE_ROUND, _TWO_ROUNDS = 8.0, 1e6
+# Up to this condition number, squaring a matrix leaves twelve digits.
+_SQUARABLE = 100.0
 
 
 def sym(A: Matrix) -> Matrix:
@@ -31,10 +31,17 @@ def inner(A: Matrix, B: Matrix) -> np.float64:
     return np.float64(np.vdot(A, B))
 
 
+def weighted_inner(A: Matrix, B: Matrix, root: Matrix, condition: float) -> np.float64:
+    """⟨A root, B root⟩, for a small `root` of the given condition number."""
+    if condition < _SQUARABLE:
+        return inner(cross(A, B), root @ root.T)
+    scaled = product(A, root)
+    return inner(scaled, scaled if A is B else product(B, root))
+
+
 def complement(U: Matrix, Z: Matrix) -> Matrix:
     """(I − UUᵀ) Z."""
-    part = U @ (U.T @ Z)
-    return np.subtract(Z, part, out=part)
+    return product(U, -cross(U, Z), Z)
 
 
 def implicit_qr(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
@@ -43,7 +50,7 @@ def implicit_qr(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     R has no negative diagonal entry. Leaving Q as a product lets the caller fold T into its own
     small matrices, which saves a pass over a tall one.
     """
-    gram = A.T @ A
+    gram = cross(A, A)
     norms = np.sqrt(gram.diagonal())
     if A.shape[0] >= A.shape[1] > 0 and 0 < norms.min() <= norms.max() < np.inf:
         try:
@@ -57,7 +64,7 @@ def implicit_qr(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
             if condition < _ONE_ROUND:
                 return A, T, R
             if condition < _TWO_ROUNDS:
-                B, T, correction = implicit_qr(A @ T)
+                B, T, correction = implicit_qr(product(A, T))
                 return B, T, correction @ R
     Q, R = np.linalg.qr(A)
     signs = np.where(R.diagonal() < 0, -1.0, 1.0)
@@ -67,14 +74,14 @@ def implicit_qr(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
 def qr(A: Matrix) -> Factors:
     """The thin QR factors, with no negative entry on R's diagonal."""
     B, T, R = implicit_qr(A)
-    return B @ T, R
+    return product(B, T), R
 
 
 def polar(A: Matrix) -> Factors:
     """A = P Q, with orthonormal columns in P and Q symmetric."""
     B, T, R = implicit_qr(A)
     L, s, Wt = np.linalg.svd(R)
-    return B @ (T @ L @ Wt), (Wt.T * s) @ Wt
+    return product(B, T @ L @ Wt), (Wt.T * s) @ Wt
 
 
 def factored_svd(left: Matrix, right: Matrix) -> tuple[Matrix, Vector, Matrix]:
@@ -82,7 +89,7 @@ def factored_svd(left: Matrix, right: Matrix) -> tuple[Matrix, Vector, Matrix]:
     B_left, T_left, R_left = implicit_qr(left)
     B_right, T_right, R_right = implicit_qr(right)
     L, s, Wt = np.linalg.svd(R_left @ R_right.T, full_matrices=False)
-    return B_left @ (T_left @ L), s, B_right @ (T_right @ Wt.T)
+    return product(B_left, T_left @ L), s, product(B_right, T_right @ Wt.T)
 
 
 def balance(left: Matrix, right: Matrix) -> Factors:

@@ -1,32 +1,51 @@
-"""Matrices whose rows are whole vectors, as the kernels need them."""
+"""Matrices whose rows are whole vectors, as the kernels need those that they gather from."""
 
 from typing import Any
 
 import numpy as np
 
-from pymanopt_mc.linalg.dense import Matrix
-from pymanopt_mc.linalg.simd import LANES, claim, kernel, splat, store
+from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.linalg.simd import (
+    LANES,
+    claim,
+    kernel,
+    load_within,
+    splat,
+    store,
+    store_within,
+)
 from pymanopt_mc.threads import share
 
-# Rows that a thread claims at once. NumPy copies fewer than that sooner than a kernel starts.
-_ROWS = 4096
-# Copying a number that is not in the cache takes about as long as this many multiply-adds.
-_WORK = 4
+# Rows that a thread claims at once. For fewer, NumPy is done before a kernel has started.
+ROWS = 1024
+# Moving a number that is not in the cache takes about as long as this many multiply-adds.
+MOVE = 4
+# Processors fetch cache lines in pairs and beyond, so threads must write this far apart.
+_GAP = 4 * LANES
 
 
 @kernel
-def _copy(counter: Any, source: Any, target: Any) -> None:
-    """Copy the columns that both have, and zero the rest of a wider target's last vector."""
-    shared, width = np.uint64(min(source.shape[1], target.shape[1])), target.shape[1]
-    for _ in range(len(source)):
-        first = claim(counter) * _ROWS
-        if first >= len(source):
+def _pad(counter: Any, first: Any, second: Any, out: Any) -> None:
+    for _ in range(len(out)):
+        start = claim(counter) * ROWS
+        if start >= len(out):
             break
-        for i in range(np.uint64(first), np.uint64(min(first + _ROWS, len(source)))):
-            if width > source.shape[1]:
-                store(target, i, width - LANES, splat(0.0))
-            for c in range(shared):
-                target[i, c] = source[i, c]
+        for i in range(start, min(start + ROWS, len(out))):
+            store(out, i, out.shape[1] - LANES, splat(0.0))
+            for c in range(0, first.shape[1], LANES):
+                store(out, i, c, load_within(first, i, c))
+            for c in range(0, second.shape[1], LANES):
+                store_within(out, i, first.shape[1] + c, load_within(second, i, c))
+
+
+def plain(matrix: Matrix) -> Matrix:
+    """The matrix in the one layout and type that kernels are compiled for."""
+    flags = matrix.flags
+    return (
+        matrix
+        if flags.carray and matrix.dtype == np.float64
+        else np.array(matrix, np.float64, order="C")
+    )
 
 
 def padded_empty(rows: int, columns: int) -> Matrix:
@@ -37,24 +56,20 @@ def padded_empty(rows: int, columns: int) -> Matrix:
     return buffer[start : start + rows * width].reshape(rows, width)
 
 
-def _copied(source: Matrix, target: Matrix) -> Matrix:
-    if len(source) > _ROWS and target.size:
-        share([(_copy, (np.require(source, np.float64, "CWA"), target))], _WORK * target.size)
-    elif source.shape[1] < target.shape[1]:
-        target.fill(0.0)
-        target[:, : source.shape[1]] = source
+def scratch(rows: int, columns: int) -> Matrix:
+    """Zeroed rows of at least this width, in which threads can work side by side."""
+    out = padded_empty(rows, columns + _GAP)
+    out.fill(0.0)
+    return out
+
+
+def padded(first: Matrix, second: Matrix | None = None) -> Matrix:
+    """Copy a matrix, or two side by side, into rows of whole vectors filled up with zeros."""
+    second = np.empty((len(first), 0)) if second is None else second
+    k, width = first.shape[1], first.shape[1] + second.shape[1]
+    out = padded_empty(len(first), width)
+    if len(out) > ROWS and width:
+        share([(_pad, (plain(first), plain(second), out))], MOVE * out.size)
     else:
-        target[:] = source[:, : target.shape[1]]
-    return target
-
-
-def padded(matrix: Matrix) -> Matrix:
-    """Copy a matrix into rows of whole vectors, filled up with zeros."""
-    return _copied(matrix, padded_empty(*matrix.shape))
-
-
-def unpadded(matrix: Matrix, columns: int) -> Matrix:
-    """The first columns of a padded matrix, contiguous."""
-    if columns == matrix.shape[1]:
-        return matrix
-    return _copied(matrix, np.empty((len(matrix), columns)))
+        out[:, :k], out[:, k:width], out[:, width:] = first, second, 0.0
+    return out

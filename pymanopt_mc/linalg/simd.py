@@ -71,13 +71,17 @@ class _Call:
             self.builder, self.values[argument], self.types[argument], types.int64
         )
 
+    def array(self) -> Any:
+        return self.context.make_array(self.types[0])(self.context, self.builder, self.values[0])
+
+    def width(self) -> Any:
+        return self.builder.extract_value(self.array().shape, 1)
+
     def address(self, offset: Any, row: Any = None) -> Any:
         """Point to an element of the array that is the first argument."""
-        array = self.context.make_array(self.types[0])(self.context, self.builder, self.values[0])
         if row is not None:
-            width = self.builder.extract_value(array.shape, 1)
-            offset = self.builder.add(self.builder.mul(row, width), offset)
-        return self.builder.gep(array.data, [offset], inbounds=True)
+            offset = self.builder.add(self.builder.mul(row, self.width()), offset)
+        return self.builder.gep(self.array().data, [offset], inbounds=True)
 
     def load(self, address: Any) -> Any:
         return self.builder.load(self.builder.bitcast(address, _DOUBLES.as_pointer()), align=8)
@@ -97,6 +101,36 @@ class _Call:
     def splat(self, scalar: Any) -> Any:
         empty = ir.VectorType(scalar.type, LANES)(ir.Undefined)
         return self.lane(self.builder.insert_element(empty, scalar, _I32(0)), 0)
+
+    def collect(self, addresses: list[Any]) -> Any:
+        vector = _DOUBLES(None)
+        for lane, address in enumerate(addresses):
+            vector = self.builder.insert_element(vector, self.builder.load(address), _I32(lane))
+        return vector
+
+    def masked(self, name: str, result: Any, *arguments: Any) -> Any:
+        kind = ir.FunctionType(result, [argument.type for argument in arguments])
+        name = f"llvm.masked.{name}.v8f64.p0"
+        return self.builder.call(
+            cgutils.get_or_insert_function(self.builder.module, kind, name), arguments
+        )
+
+    def first_lanes(self, count: Any) -> Any:
+        lanes = ir.VectorType(_I64, LANES)(list(range(LANES)))
+        return self.builder.icmp_signed("<", lanes, self.splat(count))
+
+    def within_row(self, row: Any) -> tuple[Any, Any]:
+        """The address of (row, third argument) in the first, and the lanes that stay in the row."""
+        address = self.builder.bitcast(self.address(self.integer(2), row), _DOUBLES.as_pointer())
+        return address, self.first_lanes(self.builder.sub(self.width(), self.integer(2)))
+
+    def load_within(self, row: Any) -> Any:
+        address, lanes = self.within_row(row)
+        return self.masked("load", _DOUBLES, address, _I32(8), lanes, _DOUBLES(None))
+
+    def store_within(self, row: Any, vector: Any) -> None:
+        address, lanes = self.within_row(row)
+        self.masked("store", ir.VoidType(), vector, address, _I32(8), lanes)
 
     def llvm(self, name: str, *arguments: Any) -> Any:
         kind = ir.FunctionType(_DOUBLES, [argument.type for argument in arguments])
@@ -144,6 +178,18 @@ def store(call: _Call) -> None:
 
 
 @_instruction(_VECTOR)
+def load_within(call: _Call) -> Any:
+    """load_within(matrix, i, c): as `load`, with zeros past the end of the row."""
+    return call.load_within(call.integer(1))
+
+
+@_instruction(types.none)
+def store_within(call: _Call) -> None:
+    """store_within(matrix, i, c, vector): as `store`, but never past the end of the row."""
+    call.store_within(call.integer(1), call.values[3])
+
+
+@_instruction(_VECTOR)
 def load_entries(call: _Call) -> Any:
     """load_entries(array, e): array[e : e + 8], or ones if the array is None."""
     if call.types[0] == types.none:
@@ -162,9 +208,7 @@ def load_positions(call: _Call) -> Any:
 @_instruction(_VECTOR)
 def keep_first(call: _Call) -> Any:
     """keep_first(vector, count): the vector, with zeros from lane `count` on."""
-    lanes = ir.VectorType(_I64, LANES)(list(range(LANES)))
-    kept = call.builder.icmp_signed("<", lanes, call.splat(call.integer(1)))
-    return call.builder.select(kept, call.values[0], _DOUBLES(None))
+    return call.builder.select(call.first_lanes(call.integer(1)), call.values[0], _DOUBLES(None))
 
 
 @_instruction(_TILE)
@@ -179,14 +223,47 @@ def gather(call: _Call) -> Any:
     return call.pack([call.load(call.address(call.integer(2), row)) for row in call.parts(1)])
 
 
+@_instruction(_POSITIONS)
+def consecutive(call: _Call) -> Any:
+    """consecutive(first, last): eight positions from the first on, repeating the last."""
+    builder, first, last = call.builder, call.integer(0), call.integer(1)
+    positions = [builder.add(first, _I64(lane)) for lane in range(LANES)]
+    return call.pack(
+        [builder.select(builder.icmp_signed("<", i, last), i, last) for i in positions]
+    )
+
+
+@_instruction(_TILE)
+def gather_within(call: _Call) -> Any:
+    """gather_within(matrix, positions, c): as `gather`, with zeros past the ends of the rows."""
+    return call.pack([call.load_within(row) for row in call.parts(1)])
+
+
+@_instruction(types.none)
+def scatter_within(call: _Call) -> None:
+    """scatter_within(matrix, positions, c, tile): `store_within` for each row of a tile."""
+    for row, vector in zip(call.parts(1), call.parts(3), strict=True):
+        call.store_within(row, vector)
+
+
+@_instruction(_TILE)
+def add_outer(call: _Call) -> Any:
+    """add_outer(total, column, row): total + column[:, None] * row[None, :]."""
+    rows = enumerate(call.parts(0))
+    column, row = call.values[1:]
+    return call.pack([call.llvm("fmuladd", call.lane(column, b), row, total) for b, total in rows])
+
+
 @_instruction(_VECTOR)
 def gather_column(call: _Call) -> Any:
     """gather_column(matrix, positions, c): the vector matrix[positions, c]."""
-    vector = _DOUBLES(None)
-    for lane, row in enumerate(call.parts(1)):
-        element = call.builder.load(call.address(call.integer(2), row))
-        vector = call.builder.insert_element(vector, element, _I32(lane))
-    return vector
+    return call.collect([call.address(call.integer(2), row) for row in call.parts(1)])
+
+
+@_instruction(_VECTOR)
+def gather_row(call: _Call) -> Any:
+    """gather_row(matrix, i, positions): the vector matrix[i, positions]."""
+    return call.collect([call.address(column, call.integer(1)) for column in call.parts(2)])
 
 
 @_instruction(_TILE)

@@ -7,7 +7,7 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_mc.errors import check_count, check_rank
-from pymanopt_mc.linalg.dense import Factors, Matrix
+from pymanopt_mc.linalg.arrays import Factors, Matrix
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState, generator
 

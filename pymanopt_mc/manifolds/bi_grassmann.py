@@ -3,7 +3,8 @@
 import numpy as np
 
 from pymanopt_mc.errors import check_choice
-from pymanopt_mc.linalg.dense import Matrix, complement, inner, polar, skew, sym
+from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.linalg.dense import complement, inner, polar, skew, sym
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     embedded_gradient,

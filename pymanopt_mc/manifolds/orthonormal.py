@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import (
-    Factors,
-    Matrix,
-    Vector,
     complement,
     factored_svd,
     inner,
     invertible,
     sym,
+    weighted_inner,
 )
+from pymanopt_mc.linalg.thin import cross, product
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
@@ -57,18 +57,18 @@ class OrthonormalFactors(FixedRank):
 
     def _factors(self, point: Parts) -> Factors:
         U, S, V = point
-        return U @ S, V
+        return product(U, S), V
 
     def _line(self, point: Parts, tangent_vector: Parts) -> tuple[list[Matrix], Matrix]:
         U, S, _ = point
         xi_U, xi_S, xi_V = tangent_vector
         if not xi_S.any():
-            return [xi_U @ S], xi_V
-        return [xi_U @ S + U @ xi_S, xi_U @ xi_S], xi_V
+            return [product(xi_U, S)], xi_V
+        return [product(xi_U, S, product(U, xi_S)), product(xi_U, xi_S)], xi_V
 
     def _pull_back(self, point: Parts, gradient: Parts) -> Parts:
         U, S, _ = point
-        return gradient[0] @ S.T, U.T @ gradient[0], gradient[1]
+        return product(gradient[0], S.T), cross(U, gradient[0]), gradient[1]
 
     def _pull_back_hessian(
         self, point: Parts, gradient: Parts, change: Parts, tangent_vector: Parts
@@ -79,11 +79,10 @@ class OrthonormalFactors(FixedRank):
 
 
 def scaled_inner_product(point: Parts, a: Parts, b: Parts) -> np.float64:
-    """tr(SSᵀ a_Uᵀ b_U) + tr(a_Sᵀ b_S) + tr(SᵀS a_Vᵀ b_V), never forming SSᵀ, which squares κ."""
-    S = point[1]
-    first = a[0] @ S, a[1], a[2] @ S.T
-    second = first if a is b else (b[0] @ S, b[1], b[2] @ S.T)
-    return np.float64(sum(map(inner, first, second)))
+    """tr(SSᵀ a_Uᵀ b_U) + tr(a_Sᵀ b_S) + tr(SᵀS a_Vᵀ b_V)."""
+    S, s = point[1], core(point[1]).s
+    outer = (weighted_inner(a[i], b[i], root, s[0] / s[-1]) for i, root in ((0, S), (2, S.T)))
+    return inner(a[1], b[1]) + sum(outer)
 
 
 def off_span(point: Parts, vector: Parts) -> Tangent:
@@ -94,7 +93,9 @@ def off_span(point: Parts, vector: Parts) -> Tangent:
 def embedded_gradient(point: Parts, gradient: Parts) -> Tangent:
     """The gradient (U_p, M, V_p) in the metric of ℝᵐˣⁿ, from the Euclidean one in (U, S, V)."""
     inverse = core(point[1]).inverse
-    return off_span(point, (gradient[0] @ inverse.T, gradient[1], gradient[2] @ inverse))
+    return off_span(
+        point, (product(gradient[0], inverse.T), gradient[1], product(gradient[2], inverse))
+    )
 
 
 def embedded_hessian(point: Parts, gradient: Parts, hessian: Parts, velocity: Parts) -> Tangent:
@@ -115,4 +116,4 @@ def to_velocity(point: Parts, tangent_vector: Parts) -> Tangent:
     """The velocity (U_p S⁻¹, M, V_p S⁻ᵀ) of the factors along the tangent (U_p, M, V_p)."""
     inverse = core(point[1]).inverse
     U_p, M, V_p = tangent_vector
-    return Tangent(U_p @ inverse, M, V_p @ inverse.T)
+    return Tangent(product(U_p, inverse), M, product(V_p, inverse.T))

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from pymanopt_mc.errors import check_choice
-from pymanopt_mc.linalg.dense import Matrix, implicit_qr, inner, invertible
+from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.linalg.dense import implicit_qr, inner, invertible
+from pymanopt_mc.linalg.thin import cross, product
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     core,
@@ -72,7 +74,7 @@ class FixedRankSubmanifold(OrthonormalFactors):
         self, point_a: Parts, point_b: Parts, vector_a: Parts, vector_b: Parts
     ) -> np.float64:
         (ZV, ZtU), (U_p, M, V_p) = _products(point_a, point_b, vector_a), vector_b
-        return inner(ZV, U_p) + inner(point_b[0].T @ ZV, M) + inner(ZtU, V_p)
+        return inner(ZV, U_p) + inner(cross(point_b[0], ZV), M) + inner(ZtU, V_p)
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
         """The nearest matrix of rank k to X + ξ, or an explicit map equal to second order."""
@@ -91,7 +93,11 @@ class FixedRankSubmanifold(OrthonormalFactors):
         B_v, T_v, R_v = implicit_qr(np.hstack([V, V_p]))
         small = (R_u[:, :k] @ (S + M) + R_u[:, k:]) @ R_v[:, :k].T + R_u[:, :k] @ R_v[:, k:].T
         U_s, s, V_st = np.linalg.svd(small, full_matrices=False)
-        return B_u @ (T_u @ U_s[:, :k]), np.diag(invertible(s[:k])), B_v @ (T_v @ V_st[:k].T)
+        return (
+            product(B_u, T_u @ U_s[:, :k]),
+            np.diag(invertible(s[:k])),
+            product(B_v, T_v @ V_st[:k].T),
+        )
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         return embedded_gradient(point, euclidean_gradient)
@@ -113,18 +119,20 @@ class FixedRankSubmanifold(OrthonormalFactors):
     def _line(self, point: Parts, tangent_vector: Parts) -> tuple[list[Matrix], Matrix]:
         # No retraction here follows the factors' line, so only the first-order terms matter.
         (U, S, _), (U_p, M, V_p) = point, tangent_vector
-        return [U @ M + U_p], V_p @ core(S).inverse.T
+        return [product(U, M, U_p)], product(V_p, core(S).inverse.T)
 
 
 def _products(point: Parts, other: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix]:
     """Z V₊ and Zᵀ U₊, for the tangent matrix Z at a point and the bases of another."""
     (U, _, V), (U_new, _, V_new), (U_p, M, V_p) = point, other, tangent_vector
-    A_u, A_v, B_u, B_v = U.T @ U_new, V.T @ V_new, U_p.T @ U_new, V_p.T @ V_new
-    return U @ (M @ A_v + B_v) + U_p @ A_v, V @ (M.T @ A_u + B_u) + V_p @ A_u
+    A_u, A_v, B_u, B_v = cross(U, U_new), cross(V, V_new), cross(U_p, U_new), cross(V_p, V_new)
+    return product(U, M @ A_v + B_v, product(U_p, A_v)), product(
+        V, M.T @ A_u + B_u, product(V_p, A_u)
+    )
 
 
 def _from_products(point: Parts, ZV: Matrix, ZtU: Matrix) -> Tangent:
     """Project a matrix Z that is known by Z V and Zᵀ U: Algorithm 2."""
     U, _, V = point
-    M = U.T @ ZV
-    return Tangent(ZV - U @ M, M, ZtU - V @ M.T)
+    M = cross(U, ZV)
+    return Tangent(product(U, -M, ZV), M, product(V, -M.T, ZtU))

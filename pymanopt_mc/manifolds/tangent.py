@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from pymanopt_mc.linalg.dense import Matrix
+from pymanopt_mc.linalg.arrays import Matrix
 
 Parts = Sequence[Matrix]
 

@@ -3,7 +3,9 @@
 import numpy as np
 
 from pymanopt_mc.errors import check_choice
-from pymanopt_mc.linalg.dense import Matrix, Vector, polar, skew, sym
+from pymanopt_mc.linalg.arrays import Matrix, Vector
+from pymanopt_mc.linalg.dense import polar, skew, sym
+from pymanopt_mc.linalg.thin import cross, product
 from pymanopt_mc.manifolds.orthonormal import OrthonormalFactors, core, scaled_inner_product
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
@@ -53,7 +55,7 @@ class FixedRankThreeFactor(OrthonormalFactors):
         """
         (U, S, V), (Z_U, Z_S, Z_V) = point, vector
         L, s, W, _ = core(S)
-        C_U, C_V, C_S = L.T @ (U.T @ Z_U) @ L, W.T @ (V.T @ Z_V) @ W, L.T @ Z_S @ W / s[0]
+        C_U, C_V, C_S = L.T @ cross(U, Z_U) @ L, W.T @ cross(V, Z_V) @ W, L.T @ Z_S @ W / s[0]
         s = s / s[0]
         a, c = _sums_of_squares(s), np.outer(s, s)
         T_U, T_V = ((s**2)[:, None] * (C + C.T) / a for C in (C_U, C_V))
@@ -61,9 +63,9 @@ class FixedRankThreeFactor(OrthonormalFactors):
         b_2 = skew((C_V - T_V) * s**2 + s[:, None] * C_S)
         Omega_1, Omega_2 = (a * b_1 + c * b_2) / (a**2 - c**2), (c * b_1 + a * b_2) / (a**2 - c**2)
         return Tangent(
-            Z_U - U @ (L @ (T_U + Omega_1) @ L.T),
+            product(U, -L @ (T_U + Omega_1) @ L.T, Z_U),
             Z_S + L @ Omega_1 @ L.T @ S - S @ W @ Omega_2 @ W.T,
-            Z_V - V @ (W @ (T_V + Omega_2) @ W.T),
+            product(V, -W @ (T_V + Omega_2) @ W.T, Z_V),
         )
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
@@ -117,7 +119,7 @@ def _stiefel_gradient(U: Matrix, G: Matrix, L: Matrix, s: Vector) -> Matrix:
 
     Rotating G before dividing keeps the rounding error of its strong directions out of s⁻².
     """
-    rotated = G @ L
-    B = L.T @ (U.T @ rotated)
+    rotated = product(G, L)
+    B = L.T @ cross(U, rotated)
     in_span = L @ ((B - B.T) / _sums_of_squares(s) - B / s**2) @ L.T
-    return rotated @ (L / s**2).T + U @ in_span
+    return product(U, in_span, product(rotated, (L / s**2).T))

@@ -4,17 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import check_number
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import (
-    Factors,
-    Matrix,
-    Vector,
+    EPSILON,
     factored_svd,
     implicit_qr,
     inner,
     invertible,
     sym,
+    weighted_inner,
 )
+from pymanopt_mc.linalg.thin import cross, product
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.points import Pinned, RecentPoints
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
@@ -62,7 +64,7 @@ class FactorPairs(FixedRank):
         return gradient
 
 
-class _Frame(NamedTuple):
+class _Balance(NamedTuple):
     """G D_G and H D_H are the balanced factors, with Gram matrices diag(s), and D_G D_Hᵀ = I.
 
     For them A = B = diag(w), so at the point itself A = D_G diag(w) D_Gᵀ and B = D_H diag(w) D_Hᵀ.
@@ -72,6 +74,18 @@ class _Frame(NamedTuple):
     D_H: Matrix
     s: Vector
     w: Vector
+
+
+class _Frame(_Balance):
+    @cached_property
+    def roots(self) -> list[tuple[Matrix, float]]:
+        """Square roots of A and B, each with its condition number."""
+        roots = np.stack([self.D_G, self.D_H]) * np.sqrt(self.w)
+        s = np.linalg.svd(roots, compute_uv=False)
+        return [
+            (root, top / max(low, EPSILON * top) if top else 1.0)
+            for root, top, low in zip(roots, s[:, 0], s[:, -1], strict=True)
+        ]
 
 
 class FixedRankTwoFactor(FactorPairs):
@@ -116,12 +130,9 @@ class FixedRankTwoFactor(FactorPairs):
     def inner_product(
         self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
     ) -> np.float64:
-        D_G, D_H, _, w = self._frame(point)
-        roots = D_G * np.sqrt(w), D_H * np.sqrt(w)
-        a = b = list(map(np.matmul, tangent_vector_a, roots))
-        if tangent_vector_b is not tangent_vector_a:
-            b = list(map(np.matmul, tangent_vector_b, roots))
-        return super().inner_product(point, a, b)
+        frame = self._frame(point)
+        parts = zip(tangent_vector_a, tangent_vector_b, frame.roots, strict=True)
+        return np.float64(sum(weighted_inner(a, b, *root) for a, b, root in parts))
 
     def projection(self, point: Parts, vector: Parts) -> Tangent:
         """Remove the vertical part (GΦ, −HΦᵀ); the paper's (17) and (18) misprint this sign.
@@ -130,15 +141,15 @@ class FixedRankTwoFactor(FactorPairs):
         """
         (G, H), (Z_G, Z_H) = point, vector
         D_G, D_H, s, w = self._frame(point)
-        C_G, C_H = D_G.T @ (G.T @ Z_G) @ D_G, D_H.T @ (Z_H.T @ H) @ D_H
+        C_G, C_H = D_G.T @ cross(G, Z_G) @ D_G, D_H.T @ cross(Z_H, H) @ D_H
         Phi = D_G @ ((C_G * w - w[:, None] * C_H) / (np.outer(s, w) + np.outer(w, s))) @ D_H.T
-        return Tangent(Z_G - G @ Phi, Z_H + H @ Phi.T)
+        return Tangent(product(G, -Phi, Z_G), product(H, Phi.T, Z_H))
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         """Multiply by A⁻¹ and B⁻¹."""
         D_G, D_H, _, w = self._frame(point)
         E_G, E_H = euclidean_gradient
-        return Tangent(E_G @ D_H @ (D_H / w).T, E_H @ D_G @ (D_G / w).T)
+        return Tangent(product(E_G, D_H @ (D_H / w).T), product(E_H, D_G @ (D_G / w).T))
 
     def euclidean_to_riemannian_hessian(
         self,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymanopt_mc.linalg.dense import Vector
+from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.model.completion import Completion
 from pymanopt_mc.model.posterior import Factor, Posterior, Prior
 from pymanopt_mc.optimizers.stopping import StopReason

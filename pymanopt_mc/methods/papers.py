@@ -7,7 +7,8 @@ from itertools import islice
 import numpy as np
 
 from pymanopt_mc.errors import check_choice, check_count, check_number
-from pymanopt_mc.linalg.dense import Matrix, complement, qr
+from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.linalg.dense import complement, qr
 from pymanopt_mc.manifolds import (
     ColumnSpace,
     FixedRankSubmanifold,

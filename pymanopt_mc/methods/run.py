@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymanopt_mc.linalg.dense import Factors, Matrix, Vector
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.model.completion import Completion
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.optimizers.monitor import Iterate, Monitor

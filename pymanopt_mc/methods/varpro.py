@@ -8,8 +8,9 @@ import numpy as np
 import scipy.linalg
 
 from pymanopt_mc.errors import ConvergenceWarning, TooLargeError, check_count, warn
+from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.blocks import triangles, unpack
-from pymanopt_mc.linalg.dense import Matrix, qr
+from pymanopt_mc.linalg.dense import qr
 from pymanopt_mc.methods.papers import column_space_start
 from pymanopt_mc.methods.run import Outcome, Run
 from pymanopt_mc.optimizers.stopping import TOLERANCE, StopReason

@@ -1,11 +1,11 @@
 """Finding a model's rows and columns, by label or by position."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pymanopt_mc.errors import counted
+from pymanopt_mc.caching import cached_property
+from pymanopt_mc.errors import DataWarning, counted, warn
 from pymanopt_mc.sampling import ObservedData
 from pymanopt_mc.sampling.labels import Labels, Lookup, label_array
 from pymanopt_mc.sampling.seam import Indices
@@ -60,3 +60,17 @@ def align(
         axes[0].match(data.shape[0], data.row_labels, shorter),
         axes[1].match(data.shape[1], data.column_labels, shorter),
     )
+
+
+def warn_of_unknown(axes: tuple[Axis, Axis], rows: Indices, columns: Indices) -> None:
+    """Count the unknown labels, and show a known one: 1990 for "1990" is an easy mistake."""
+    unknown, examples = [], []
+    for axis, positions in zip(axes, (rows, columns), strict=True):
+        if axis._labels is not None and (count := int(np.sum(positions < 0))):
+            unknown.append(counted(count, f"unknown {axis._name} label"))
+            known = axis._labels[0]
+            shown = known.item() if isinstance(known, (np.number, np.str_)) else known
+            examples.append(f"; known {axis._name}s are like {shown!r}")
+    if unknown:
+        message = f"{' and '.join(unknown)}: each is treated as having no entries"
+        warn(message + "".join(examples), DataWarning)

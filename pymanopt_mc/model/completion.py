@@ -2,17 +2,18 @@
 
 import os
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import DataWarning, check_count, check_memory, counted, warn
-from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, factored_svd
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.dense import factored_svd
 from pymanopt_mc.model import file
-from pymanopt_mc.model.axes import Axis, align
+from pymanopt_mc.model.axes import Axis, align, warn_of_unknown
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.optimizers.monitor import History
 from pymanopt_mc.optimizers.stopping import StopReason
@@ -75,7 +76,7 @@ class Completion:
 
     @property
     def iterations(self) -> int:
-        """The number of steps taken."""
+        """The number of steps taken; 0 for a model from `CompletionProblem.completion`."""
         return max(len(self.history["iteration"]) - 1, 0)
 
     @property
@@ -112,7 +113,7 @@ class Completion:
                 f"rows and columns must match in length, but have shapes {i.shape} and {j.shape}"
             ) from None
         check_memory(32 * float(np.prod(shape, dtype=float)), f"predicting cells of shape {shape}")
-        _warn_of_unknown(i, j)
+        warn_of_unknown(self._axes, i, j)
         i, j = (np.broadcast_to(positions, shape).ravel() for positions in (i, j))
         mean = self._posterior.predict(i, j).reshape(shape)[()]
         return (mean, self._posterior.deviation(i, j).reshape(shape)[()]) if return_std else mean
@@ -123,7 +124,7 @@ class Completion:
         i, j = align(self._axes, data, shorter=True)
         sampling = data._sampling
         if (i < 0).any() or (j < 0).any():
-            _warn_of_unknown(i[sampling.counts[0] > 0], j[sampling.counts[1] > 0])
+            warn_of_unknown(self._axes, i[sampling.counts[0] > 0], j[sampling.counts[1] > 0])
         return root_mean_square(sampling, self._posterior.factors(i, j))
 
     def to_dense(self) -> Matrix:
@@ -141,7 +142,7 @@ class Completion:
             check_memory(48 * m * n, f"filling a matrix of {m:,} × {n:,}")
         known = possibly_empty(data)
         i, j = align(self._axes, known)
-        _warn_of_unknown(i, j)
+        warn_of_unknown(self._axes, i, j)
         left, right = self._posterior.factors(i, j)
         table = left @ right.T
         table[known.rows, known.columns] = known.values
@@ -179,7 +180,7 @@ class Completion:
         n, i = check_count("n", n), self._axes[0].find(row)
         if i.ndim:
             raise ValueError(f"top takes one row, not an array of shape {i.shape}")
-        _warn_of_unknown(i, np.zeros(0, int))
+        warn_of_unknown(self._axes, i, np.zeros(0, int))
         candidates = np.arange(self.shape[1])
         if exclude is not None:
             seen = self._seen(possibly_empty(exclude), row, int(i))
@@ -212,9 +213,11 @@ class Completion:
         parts += ["standardized columns"] if self.standardized else []
         parts += [f"noise {self.noise:.3g}"]
         outcome = "converged" if self.converged else "NOT converged"
+        if self.iterations:  # a model made from a point knows nothing of the run
+            outcome += f" after {counted(self.iterations, 'iteration')}"
         return (
             f"<Completion: {m:,} × {n:,} by {self.method}, {', '.join(parts)}; "
-            f"{outcome} after {counted(self.iterations, 'iteration')} ({self.stop_reason})>"
+            f"{outcome} ({self.stop_reason})>"
         )
 
 
@@ -228,12 +231,6 @@ def root_mean_square(sampling: Sampling, factors: Factors) -> float:
     size = max(sampling.extremes()[0], float(np.abs(factors[1]).max(initial=0.0))) or 1.0
     squares = sampling.scaled(1 / size).squared_norm((factors[0], factors[1] / size))
     return size * float(np.sqrt(squares / sampling.total_weight))
-
-
-def _warn_of_unknown(rows: NDArray[Any], columns: NDArray[Any]) -> None:
-    counts = {"row": int(np.sum(rows < 0)), "column": int(np.sum(columns < 0))}
-    if unknown := [counted(c, f"unknown {name} label") for name, c in counts.items() if c]:
-        warn(f"{' and '.join(unknown)}: each is treated as having no entries", DataWarning)
 
 
 def _filled_frame(table: Matrix, like: Any, known: Observations) -> Any:

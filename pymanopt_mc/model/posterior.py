@@ -7,7 +7,8 @@ import numpy as np
 
 from pymanopt_mc.errors import check_memory
 from pymanopt_mc.linalg import blocks
-from pymanopt_mc.linalg.dense import EPSILON, Factors, Matrix, Vector, balance
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.dense import EPSILON, balance
 from pymanopt_mc.sampling import Residual, Sampling
 from pymanopt_mc.sampling.seam import Indices
 

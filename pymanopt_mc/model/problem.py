@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymanopt_mc.errors import check_choice
-from pymanopt_mc.linalg.dense import Factors
+from pymanopt_mc.linalg.arrays import Factors
 from pymanopt_mc.model.axes import align
 from pymanopt_mc.model.completion import Completion
 from pymanopt_mc.model.posterior import Posterior

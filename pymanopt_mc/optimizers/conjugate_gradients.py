@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.manifolds.base import Geometry
 from pymanopt_mc.optimizers.line_search import Search, exact_search

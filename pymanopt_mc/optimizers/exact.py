@@ -3,12 +3,12 @@
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
+from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import check_choice, check_count
 from pymanopt_mc.manifolds.points import copied
 from pymanopt_mc.optimizers import stopping

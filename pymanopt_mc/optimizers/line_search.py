@@ -5,7 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymanopt_mc.linalg.dense import EPSILON, Vector
+from pymanopt_mc.linalg.arrays import Vector
+from pymanopt_mc.linalg.dense import EPSILON
 from pymanopt_mc.manifolds import FixedRankSubmanifold
 from pymanopt_mc.problems.evaluation import Evaluation, Fit, line_polynomial
 

@@ -6,13 +6,15 @@ is that problem's weighted residual. Here W is stored transposed, as the right f
 """
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from pymanopt_mc.caching import cached_property
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.blocks import diagonals, factorize
-from pymanopt_mc.linalg.dense import EPSILON, Factors, Matrix, Vector, complement, implicit_qr
+from pymanopt_mc.linalg.dense import EPSILON, complement, implicit_qr
 from pymanopt_mc.problems.evaluation import Fit
 from pymanopt_mc.sampling import Residual, Sampling
 from pymanopt_mc.sampling.seam import Indices
@@ -80,7 +82,7 @@ class EliminatedFit(Fit):
         return max(super().cost + self.constant, -EPSILON * self.constant)
 
     @cached_property
-    def relative_residual(self) -> float:  # type: ignore[override]
+    def relative_residual(self) -> float:
         """The residual's norm over the data's; R_U is that residual only if λ is zero."""
         if self.observed is None:
             return super().relative_residual

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, implicit_qr, inner
+from pymanopt_mc.caching import cached_property
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.dense import implicit_qr, inner
 from pymanopt_mc.manifolds.points import pin
 from pymanopt_mc.sampling import Residual, Sampling
 

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, factored_svd, qr
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.dense import factored_svd, qr
 from pymanopt_mc.linalg.simd import LANES
 from pymanopt_mc.sampling import Residual, Sampling
 

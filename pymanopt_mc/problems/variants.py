@@ -1,12 +1,14 @@
 """The changes that LRGeomCG and ScGrass make to the cost on (U, S, V)."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from pymanopt_mc.linalg.dense import Factors, Matrix, Vector, inner, polar
+from pymanopt_mc.caching import cached_property
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.dense import inner, polar
+from pymanopt_mc.linalg.thin import cross, product
 from pymanopt_mc.manifolds import ScaledBiGrassmann
 from pymanopt_mc.manifolds.orthonormal import core
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
@@ -16,6 +18,9 @@ from pymanopt_mc.sampling import Sampling
 # The core's normal equations are well conditioned, so a few passes reach this share of their
 # residual; what is left is second order in the cost.
 _CORE_TOLERANCE, _MOST_CORE_PASSES = 1e-6, 100
+# Data of lower rank make the exact core singular, and the scaled gradient infinite. Its singular
+# values are kept above this share of the residual, which costs the square of that share.
+_LEAST_CORE = 1e-3
 # The relaxed core has failed if its step gains less than this share of what (6) would add.
 _POOR_GAIN = 0.01
 
@@ -72,15 +77,16 @@ class SubspaceFit(Fit):
     def gradient_times(self, V_new: Matrix) -> Matrix:
         """The cost's gradient in X, times a thin matrix."""
         left, right = self.factors
-        return self.residual.times(V_new) + left @ (self.ridge * (right.T @ V_new))
+        gradient = self.residual.times(V_new)
+        return product(left, self.ridge * cross(right, V_new), gradient) if self.ridge else gradient
 
     def with_subspaces(self, U_new: Matrix, V_new: Matrix, t: float) -> Self:
         """The fit with new bases. Its core is eq. (5), that of X − t ∇f in them, or eq. (6)."""
         U, S, V = self.point
-        carried = (U_new.T @ U) @ S @ (V.T @ V_new)
+        carried = cross(U_new, U) @ S @ cross(V, V_new)
         if self.exact_core:
             return self.at((U_new, carried, V_new)).with_exact_core()
-        return self.at((U_new, carried - t * (U_new.T @ self.gradient_times(V_new)), V_new))
+        return self.at((U_new, carried - t * cross(U_new, self.gradient_times(V_new)), V_new))
 
     def with_exact_core(self) -> Self:
         """Eq. (6), by SciPy's linear conjugate gradients: O(|Ω| k) a pass, at any rank."""
@@ -96,4 +102,7 @@ class SubspaceFit(Fit):
         operator = LinearOperator((S.size, S.size), normal, dtype=np.float64)
         gradient = (U.T @ self.gradient_times(V)).ravel()
         change = cg(operator, gradient, rtol=_CORE_TOLERANCE, maxiter=_MOST_CORE_PASSES)[0]
-        return self.at((U, S - change.reshape(S.shape), V))
+        there = self.at((U, S - change.reshape(S.shape), V))
+        L, s, W, _ = core(there.point[1])
+        least = _LEAST_CORE * np.sqrt(there.residual.squared_norm / self.sampling.density)
+        return there if s[-1] >= least else self.at((U, (L * np.maximum(s, least)) @ W.T, V))

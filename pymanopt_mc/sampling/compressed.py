@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from pymanopt_mc.linalg.dense import Matrix, Vector
-from pymanopt_mc.linalg.padding import padded_empty
+from pymanopt_mc.linalg.arrays import Matrix, Vector
+from pymanopt_mc.linalg.padding import scratch
 from pymanopt_mc.linalg.simd import LANES
 from pymanopt_mc.sampling import kernels
 from pymanopt_mc.sampling.seam import Indices, Side
@@ -18,7 +18,7 @@ from pymanopt_mc.threads import Task, get_threads
 # The share of a core's cache that one sweep's stretch of a gathered factor may fill.
 _SWEEP_BYTES = 2**20
 # Shorter stretches of a row cost more to start than their locality saves.
-_LEAST_STRETCH = 3 * LANES
+_LEAST_STRETCH = 4 * LANES
 # Several blocks for each thread even out cores of unequal speed.
 _BLOCKS_PER_THREAD = 4
 # A sum over rows takes blocks that depend on the data alone, so that threads cannot change it.
@@ -97,10 +97,10 @@ class Compressed:
         return self._partitions[count]
 
     def _sweeps(self, *gathered: Matrix) -> int:
-        wanted = -(-sum(factor.nbytes for factor in gathered) // _SWEEP_BYTES)
+        wanted = sum(factor.nbytes for factor in gathered) // _SWEEP_BYTES
         return max(1, min(wanted, len(self) // (_LEAST_STRETCH * self.shape[0])))
 
-    # Each method below takes padded factors, and returns a task with the arrays that it will fill.
+    # Each method below takes factors as its kernel does. It returns a task and the arrays it fills.
 
     def sample(self, left: Matrix, right: Matrix) -> tuple[Task, Vector]:
         out = np.empty((1, len(self)))
@@ -108,28 +108,28 @@ class Compressed:
         return (kernels.sample, arguments), out[0]
 
     def multiply(
-        self, left: Matrix, right: Matrix, data: float, shift: float, other: Matrix
+        self, left: Matrix, right: Matrix, data: float, shift: float, other: Matrix, k: int
     ) -> tuple[Task, Side]:
-        side = Side(padded_empty(self.shape[0], other.shape[1]), np.empty(self.shape[0]))
+        blocks, side = self._blocks(), Side(np.empty((self.shape[0], k)), np.empty(self.shape[0]))
         sweeps = self._sweeps(right) if other is right else self._sweeps(right, other)
-        arguments = (self._blocks(), sweeps, *self._arrays, left, right, -data, shift, other, *side)
-        return (kernels.multiply, arguments), side
+        terms = left, right, -data, shift, other, scratch(len(blocks), k)
+        return (kernels.multiply, (blocks, sweeps, *self._arrays, *terms, *side)), side
 
     def line_gram(
-        self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix, scale: float
+        self, lefts: Sequence[Matrix], rights: Matrix, scale: float
     ) -> tuple[Task, Matrix]:
         count = min(max(len(self) // _ENTRIES_PER_SUM, _LEAST_SUMS), _MOST_SUMS)
         terms = len(lefts) + 1
-        out = padded_empty(count, LANES * (terms + terms * (terms + 1) // 2))
-        out.fill(0.0)
-        layout = (self._blocks(count), self._sweeps(right, right_step), *self._arrays)
-        task = (kernels.line_gram, (*layout, tuple(lefts), right, right_step, scale, out))
-        return task, out.reshape(count, -1, LANES)[:, terms:]
+        pairs = terms * (terms + 1) // 2
+        rows, out = scratch(count * terms, rights.shape[1]), scratch(count, LANES * (terms + pairs))
+        layout = (self._blocks(count), self._sweeps(rights), *self._arrays)
+        task = (kernels.line_gram, (*layout, tuple(lefts), rights, scale, rows, out))
+        return task, out.reshape(count, -1, LANES)[:, terms : terms + pairs]
 
     def gram_blocks(self, factor: Matrix, k: int) -> tuple[Task, Matrix]:
         blocks, out = self._blocks(), np.empty((self.shape[0], k * (k + 1) // 2))
-        scratch = padded_empty(len(blocks), k * factor.shape[1])
-        arguments = (blocks, self.starts, self.indices, self.weights, factor, k, scratch, out)
+        sums = scratch(len(blocks), k * factor.shape[1])
+        arguments = (blocks, self.starts, self.indices, self.weights, factor, k, sums, out)
         return (kernels.gram_blocks, arguments), out
 
     @property

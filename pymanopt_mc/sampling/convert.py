@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from pymanopt_mc.errors import DuplicateError
-from pymanopt_mc.linalg.dense import Matrix
+from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.sampling.observations import NOTHING_OBSERVED, Observations, ObservedData
 from pymanopt_mc.sampling.validation import as_floats
 

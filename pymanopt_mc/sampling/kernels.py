@@ -24,11 +24,13 @@ from pymanopt_mc.linalg.simd import (
     load,
     load_entries,
     load_positions,
+    load_within,
     multiply_add,
     row_sums,
     scale_rows,
     splat,
     store,
+    store_within,
     total,
     zero_tile,
 )
@@ -46,11 +48,12 @@ def _stretch(starts: Any, i: int, sweep: int, sweeps: int) -> tuple[int, int]:
 
 
 @inlined
-def _dots(tile: Any, left: Any, i: int, right: Any, positions: Any) -> Any:
-    """Add left[i] * right[positions] to a tile, whose row sums are then the dot products."""
-    for c in range(0, right.shape[1], LANES):
+def _dots(left: Any, i: int, right: Any, positions: Any, first: int, last: int) -> Any:
+    """The products left[i] · right[positions], over the vectors that hold columns first:last."""
+    tile = zero_tile()
+    for c in range(first, last, LANES):
         tile = multiply_add(tile, gather(right, positions, c), load(left, i, c))
-    return tile
+    return row_sums(tile)
 
 
 @kernel
@@ -65,7 +68,7 @@ def sample(
         end = starts[blocks[block + 1]]
         for i in range(blocks[block], blocks[block + 1]):
             for e in range(starts[i], starts[i + 1], LANES):
-                dots = row_sums(_dots(zero_tile(), left, i, right, load_positions(indices, e)))
+                dots = _dots(left, i, right, load_positions(indices, e), 0, right.shape[1])
                 if e + LANES <= end:
                     store(out, 0, e, dots)
                 else:
@@ -88,13 +91,14 @@ def multiply(
     scale: float,
     shift: float,
     other: Any,
+    sums: Any,
     product: Any,
     squares: Any,
 ) -> None:
     """Form r_ij = left[i] · right[j] − scale a_ij + shift, and use it at once.
 
-    product[i] = Σ_j w_ij r_ij other[j] and squares[i] = Σ_j w_ij r_ij².
-    Factors may have no columns.
+    product[i] = Σ_j w_ij r_ij other[j] and squares[i] = Σ_j w_ij r_ij². `product` is not padded,
+    and a row of `sums` is one block's scratch for it. Factors may have no columns.
     """
     for _ in range(len(blocks)):
         block = claim(counter)
@@ -102,23 +106,23 @@ def multiply(
             break
         for sweep in range(sweeps):
             for i in range(blocks[block], blocks[block + 1]):
-                if sweep == 0:
-                    squares[i] = 0.0
-                    for c in range(0, other.shape[1], LANES):
-                        store(product, i, c, splat(0.0))
+                for c in range(0, other.shape[1], LANES):
+                    store(sums, block, c, load_within(product, i, c) if sweep else splat(0.0))
                 start, stop = _stretch(starts, i, sweep, sweeps)
                 square = splat(0.0)
                 for e in range(start, stop, LANES):
                     positions = load_positions(indices, e)
                     r = splat(shift) - splat(scale) * load_entries(values, e)
                     if right.shape[1]:
-                        r = r + row_sums(_dots(zero_tile(), left, i, right, positions))
+                        r = r + _dots(left, i, right, positions, 0, right.shape[1])
                     weighted = keep_first(load_entries(weights, e) * r, stop - e)
                     square = square + weighted * r
                     for c in range(0, other.shape[1], LANES):
                         tile = gather(other, positions, c)
-                        store(product, i, c, combine(load(product, i, c), weighted, tile))
-                squares[i] += total(square)
+                        store(sums, block, c, combine(load(sums, block, c), weighted, tile))
+                squares[i] = total(square) + (squares[i] if sweep else 0.0)
+                for c in range(0, other.shape[1], LANES):
+                    store_within(product, i, c, load(sums, block, c))
 
 
 @kernel
@@ -131,34 +135,37 @@ def line_gram(
     values: Any,
     weights: Any,
     lefts: Any,
-    right: Any,
-    right_step: Any,
+    rights: Any,
     scale: float,
+    rows: Any,
     out: Any,
 ) -> None:
-    """Sum the Gram matrix of the terms in t of (Σ_p tᵖ lefts[p]) (right + t right_step)ᵀ − scale A.
+    """Sum the Gram matrix of the terms in t of (Σ_p tᵖ lefts[p]) (R₀ + t R₁)ᵀ − scale A.
 
+    `rights` is [R₀ R₁], so that one gather fetches both, and term p is its product with
+    [lefts[p] lefts[p − 1]]. That is put together in `rows`, a block's zeroed scratch for each term.
     A row of `out` is one block's: a vector of scratch for each term, then one for each pair q ≤ p.
     """
-    terms = len(lefts) + 1
+    terms, k, width = len(lefts) + 1, lefts[0].shape[1], rights.shape[1]
     for _ in range(len(blocks)):
         block = claim(counter)
         if block >= len(blocks) - 1:
             break
+        own = terms * block
         for sweep in range(sweeps):
             for i in range(blocks[block], blocks[block + 1]):
+                for half in range(2):
+                    for p in range(terms - 1):
+                        for c in range(0, k, LANES):
+                            store(rows, own + p + half, half * k + c, load_within(lefts[p], i, c))
                 start, stop = _stretch(starts, i, sweep, sweeps)
                 for e in range(start, stop, LANES):
                     positions = load_positions(indices, e)
                     weight = keep_first(load_entries(weights, e), stop - e)
                     pair = terms
                     for p in range(terms):
-                        tile = zero_tile()
-                        if p < terms - 1:
-                            tile = _dots(tile, lefts[p], i, right, positions)
-                        if p > 0:
-                            tile = _dots(tile, lefts[p - 1], i, right_step, positions)
-                        term = row_sums(tile)
+                        first = k - k % LANES if p == terms - 1 else 0
+                        term = _dots(rows, own + p, rights, positions, first, width if p else k)
                         if p == 0:
                             term = term - splat(scale) * load_entries(values, e)
                         store(out, block, LANES * p, term)

@@ -1,13 +1,13 @@
 """The sampling operations on entries that lie in this process."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
+from pymanopt_mc.caching import cached_property
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.blocks import unpack
-from pymanopt_mc.linalg.dense import Factors, Matrix, Vector
-from pymanopt_mc.linalg.padding import padded, unpadded
+from pymanopt_mc.linalg.padding import padded, plain
 from pymanopt_mc.sampling.compressed import Compressed
 from pymanopt_mc.sampling.seam import Indices, Sampling, Side, Transform
 from pymanopt_mc.threads import share
@@ -26,22 +26,19 @@ class LocalSampling(Sampling):
             self._orders[axis] = self._orders[0].transpose()
         return self._orders[axis]
 
-    def _padded(self, matrix: Matrix, axis: int, width: int | None = None) -> Matrix:
-        """Pad a factor, after the check of its shape that the kernels rely on."""
-        if (
-            matrix.ndim != 2
-            or len(matrix) != self.shape[axis]
-            or width not in (None, matrix.shape[1])
-        ):
+    def _checked(self, matrix: Matrix, axis: int, width: int | None = None) -> Matrix:
+        """A factor, after the check of its shape that the kernels rely on."""
+        fits = matrix.ndim == 2 and len(matrix) == self.shape[axis]
+        if not fits or width not in (None, matrix.shape[1]):
             raise ValueError(
                 f"a factor of shape {matrix.shape} does not fit: for data of shape {self.shape} "
                 f"it must have shape ({self.shape[axis]}, {'k' if width is None else width})"
             )
-        return padded(matrix)
+        return matrix
 
     def _padded_pair(self, factors: Factors | None) -> Factors:
         left, right = factors or (np.empty((self.shape[0], 0)), np.empty((self.shape[1], 0)))
-        return self._padded(left, 0), self._padded(right, 1, left.shape[1])
+        return padded(self._checked(left, 0)), padded(self._checked(right, 1, left.shape[1]))
 
     def multiply(
         self,
@@ -58,20 +55,20 @@ class LocalSampling(Sampling):
                 continue
             own, far = pair[axis], pair[1 - axis]
             reused = factors is not None and other is factors[1 - axis]
-            wide = far if reused else self._padded(other, 1 - axis)
-            task, side = self._order(axis).multiply(own, far, data * self._scale, shift, wide)
+            wide = far if reused else padded(self._checked(other, 1 - axis))
+            terms = own, far, data * self._scale, shift, wide, other.shape[1]
+            task, side = self._order(axis).multiply(*terms)
             tasks.append(task)
-            sides.append((side, other.shape[1]))
+            sides.append(side)
             work += len(self._order(0)) * (far.shape[1] + wide.shape[1])
         share(tasks, work)
-        return [Side(unpadded(s.product, k), s.squares) for s, k in sides]
+        return sides
 
     def line_gram(self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix) -> Matrix:
         k = right.shape[1]
         task, sums = self._order(0).line_gram(
-            [self._padded(left, 0, k) for left in lefts],
-            self._padded(right, 1),
-            self._padded(right_step, 1, k),
+            [plain(self._checked(left, 0, k)) for left in lefts],
+            padded(self._checked(right, 1), self._checked(right_step, 1, k)),
             self._scale,
         )
         share([task], 2 * len(lefts) * k * len(self._order(0)))
@@ -80,7 +77,7 @@ class LocalSampling(Sampling):
 
     def gram_blocks(self, factor: Matrix, axis: int) -> Matrix:
         k = factor.shape[1]
-        task, blocks = self._order(axis).gram_blocks(self._padded(factor, 1 - axis), k)
+        task, blocks = self._order(axis).gram_blocks(padded(self._checked(factor, 1 - axis)), k)
         share([task], k * k * len(self._order(0)))
         return blocks
 

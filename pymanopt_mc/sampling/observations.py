@@ -1,14 +1,14 @@
 """The observed entries of a matrix."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import check_choice, check_number, counted
-from pymanopt_mc.linalg.dense import Vector
+from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.randomness import RandomState, generator
 from pymanopt_mc.sampling.compressed import Compressed
 from pymanopt_mc.sampling.labels import Labels, as_labels, factorize

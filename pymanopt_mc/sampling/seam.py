@@ -6,13 +6,13 @@ implementation supplies the abstract methods of `Sampling`; all else is derived 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymanopt_mc.linalg.dense import Factors, Matrix, Vector
+from pymanopt_mc.caching import cached_property
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 
 Indices = NDArray[np.integer]
 # (rows, columns, values, weights) to new (values, weights); weights may be None, for all ones.

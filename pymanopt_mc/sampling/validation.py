@@ -15,7 +15,7 @@ from pymanopt_mc.errors import (
     check_memory,
     is_integer,
 )
-from pymanopt_mc.linalg.dense import Vector
+from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.sampling.compressed import Compressed
 from pymanopt_mc.sampling.labels import Labels, name_of
 from pymanopt_mc.sampling.seam import Indices

@@ -5,14 +5,16 @@ Offsets are the leading components, each with one side fixed at 1.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 import scipy.linalg
 
+from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg import blocks
-from pymanopt_mc.linalg.dense import EPSILON, Factors, Matrix, Vector, factored_svd, invertible
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.dense import EPSILON, factored_svd, invertible
+from pymanopt_mc.linalg.thin import cross, product
 from pymanopt_mc.manifolds.two_factor import FactorPairs
 from pymanopt_mc.methods.auto.choices import line_effects
 from pymanopt_mc.methods.baselines import means_by_column
@@ -211,7 +213,7 @@ class Stage(RidgeFit):
         grams, moments = [], []
         for axis, (F, counts) in enumerate(zip(self.factors, self.sampling.counts, strict=True)):
             centred = (F if counts.all() else F[counts > 0]) - self.priors[axis].mean
-            grams.append(centred.T @ centred)
+            grams.append(cross(centred, centred))
             moments.append(grams[axis] + self._total_covariances[axis] / old._tightening)
         mixers, s = _balancers(moments[0][o:, o:], moments[1][o:, o:])
         held = [(D.T @ gram[o:, o:] @ D).diagonal() for D, gram in zip(mixers, grams, strict=True)]
@@ -219,8 +221,7 @@ class Stage(RidgeFit):
 
         def factor(axis: int) -> Matrix:
             mixer = scipy.linalg.block_diag(np.eye(o), mixers[axis][:, kept])
-            mixed: Matrix = self.factors[axis] @ mixer
-            return mixed
+            return product(self.factors[axis], mixer)
 
         def variances(axis: int) -> Vector:
             offsets = moments[axis].diagonal()[:o] * (old.variances[axis][:o] > 0)

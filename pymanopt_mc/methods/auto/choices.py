@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pymanopt_mc.linalg.dense import EPSILON, Vector
+from pymanopt_mc.linalg.arrays import Vector
+from pymanopt_mc.linalg.dense import EPSILON
 from pymanopt_mc.methods.baselines import means_by_column
 from pymanopt_mc.sampling import Sampling
 

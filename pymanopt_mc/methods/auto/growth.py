@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymanopt_mc.linalg.dense import Factors, Vector
+from pymanopt_mc.linalg.arrays import Factors, Vector
 from pymanopt_mc.problems.starts import leading_components, with_exact_step
 from pymanopt_mc.sampling import Residual
 
