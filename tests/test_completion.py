@@ -108,6 +108,11 @@ def test_an_unknown_label_is_an_empty_line_and_warns_once():
     assert (std[:3] > 5 * std[3]).all()
 
 
+def test_a_label_of_the_wrong_type_is_shown_a_known_one(labelled):
+    with pytest.warns(mc.DataWarning, match="no entries; known columns are like 100$"):
+        labelled.predict("u0", "100")
+
+
 @pytest.mark.parametrize("full_blocks", [False, True])
 def test_std_is_that_of_a_product_of_independent_gaussians_plus_noise(plain, full_blocks):
     completion = plain.fold_in(TABLE) if full_blocks else plain
@@ -280,7 +285,9 @@ def test_a_problem_goes_from_a_model_to_a_point_and_back(manifold, labelled):
     completion = problem.completion(problem.initial_point(labelled))
     assert_allclose(completion.predict("u9", ITEMS), labelled.predict("u9", ITEMS), atol=1e-5)
     assert completion.converged
-    assert problem.completion(problem.initial_point("random")).stop_reason == "unfinished"
+    unfinished = problem.completion(problem.initial_point("random"))
+    assert unfinished.stop_reason == "unfinished"
+    assert repr(unfinished).endswith("; NOT converged (unfinished)>")
 
 
 @pytest.mark.parametrize("manifold", MANIFOLDS, ids=lambda manifold: type(manifold).__name__)

@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Mapping
 
 from pymanopt_mc.cli.arguments import PROGRAM
+from pymanopt_mc.errors import counted
 from pymanopt_mc.io.table import Table
 from pymanopt_mc.model.completion import Completion
 
@@ -56,7 +57,7 @@ def as_text(
         )
         lines.append(("Held-out RMSE", held_out))
     if arguments.output:
-        filled = f"{m * n - observed:,} gaps filled"
+        filled = f"{counted(m * n - observed, 'gap')} filled"
         what = filled if table.is_wide else "the listed entries, with predictions"
         name = "standard output" if arguments.output == "-" else arguments.output
         lines.append(("Wrote", f"{name} ({what})"))
