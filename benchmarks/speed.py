@@ -157,7 +157,7 @@ def ratings(arguments):
         "auto": lambda: mc.complete(mc.Observations(*data)).predict,
         "cmfrec": lambda: peers.cmfrec_ratings(data, 400),
         "Surprise": lambda: peers.surprise_ratings(data, lr_all=0.001, reg_all=0.1),
-        "LIBMF": lambda: peers.libmf_ratings(data, 0.2, 48),
+        "LIBMF": lambda: peers.libmf_ratings(data, 0.2, 16),
     }
     try:
         solvers["LIBMF"]()

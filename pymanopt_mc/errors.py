@@ -71,7 +71,8 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f'this needs {module}; install it with: pip install "pymanopt-mc[{extra}]"'
+            f"this needs {module}, from the extra pymanopt-mc[{extra}]; in a clone of the project, "
+            f'run: pip install ".[{extra}]"'
         ) from error
 
 

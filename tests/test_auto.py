@@ -1,6 +1,7 @@
 """What `auto` finds, and what it says, with default settings."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -78,6 +79,18 @@ def test_too_few_entries_give_one_warning(rank):
     with pytest.warns(mc.DataWarning, match="too few entries") as caught:
         mc.complete(low_rank(300, 300, 5, oversampling=0.7).observations, rank)
     assert len(caught) == 1
+
+
+def test_a_table_too_small_to_tell_gives_a_warning():
+    with pytest.warns(mc.DataWarning, match="too few entries"):
+        mc.complete([[1, 2], [2, None]])
+
+
+def test_no_dead_component_is_left_on_a_real_table():
+    table = mc.read(Path(__file__).parents[1] / "examples/data/fertility.csv")
+    with pytest.warns(mc.DataWarning, match="empty"):
+        completion = mc.complete(table)
+    assert completion.singular_values[completion.rank - 1] > completion.noise
 
 
 def test_offsets_are_found_and_not_counted_in_the_rank():

@@ -306,8 +306,10 @@ def test_wrong_options_are_named(read, options):
 class TestBeyondTheFirstLines:
     """What the first lines suggest must not decide how a later line is read."""
 
-    @pytest.fixture
-    def text(self, monkeypatch):
+    @pytest.fixture(params=["arrow", "pandas"])
+    def text(self, monkeypatch, request):
+        if request.param == "pandas":
+            monkeypatch.setattr(bulk.Lines, "_parse_numbers", lambda _: None)
         monkeypatch.setattr(bulk, "_BLOCK", 1000)
         lines = [f"{i // 9},{i % 9},{i / 7!r},{10**9 + i}\n" for i in range(900)]
         return "user,item,rating,timestamp\n" + "".join(lines)
@@ -315,7 +317,9 @@ class TestBeyondTheFirstLines:
     def test_blocks_join_up_and_floats_are_exact(self, read, text):
         assert cells(read(text)) == {divmod(i, 9): i / 7 for i in range(900)}
 
-    @pytest.mark.parametrize("user", ["007", "+7", "-07", "7.0", "1e1", "NA", "True", "9" * 25])
+    @pytest.mark.parametrize(
+        "user", ["007", "+7", "-07", "0x7", "7.0", "1e1", "NA", "True", "9" * 25]
+    )
     def test_a_late_label_stays_as_typed(self, read, text, user):
         found = cells(read(f"{text}{user},0,-1,5\n"))
         assert (found[user, 0], found["7", 0], len(found)) == (-1, 9, 901)
@@ -326,6 +330,10 @@ class TestBeyondTheFirstLines:
     def test_a_late_fault_is_found(self, read, text, line):
         with pytest.raises(ValueError, match="line 902"):
             read(f"{text}{line}\n101,0,1,5\n")
+
+    def test_late_gaps_and_padding(self, read, text):
+        found = cells(read(f"{text}100,0,NA,5\n\n100,1,,5\n 100 , 2 , 3.5 ,5\r\n"))
+        assert (found[100, 2], len(found)) == (3.5, 901)
 
     def test_quoted_line_ends_are_not_cut(self, read, text):
         label = "a\n" * 999 + "b"

@@ -1,5 +1,6 @@
 """The `pymanopt-mc` command."""
 
+import atexit
 import gc
 import os
 import sys
@@ -16,11 +17,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0, or 2 for bad input."""
     try:
         arguments = make_parser().parse_args(argv)
+        # A process that is ours need not search its modules for garbage: as they load, or at exit.
+        if argv is None:
+            gc.disable()
         # Imported only now, so that help and mistakes do not wait for pandas.
         from pymanopt_mc.cli.commands import COMMANDS
 
         if argv is None:
-            gc.freeze()  # this process is ours, and its modules need no collecting, even at exit
+            gc.freeze()
+            gc.enable()
+            atexit.register(gc.freeze)
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)

@@ -1,4 +1,4 @@
-"""The fast way through a long text file: pandas' parser, on blocks of lines, in threads.
+"""The fast way through a long text file: pandas' or Arrow's parser, on blocks of lines, in threads.
 
 It gives up on anything irregular, and leaves that to the careful way, which knows line numbers.
 """
@@ -44,6 +44,8 @@ class Lines:
 
     def parse(self, as_text: set[int]) -> pd.DataFrame | None:
         """Return the keys and values: as numbers where that loses nothing, or else as text."""
+        if not as_text and len(self.data) > _BLOCK and (frame := self._parse_numbers()) is not None:
+            return frame
         with ThreadPoolExecutor(get_threads()) as pool, warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such a column is read again
             while True:
@@ -56,6 +58,45 @@ class Lines:
                 if texts <= as_text:
                     return pd.concat(frames, ignore_index=True)
                 as_text.update(texts)
+
+    def _parse_numbers(self) -> pd.DataFrame | None:
+        """Read integer labels and plain numbers with Arrow, if it is there: it is faster."""
+        try:
+            import pyarrow as pa
+            from pyarrow import csv
+        except ImportError:
+            return None
+        kinds = {
+            str(j): pa.int32() if j in self.keys else pa.float64()
+            for j in (*self.keys, *self.values)
+        }
+        options = (
+            csv.ReadOptions(use_threads=False, column_names=[str(j) for j in range(self.width)]),
+            csv.ParseOptions(delimiter=self.separator),
+            csv.ConvertOptions(
+                column_types=kinds, include_columns=list(kinds), null_values=list(self.gaps)
+            ),
+        )
+
+        def read(span: slice) -> Any:
+            codes = np.frombuffer(self.data, np.uint8)[span]
+            start, stop, _ = span.indices(len(self.data))
+            # Arrow would read 007 as 7 and 0x10 as 16, and trusts quotes to hold no line end.
+            unusual = any(self.data.find(mark, start, stop) >= 0 for mark in (b'"', b"x", b"X"))
+            if unusual or _may_be_padded(codes, self.separator):
+                raise ValueError
+            return csv.read_csv(pa.py_buffer(codes), *options)
+
+        try:
+            with ThreadPoolExecutor(get_threads()) as pool:
+                table = pa.concat_tables(pool.map(read, self._spans()))
+                columns = dict(
+                    zip(map(int, kinds), pool.map(np.asarray, table.columns), strict=True)
+                )
+        except ValueError:
+            return None
+        frame = pd.DataFrame(columns, copy=False)
+        return frame if all(self._is_plain(frame, j) for j in columns) else None
 
     def _spans(self) -> Iterator[slice]:
         # A cut inside quotes leaves one unclosed, which pandas refuses.
@@ -74,7 +115,7 @@ class Lines:
         block = self.data[span]
         codes, separator = np.frombuffer(block, np.uint8), np.uint8(ord(self.separator[0]))
         # pandas would read 007 as 7.
-        if _has_padded_integer(codes, separator) or re.match(rb"[0+]\d", block):
+        if _may_be_padded(codes, self.separator):
             as_text = as_text | set(self.keys)
         gaps: Any = {j: list(self.gaps) for j in self.values if j not in as_text}
         try:
@@ -115,6 +156,11 @@ def _has_blank(column: "pd.Series[Any]") -> bool:
     if column.dtype.kind in "iub":
         return False
     return bool(column.isna().any() or (column.dtype.kind != "f" and (column == "").any()))
+
+
+def _may_be_padded(codes: NDArray[np.uint8], separator: str) -> bool:
+    at_start = re.match(rb"[0+]\d", codes[:2].tobytes())
+    return bool(at_start or _has_padded_integer(codes, np.uint8(ord(separator[0]))))
 
 
 @kernel

@@ -29,6 +29,11 @@ class Geometry(Manifold):  # type: ignore[misc]
         return parts[0] if len(parts) == 1 else Tangent(*parts)
 
     def _check_point(self, point: Any) -> None:
+        if not np.iterable(point):
+            raise TypeError(
+                f"a {type(point).__name__} is not a point of {self!r}; "
+                "CompletionProblem.initial_point makes one from a Completion"
+            )
         parts = [point] if isinstance(point, np.ndarray) else point
         if (shapes := [np.shape(part) for part in parts]) != self._shapes:
             raise ValueError(f"a point of {self!r} has shapes {self._shapes}, not {shapes}")

@@ -53,6 +53,22 @@ class Compressed:
             None if weights is None else _with_slack(weights.data, np.float64),
         )
 
+    @classmethod
+    def from_sorted(
+        cls,
+        shape: tuple[int, int],
+        rows: Indices,
+        columns: Indices,
+        values: Vector,
+        weights: Vector | None,
+    ) -> "Compressed":
+        """Copy entries that are distinct and in order."""
+        starts = np.searchsorted(rows, np.arange(shape[0] + 1, dtype=rows.dtype))
+        weights = None if weights is None else _with_slack(weights, np.float64)
+        return cls(
+            shape, starts, _with_slack(columns, np.int32), _with_slack(values, np.float64), weights
+        )
+
     def __len__(self) -> int:
         return int(self.starts[-1])
 

@@ -136,6 +136,13 @@ def as_shape(shape: Any) -> tuple[int, int]:
     return m, n
 
 
+def _in_order(rows: Indices, columns: Indices) -> bool:
+    """Whether the cells are distinct, and sorted by row and then by column."""
+    steps = rows[1:] > rows[:-1]
+    steps |= columns[1:] > columns[:-1]
+    return bool(steps.all() and (rows[1:] >= rows[:-1]).all())
+
+
 def _sorted(numbers: Vector, rows: Indices, columns: Indices, shape: tuple[int, int]) -> Any:
     """SciPy's CSR array of some entries, in which those of one cell are summed."""
     entries = scipy.sparse.coo_array((numbers, (rows, columns)), shape)
@@ -179,6 +186,8 @@ def compress(
             f"has weight {weights[e]}"
         )
     kept: Any = slice(None) if present.all() else np.flatnonzero(present)
+    if isinstance(kept, slice) and _in_order(rows, columns):
+        return Compressed.from_sorted(shape, rows, columns, values, weights)
 
     def summed(numbers: Vector) -> Any:
         return _sorted(numbers[kept], rows[kept], columns[kept], shape)

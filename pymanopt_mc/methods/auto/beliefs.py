@@ -215,17 +215,20 @@ class Stage(RidgeFit):
             centred = (F if counts.all() else F[counts > 0]) - self.priors[axis].mean
             grams.append(cross(centred, centred))
             moments.append(grams[axis] + self._total_covariances[axis] / old._tightening)
-        mixers, s = _balancers(moments[0][o:, o:], moments[1][o:, o:])
-        held = [(D.T @ gram[o:, o:] @ D).diagonal() for D, gram in zip(mixers, grams, strict=True)]
-        kept = np.sqrt(np.abs(held[0] * held[1])) > _LEAST_SHARE * s
+        grams, free = [gram[o:, o:] for gram in grams], [moment[o:, o:] for moment in moments]
+        # Collapse shows along the means' singular vectors; a trace of doubt keeps them regular.
+        axes, s = _balancers(*(M + _NEGLIGIBLE * E for M, E in zip(grams, free, strict=True)))
+        wholes = [(D.T @ E @ D).diagonal() for D, E in zip(axes, free, strict=True)]
+        kept = [D[:, s > _LEAST_SHARE * np.sqrt(wholes[0] * wholes[1])] for D in axes]
+        mixers, s = _balancers(*(D.T @ E @ D for D, E in zip(kept, free, strict=True)))
 
         def factor(axis: int) -> Matrix:
-            mixer = scipy.linalg.block_diag(np.eye(o), mixers[axis][:, kept])
+            mixer = scipy.linalg.block_diag(np.eye(o), kept[axis] @ mixers[axis])
             return product(self.factors[axis], mixer)
 
         def variances(axis: int) -> Vector:
             offsets = moments[axis].diagonal()[:o] * (old.variances[axis][:o] > 0)
-            return np.append(offsets, s[kept]) / np.count_nonzero(self.sampling.counts[axis])
+            return np.append(offsets, s) / np.count_nonzero(self.sampling.counts[axis])
 
         noise, leverage = self._noise_and_leverage()
         factors = factor(0), factor(1)

@@ -14,6 +14,8 @@ _SIGNIFICANT = 6.0
 _LEAST_DENSITY = 0.1
 # Columns of one random low-rank matrix exceed their median spread by less than this factor.
 _UNIT_RATIO = 8.0
+# The least of n such columns is below 1 / (this · n) of the median in one matrix of forty.
+_CHANCE_RATIO = 20.0
 # A column's variance counts from this many entries on.
 _LEAST_ENTRIES = 4
 
@@ -71,8 +73,7 @@ def column_units(sampling: Sampling, forced: bool) -> Vector | None:
         # The size of a column's larger deviations: a pixel that is seldom lit has the usual unit.
         peaks = np.sqrt(_central_moment(sampling, means, 4)[known]) / deviations
         too_large = deviations.max() > _UNIT_RATIO * np.quantile(deviations, 0.5, method="lower")
-        # Among many columns of one unit, some are small by chance.
-        too_small = peaks.min() * max(_UNIT_RATIO, 2 * len(peaks)) < np.median(peaks)
+        too_small = peaks.min() * _CHANCE_RATIO * len(peaks) < np.median(peaks)
         if not (too_large or too_small):
             return None
     fallback = np.median(np.sqrt(variances[varied])) if varied.any() else 1.0

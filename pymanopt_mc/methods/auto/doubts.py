@@ -31,7 +31,8 @@ def doubts(beliefs: Beliefs, cap: int | None, is_exact: bool) -> list[str]:
     (m, n), size = (int(np.count_nonzero(counts)) for counts in sampling.counts), sampling.size
     if is_exact:
         return too_few_entries(sampling, beliefs.rank)
-    if beliefs.expected_error > _USEFUL * _error_of_means(sampling):
+    bare = not beliefs.rank and size < m + n
+    if bare or beliefs.expected_error > _USEFUL * _error_of_means(sampling):
         return [
             "found no low-rank structure that predicts clearly better than the column means: "
             "the data are mostly noise, or have too few entries"

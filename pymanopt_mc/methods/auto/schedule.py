@@ -99,6 +99,8 @@ def _grow(run: Run, beliefs: Beliefs, cap: int, first: int) -> Beliefs:
             break
         grown = _settle(run, beliefs.with_components(new), _SETTLED, 2)
         least_gain = _WORTHWHILE if significant else max(_WORTHWHILE, chance)
+        if significant == most:
+            least_gain = 0.0  # the spectrum may go on above the noise
         bar = (1 - least_gain) * beliefs.expected_error
         promising = grown.rank > beliefs.rank and grown.noise < beliefs.noise
         if promising and not significant and grown.expected_error > bar:
