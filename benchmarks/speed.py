@@ -31,6 +31,8 @@ from pymanopt_mc.synthetic import Instance, low_rank
 
 CG_METHODS = ["a-r3mc", "lrgeomcg", "scgrass", "riemsscrncg"]
 GOAL = 1e-8
+# cmfrec's CG solver levels off above the goal.
+MOST_SWEEPS = 30
 
 
 def timed(*functions, repeats=5):
@@ -107,7 +109,7 @@ def race(_):
     for name, use_cg in ("cmfrec, Cholesky", False), ("cmfrec, CG", True):
         sweep = functools.partial(peers.cmfrec_exact, data, 10, use_cg=use_cg)
         errors = [1.0]
-        while errors[-1] >= GOAL:
+        while errors[-1] >= GOAL and len(errors) <= MOST_SWEEPS:
             errors.append(instance.error(sweep(len(errors))))
         solvers[name] = functools.partial(sweep, len(errors) - 1)
         curves[name] = np.arange(1.0, len(errors)), errors[1:]
@@ -116,8 +118,8 @@ def race(_):
     solvers["Pymanopt script"] = functools.partial(peers.pymanopt_script, data, 10, steps)
     curves["Pymanopt script"] = times[: steps + 1], errors[: steps + 1]
 
-    seconds = dict(zip(solvers, timed(*solvers.values(), repeats=9), strict=True))
-    cmfrec = min(seconds["cmfrec, Cholesky"], seconds["cmfrec, CG"])
+    seconds = dict(zip(solvers, timed(*solvers.values(), repeats=7), strict=True))
+    cmfrec = min(seconds[name] for name in curves if "cmfrec" in name and curves[name][1][-1] < GOAL)
     fastest = min(["auto", *CG_METHODS, "rtrmc"], key=seconds.get)
     rows = [(fastest, "cmfrec", cmfrec, 6), ("auto", "cmfrec", cmfrec, 3)]
     rows += [(method, "the script", seconds["Pymanopt script"], 25) for method in CG_METHODS]

@@ -60,7 +60,7 @@ def _dots(left: Any, i: int, right: Any, positions: Any, first: int, last: int) 
 def sample(
     counter: Any, blocks: Any, starts: Any, indices: Any, left: Any, right: Any, out: Any
 ) -> None:
-    """out[0, e] = left[i] · right[j] for each entry e = (i, j)."""
+    """out[0, e] = left[i] · right[j] for each entry e = (i, j). `left` is not padded."""
     for _ in range(len(blocks)):
         block = claim(counter)
         if block >= len(blocks) - 1:
@@ -68,7 +68,10 @@ def sample(
         end = starts[blocks[block + 1]]
         for i in range(blocks[block], blocks[block + 1]):
             for e in range(starts[i], starts[i + 1], LANES):
-                dots = _dots(left, i, right, load_positions(indices, e), 0, right.shape[1])
+                positions, tile = load_positions(indices, e), zero_tile()
+                for c in range(0, right.shape[1], LANES):
+                    tile = multiply_add(tile, gather(right, positions, c), load_within(left, i, c))
+                dots = row_sums(tile)
                 if e + LANES <= end:
                     store(out, 0, e, dots)
                 else:

@@ -116,7 +116,9 @@ class Pattern:
 
     def sample(self, left: Matrix, right: Matrix) -> Vector:
         """The entries of left rightᵀ at the positions, in row order."""
-        task, out = self._sampling._order(0).sample(*self._sampling._padded_pair((left, right)))
+        check = self._sampling._checked
+        factors = plain(check(left, 0)), padded(check(right, 1, left.shape[1]))
+        task, out = self._sampling._order(0).sample(*factors)
         share([task], len(out) * left.shape[1])
         return out
 
