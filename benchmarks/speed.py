@@ -8,7 +8,6 @@ import argparse
 import compileall
 import functools
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -119,7 +118,9 @@ def race(_):
     curves["Pymanopt script"] = times[: steps + 1], errors[: steps + 1]
 
     seconds = dict(zip(solvers, timed(*solvers.values(), repeats=7), strict=True))
-    cmfrec = min(seconds[name] for name in curves if "cmfrec" in name and curves[name][1][-1] < GOAL)
+    cmfrec = min(
+        seconds[name] for name in curves if "cmfrec" in name and curves[name][1][-1] < GOAL
+    )
     fastest = min(["auto", *CG_METHODS, "rtrmc"], key=seconds.get)
     rows = [(fastest, "cmfrec", cmfrec, 6), ("auto", "cmfrec", cmfrec, 3)]
     rows += [(method, "the script", seconds["Pymanopt script"], 25) for method in CG_METHODS]
@@ -239,7 +240,9 @@ def _fit(folder, shape):
         observations = mc.Observations(*(case[f"arr_{i}"] for i in range(3)), shape[:2])
         completion = mc.complete(observations)
         seconds = time.perf_counter() - began
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        # Linux's own record: getrusage would include the parent's peak.
+        status = Path("/proc/self/status").read_text()
+        peak = int(status.partition("VmHWM:")[2].split()[0]) / 2**20
         error = Instance(observations, (case["arr_3"], case["arr_4"])).error(completion)
     return seconds, peak, error, completion.rank, completion.converged
 

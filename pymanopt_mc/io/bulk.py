@@ -16,7 +16,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymanopt_mc.io.cells import unescape
-from pymanopt_mc.linalg.simd import kernel
+from pymanopt_mc.linalg.compiler import kernel
 from pymanopt_mc.threads import get_threads
 
 # Large enough to hide the cost of a call to pandas, and small enough to share among threads.

@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Matrix, Vector
+from pymanopt_mc.linalg.compiler import LANES, inlined, kernel
 from pymanopt_mc.linalg.dense import EPSILON
 from pymanopt_mc.linalg.padding import padded_empty, scratch
 from pymanopt_mc.linalg.simd import (
-    LANES,
     claim,
     gather_column,
-    inlined,
-    kernel,
     load,
     load_positions,
     maximum,

@@ -5,15 +5,8 @@ from typing import Any
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.linalg.simd import (
-    LANES,
-    claim,
-    kernel,
-    load_within,
-    splat,
-    store,
-    store_within,
-)
+from pymanopt_mc.linalg.compiler import LANES, kernel
+from pymanopt_mc.linalg.simd import claim, load_within, splat, store, store_within
 from pymanopt_mc.threads import share
 
 # Rows that a thread claims at once. For fewer, NumPy is done before a kernel has started.

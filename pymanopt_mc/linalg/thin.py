@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.linalg.compiler import LANES, kernel
 from pymanopt_mc.linalg.padding import MOVE, ROWS, plain, scratch
 from pymanopt_mc.linalg.simd import (
-    LANES,
     add_outer,
     claim,
     consecutive,
     gather_column,
     gather_row,
     gather_within,
-    kernel,
     load_within,
     scatter_within,
     zero_tile,

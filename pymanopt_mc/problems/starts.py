@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.compiler import LANES
 from pymanopt_mc.linalg.dense import factored_svd, qr
-from pymanopt_mc.linalg.simd import LANES
 from pymanopt_mc.sampling import Residual, Sampling
 
 # A start needs the leading subspace only roughly: later steps refine it for less.

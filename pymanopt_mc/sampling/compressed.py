@@ -9,8 +9,8 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from pymanopt_mc.linalg.arrays import Matrix, Vector
+from pymanopt_mc.linalg.compiler import LANES
 from pymanopt_mc.linalg.padding import scratch
-from pymanopt_mc.linalg.simd import LANES
 from pymanopt_mc.sampling import kernels
 from pymanopt_mc.sampling.seam import Indices, Side
 from pymanopt_mc.threads import Task, get_threads

@@ -11,16 +11,14 @@ Neither changes the order of a row's sum.
 
 from typing import Any
 
+from pymanopt_mc.linalg.compiler import LANES, inlined, kernel
 from pymanopt_mc.linalg.simd import (
-    LANES,
     claim,
     combine,
     extract,
     gather,
     gather_column,
-    inlined,
     keep_first,
-    kernel,
     load,
     load_entries,
     load_positions,
