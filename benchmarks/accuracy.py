@@ -90,7 +90,7 @@ def by_position(observations):
 
 def ratings(arguments):
     for name, (load, margin, penalties, scaled) in RATINGS.items():
-        train, test = by_position(load(arguments.data)).split(0.1)
+        train, test = by_position(load(arguments.data)).split(0.1, random_state=arguments.split)
         data, completion = peers.triplets(train), mc.complete(train)
 
         def score(predict, test=test):
@@ -168,6 +168,7 @@ if __name__ == "__main__":
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--split", type=int, default=0, help="the seed that splits the ratings")
     datasets.add_data_option(parser)
     arguments = parser.parse_args()
     # Empty rows, scarce entries and the peers' iteration limits are all expected here.
