@@ -13,10 +13,10 @@ def means_by_column(sampling: Sampling) -> tuple[Vector, float]:
     """Each column's weighted mean, and the overall one, which an empty column gets."""
     ones = np.ones((sampling.shape[0], 1))
     sums = -Residual(sampling, None).transposed_times(ones)[:, 0]
-    (weights,) = sampling.multiply(None, (None, ones[:, :0]), data=0.0, shift=1.0)
-    overall = float(sums.sum() / weights.squares.sum())
+    weights = sampling.sums_along(ones, 1)[:, 0]
+    overall = float(sums.sum() / weights.sum())
     means = np.full(len(sums), overall)
-    return np.divide(sums, weights.squares, out=means, where=weights.squares > 0), overall
+    return np.divide(sums, weights, out=means, where=weights > 0), overall
 
 
 def column_means(data: ObservedData) -> Completion:

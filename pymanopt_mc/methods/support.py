@@ -37,15 +37,12 @@ def too_few_entries(sampling: Sampling, rank: int) -> list[str]:
 
 def separate_groups(sampling: Sampling) -> list[str]:
     """A remark if the entries fall into groups that share no row or column."""
-    row_counts, column_counts = sampling.counts
-    rows, columns = np.zeros((len(row_counts), 1)), np.zeros((len(column_counts), 1))
+    row_counts = sampling.counts[0]
+    rows = np.zeros((len(row_counts), 1))
     rows[row_counts.argmax()] = 1.0
     for _ in range(_MOST_ROUNDS):
         before = rows.sum()
-        (side,) = sampling.multiply(None, (None, rows), data=0.0, shift=1.0)
-        columns = np.sign(side.product)
-        (side,) = sampling.multiply(None, (columns, None), data=0.0, shift=1.0)
-        rows = np.sign(side.product)
+        rows = np.sign(sampling.sums_along(np.sign(sampling.sums_along(rows, 1)), 0))
         apart = int(row_counts[rows[:, 0] == 0].sum())
         if not apart:
             break

@@ -80,12 +80,12 @@ def varpro(run: Run, rank: int, *, restarts: int = 50) -> Outcome:
             f"its limits are {_MOST_UNKNOWNS:,} and {_MOST_CELLS:,}. Use rtrmc or auto."
         )
     start = column_space_start(run, rank, 0.0)
-    (weights,) = start.sampling.multiply(None, (None, np.eye(m)), data=0.0, shift=1.0)
+    weights = start.sampling.sums_along(np.eye(m), 1)
     rules = replace(run.rules, stagnation=max(run.rules.stagnation, _STAGNATION))
     same_cost = max(_SAME_COST, _GAINS_LEFT * rules.stagnation)
 
     def descend(here: EliminatedFit, most: int | None) -> tuple[EliminatedFit, StopReason]:
-        return run.follow(islice(_steps(here, weights.product), most), rules)
+        return run.follow(islice(_steps(here, weights), most), rules)
 
     def is_exact(fit: EliminatedFit, reason: StopReason) -> bool:
         return reason is StopReason.RESIDUAL or fit.relative_residual <= TOLERANCE
