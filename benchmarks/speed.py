@@ -69,12 +69,16 @@ def sampled_product(_):
     for k in 5, 10, 20, 40:
         instance = low_rank(5000, 5000, k, oversampling=5)
         o, (G, H) = instance.observations, instance.factors
-        ours, gather = timed(
+        ours, *others = timed(
             functools.partial(Pattern(o._entries).sample, G, H),
+            lambda o=o, G=G, H=H: np.einsum("ij,ij->i", G[o.rows], H[o.columns]),
             lambda o=o, G=G, H=H: np.einsum("ij,ij->i", G.take(o.rows, 0), H.take(o.columns, 0)),
         )
-        measured = f"{1e9 * ours / len(o):.2f} ns an entry against {1e9 * gather / len(o):.0f}"
-        at_least(f"sampled product, rank {k}, against NumPy", measured, gather / ours, 15)
+        for gather, other in zip(["indexing", "take"], others, strict=True):
+            measured = f"{1e9 * ours / len(o):.2f} ns an entry against {1e9 * other / len(o):.0f}"
+            at_least(
+                f"sampled product, rank {k}, against NumPy's {gather}", measured, other / ours, 15
+            )
 
 
 def _script_errors(instance, data, steps):
