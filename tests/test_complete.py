@@ -60,12 +60,13 @@ def test_tolerance_is_on_the_relative_residual():
 @pytest.mark.parametrize("initial", ["spectral", "random"])
 def test_the_seed_alone_decides_and_the_global_state_is_untouched(initial):
     before = np.random.get_state()  # noqa: NPY002
-    first, again, other = (
-        fit(initial=initial, validation=0.05, **seed).to_dense()
-        for seed in ({}, {"random_state": 0}, {"random_state": None})
+    # A few steps only: whether a run from an unseeded start converges is a matter of chance.
+    first, again, *others = (
+        fit_quietly(initial=initial, validation=0.05, max_iterations=5, **seed).to_dense()
+        for seed in ({}, *({"random_state": state} for state in (0, 1, None)))
     )
     assert_array_equal(first, again)
-    assert not np.array_equal(first, other)
+    assert not any(np.array_equal(first, other) for other in others)
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
 
 
