@@ -57,6 +57,12 @@ def test_noisy_data_give_the_rank_the_noise_and_nearly_the_oracles_error(seed):
     assert instance.error(completion) < 1.2 * 0.2 / np.sqrt(5)
 
 
+def test_noise_in_a_tall_table_does_not_pass_for_components():
+    rng = np.random.default_rng(0)
+    table = product(rng, 8000, 60, 12) + rng.normal(size=(8000, 60)) / 2
+    assert mc.complete(hide(table, 0.3, rng)).rank in (12, 13)
+
+
 def test_the_rank_is_a_cap():
     assert mc.complete(low_rank(200, 200, 6, oversampling=8).observations, 2).rank == 2
 

@@ -20,6 +20,7 @@ M, N, K = 14, 11, 4
 def setting(request, monkeypatch):
     whole = request.param == "blocks"
     monkeypatch.setattr(module, "_THICK", 100 * whole)
+    monkeypatch.setattr(module, "_ROUNDS", 0)
     rng = np.random.default_rng(0)
     A, W = 2 + rng.normal(size=(M, N)), rng.uniform(0.5, 2, (M, N)) * (rng.random((M, N)) < 0.7)
     i, j = np.nonzero(W)
@@ -83,6 +84,34 @@ def test_revising_keeps_the_matrix_and_counts_the_hat_matrices_traces(setting):
     assert_allclose(np.sort(products), np.sort(np.linalg.eigvals(moments)))
 
 
+@pytest.mark.parametrize("share", [0.2, 0.6, 1.0])
+def test_diagonal_covariances_match_the_whole_ones_on_average(share, monkeypatch):
+    monkeypatch.setattr(module, "_THICK", 0)
+    rng, (m, n, k) = np.random.default_rng(0), (200, 300, 40)
+    H, seen = np.linalg.qr(rng.normal(size=(n, k)))[0], rng.random((m, n)) < share
+    sampling, tau = mc.as_observations(np.where(seen, 1.0, np.nan))._sampling, np.full(k, 15.0)
+    beliefs = Beliefs(sampling, (np.ones((m, k)), H), (tau, tau), 1.0, 0)
+    own, met = beliefs._covariances(0, seen @ H**2, 1 / tau)
+    whole = np.linalg.inv(np.einsum("ij,ja,jb->iab", seen, H, H) + np.diag(1 / tau))
+    assert own.mean() == pytest.approx(whole.mean(0).trace() / k, rel=0.02)
+    along_entries = np.einsum("ij,ja,iab,jb", seen, H, whole, H, optimize=True)
+    assert np.sum(seen @ H**2 * met) == pytest.approx(along_entries, rel=0.02)
+
+
+def test_a_freed_row_offset_leaves_the_matrix_as_it_was(monkeypatch):
+    rng, (m, n, k) = np.random.default_rng(0), (1100, 30, 16)
+    sampling = mc.as_observations(rng.normal(size=(m, n)))._sampling
+    start = rng.normal(size=(m, k)), rng.normal(size=(n, k))
+    beliefs = Beliefs.first(sampling, 2, start, k)
+    assert beliefs.with_free_row_offset() is beliefs
+    monkeypatch.setattr(module, "_CHEAP_WORK", 0)
+    freed = beliefs.with_free_row_offset()
+    assert (freed.offsets, freed.rank) == (1, k + 1)
+    assert_allclose(freed.factors[0] @ freed.factors[1].T, start[0] @ start[1].T, atol=1e-10)
+    assert [np.flatnonzero(tau == 0).tolist() for tau in freed.variances] == [[0], []]
+    assert (freed.factors[0][:, 0] == 1).all()
+
+
 @pytest.mark.parametrize("weight", [1e-4, 1, 1e4])
 def test_proposals_count_the_components_above_the_noise(weight):
     rng = np.random.default_rng(0)
@@ -92,5 +121,5 @@ def test_proposals_count_the_components_above_the_noise(weight):
     for size, expected in (0.0, (1, 0)), (0.4, (3, 3)):
         values, weights = size * signal + rng.normal(size=len(i)), np.full(len(i), weight)
         residual = Residual(mc.Observations(i, j, values, weights=weights)._sampling, nothing)
-        (left, _), significant = propose(residual, 8, rng)
+        (left, _), significant, _ = propose(residual, 8, 0.0, rng)
         assert (left.shape[1], significant) == expected

@@ -29,8 +29,12 @@ _THICK = 8
 # Whole blocks cost about k / 4 steps a stage. That is worth it up to this width, and at any width
 # while their multiply-adds stay below the second limit, a fraction of a second.
 _CHEAP_WIDTH, _CHEAP_WORK = 14, 5e8
+# A column with this many entries gains next to nothing from having one parameter fixed.
+_WELL_KNOWN = 1000
 # A component whose means hold less than this share of its second moment has collapsed.
 _LEAST_SHARE = 0.01
+# Rounds of the fixed point for what a row's other components leave of its entries.
+_ROUNDS = 2
 # The fit may use up at most this share of the entries, so that the noise can be estimated.
 _MOST_LEVERAGE = 0.95
 # An offset's prior starts no tighter than this share of its sampling error, so that it can grow.
@@ -115,20 +119,59 @@ class Beliefs:
         variances = np.append(self.variances[0], boost * G), np.append(self.variances[1], boost * H)
         return replace(self, factors=factors, variances=variances, noise=noise)
 
+    def _is_thin(self, axis: int) -> bool:
+        """Whether a factor's rows have Gram blocks that are far from diagonal."""
+        counts, k = self.sampling.counts[axis], self.factors[0].shape[1]
+        thin = np.count_nonzero((counts > 0) & (counts < _THICK * k))
+        return bool(thin > np.count_nonzero(counts) / 10)
+
     def _has_blocks(self, axis: int) -> bool:
         """Whether a factor's rows get whole covariance matrices, and not only their diagonals."""
-        counts, k = self.sampling.counts[axis], self.factors[0].shape[1]
-        thin = (
-            np.count_nonzero((counts > 0) & (counts < _THICK * k)) > np.count_nonzero(counts) / 10
-        )
-        work = self.sampling.size * k**2 + len(counts) * k**3
-        return bool(thin and (k <= _CHEAP_WIDTH or work <= _CHEAP_WORK))
+        k = self.factors[0].shape[1]
+        work = self.sampling.size * k**2 + self.sampling.shape[axis] * k**3
+        return self._is_thin(axis) and (k <= _CHEAP_WIDTH or work <= _CHEAP_WORK)
+
+    def with_free_row_offset(self) -> Self:
+        """Make the rows' offset a component, if it costs accuracy and the columns can do without.
+
+        Diagonal covariances cannot tell an offset from the components that resemble it, whereas
+        a free component is rotated away from the others.
+        """
+        counts = self.sampling.counts[1]
+        known = np.quantile(counts[counts > 0], 0.1) >= _WELL_KNOWN
+        if not (self.offsets == 2 and known and self._is_thin(0) and not self._has_blocks(0)):
+            return self
+        order = [1, 0, *range(2, self.factors[0].shape[1])]
+        G, H = (F.take(order, axis=1) for F in self.factors)
+        tau_G, tau_H = (tau[order] for tau in self.variances)
+        tau_H[1] = 1.0
+        return replace(self, factors=(G, H), variances=(tau_G, tau_H), offsets=1)
 
     def _gram(self, axis: int) -> Matrix:
         other = self.factors[1 - axis]
         if self._has_blocks(axis):
             return self.sampling.gram_blocks(other, axis)
         return self.sampling.sums_along(other**2, axis)
+
+    def _covariances(self, axis: int, gram: Matrix, ridge: Vector) -> tuple[Matrix, Matrix]:
+        """The covariances of a factor's rows, and the same as their observed entries see them.
+
+        A diagonal credits each component with all of the row's entries, though the others use up a
+        share ℓ of them. In a row with a share p of its cells, f = (1 − ℓ) / (1 − p ℓ) of the Gram
+        matrix is left on average, and along an observed entry the variance is f times the usual.
+        """
+        if self._has_blocks(axis):
+            whole = self.noise * blocks.factorize(gram, ridge).inverse()
+            return whole, whole
+        counts = np.maximum(self.sampling.counts[axis], 1)[:, None]
+        p, f = counts / self.sampling.shape[1 - axis], np.ones((len(gram), 1))
+        for _ in range(_ROUNDS):
+            kept = f * gram
+            parameters = np.vecdot(kept, blocks.factorize(kept, ridge).inverse())[:, None]
+            used = np.minimum(parameters / counts, _MOST_LEVERAGE)
+            f = (1 - used) / (1 - p * used)
+        diagonal = self.noise * blocks.factorize(f * gram, ridge).inverse()
+        return diagonal, f * diagonal
 
     def stage(self) -> "Stage":
         """The cost that these beliefs give the means.
@@ -144,9 +187,8 @@ class Beliefs:
             if axis and self.offsets:
                 mean[self.offsets - 1] = F[self.sampling.counts[1] > 0, self.offsets - 1].mean()
             priors.append(Prior(mean, tau * self._tightening))
-            precision = blocks.factorize(grams[axis], priors[axis].ridge(self.noise))
-            covariances.append(self.noise * precision.inverse())
-        doubts = self.sampling.sums(covariances[1], covariances[0])
+            covariances.append(self._covariances(axis, grams[axis], priors[axis].ridge(self.noise)))
+        doubts = self.sampling.sums(covariances[1][1], covariances[0][1])
         for axis, (prior, weights) in enumerate(zip(priors, doubts, strict=True)):
             weights *= 1 - self.leverage * len(weights) / sum(self.sampling.shape)
             pull, free = prior.ridge(self.noise), prior.variance > 0
@@ -163,7 +205,7 @@ class Beliefs:
             ridges=(ridges[0], ridges[1]),
             beliefs=self,
             priors=priors,
-            covariances=covariances,
+            covariances=[own for own, _ in covariances],
         )
 
     @property

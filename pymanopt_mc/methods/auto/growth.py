@@ -1,5 +1,7 @@
 """Which components to add: those of the residual that stand out from noise."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Vector
@@ -12,6 +14,18 @@ _MARGIN = 2.0
 _LEAST_SIGNAL = 0.2
 
 
+class Proposal(NamedTuple):
+    """New components, and how many of them stand above the residual's own noise.
+
+    A fit clears some directions of noise, which leaves the others above that average. The leading
+    component is `certain` if it exceeds those too.
+    """
+
+    factors: Factors
+    significant: int
+    certain: bool
+
+
 def _noise_edge(energies: list[Vector], total: float) -> float:
     """The largest singular value of noise with these energies in its rows and columns."""
     roots = [float(np.sum(energy) / np.linalg.norm(energy)) for energy in energies]
@@ -20,8 +34,8 @@ def _noise_edge(energies: list[Vector], total: float) -> float:
     return float(frobenius * reciprocal * (1 + _MARGIN * np.cbrt(reciprocal) / (2 * sum(roots))))
 
 
-def propose(residual: Residual, most: int, rng: np.random.Generator) -> tuple[Factors, int]:
-    """Up to `most` components above the noise and their number, or else the leading one and 0."""
+def propose(residual: Residual, most: int, leverage: float, rng: np.random.Generator) -> Proposal:
+    """Up to `most` components above the noise, or else the leading one."""
     squares = [side.squares for side in residual.sides]
     # Scaling by each line's own energy keeps a few large residuals from passing for a component.
     scales = [1 / np.sqrt(energy + energy.mean() / 2) for energy in squares]
@@ -36,4 +50,5 @@ def propose(residual: Residual, most: int, rng: np.random.Generator) -> tuple[Fa
     left, right = with_exact_step(sampling, left[:, taken], s[taken], right[:, taken])
     # Least squares also fits the noise in each component; this is about the share that is signal.
     root = np.sqrt(np.maximum(1 - (edge / s[taken]) ** 2, _LEAST_SIGNAL)) if count else 1.0
-    return (left * root, right * root), count
+    cleared = leverage * sampling.size / (sampling.shape[0] * sampling.shape[1])
+    return Proposal((left * root, right * root), count, bool(s[0] ** 2 * (1 - cleared) > edge**2))

@@ -88,16 +88,21 @@ def _settle(run: Run, beliefs: Beliefs, change: float, least: int = 1) -> Belief
             return beliefs
 
 
-def _grow(run: Run, beliefs: Beliefs, cap: int, first: int) -> Beliefs:
-    """Add components for as long as that pays. One that may be noise stays only if it does."""
+def _grow(run: Run, beliefs: Beliefs, cap: int, first: int, flexible: bool) -> Beliefs:
+    """Add components for as long as that pays. One that may be noise stays only if it does.
+
+    If `flexible`, the rows' offset may become a component.
+    """
     sampling = beliefs.sampling
     chance = _CHANCE * sum(np.count_nonzero(counts) for counts in sampling.counts) / sampling.size
     while beliefs.rank < cap and beliefs.noise > _ABOVE_ROUNDING * least_noise(sampling):
         most = min(max(_GROWTH * beliefs.rank, first), cap - beliefs.rank)
-        new, significant = propose(Residual(sampling, beliefs.factors), most, run.rng)
+        residual = Residual(sampling, beliefs.factors)
+        new, significant, certain = propose(residual, most, beliefs.leverage, run.rng)
         if not new[0].any():
             break
-        grown = _settle(run, beliefs.with_components(new), _SETTLED, 2)
+        grown = beliefs.with_components(new)
+        grown = _settle(run, grown.with_free_row_offset() if flexible else grown, _SETTLED, 2)
         least_gain = _WORTHWHILE if significant else max(_WORTHWHILE, chance)
         if significant == most:
             least_gain = 0.0  # the spectrum may go on above the noise
@@ -107,18 +112,21 @@ def _grow(run: Run, beliefs: Beliefs, cap: int, first: int) -> Beliefs:
             # Among scarce entries a true component emerges slowly.
             grown = _settle(run, grown, _CONVERGED)
         if grown.expected_error > bar:
-            return grown if significant else beliefs
+            better = significant and grown.expected_error < beliefs.expected_error
+            return grown if certain or better else beliefs
         beliefs = grown
     return beliefs
 
 
-def _fit(run: Run, rank: int | None, offsets: int) -> tuple[Stage, StopReason]:
+def _fit(
+    run: Run, rank: int | None, offsets: int, flexible: bool = False
+) -> tuple[Stage, StopReason]:
     cap = rank or min(run.sampling.shape)
     beliefs = Beliefs.first(run.sampling, offsets, run.given_factors(), cap)
     try:
         if beliefs.factors[0].size:
             beliefs = _settle(run, beliefs, _SETTLED)
-        beliefs = _grow(run, beliefs, cap, min(rank or _FIRST_GROWTH, _GIVEN_GROWTH))
+        beliefs = _grow(run, beliefs, cap, min(rank or _FIRST_GROWTH, _GIVEN_GROWTH), flexible)
         return _settle(run, beliefs, _CONVERGED).stage(), StopReason.STAGNATION
     except _Stopped as stopped:
         return stopped.outcome
@@ -145,7 +153,7 @@ def auto(
         run.units, run.standardized = run.units * units, True
     run.posterior, run.blank_row = Stage.posterior, average_row
     count = _count_offsets(run, offsets)
-    stage, reason = _fit(run, rank, count)
+    stage, reason = _fit(run, rank, count, offsets == "auto" and rank is None)
     costly = sum(run.sampling.shape[2 - count :]) > _COSTLY_OFFSETS * run.sampling.size
     if offsets == "auto" and costly and stage.beliefs.leverage and reason.converged:
         # A product of positive factors shows offsets too, but scarce entries cannot spare them.
