@@ -91,13 +91,18 @@ def _serve(jobs: "queue.SimpleQueue[_Job]") -> None:
 
 def share(tasks: Sequence[Task], work: float) -> None:
     """Run independent tasks, of about `work` multiply-adds in all, on the threads."""
+    helpers = min(get_threads() - 1, int(work // _LEAST_SHARED_WORK))
+    if not helpers:
+        for function, arguments in tasks:
+            function(np.zeros(1, np.int64), *arguments)
+        return
     calls = [(function, np.zeros(1, np.int64), arguments) for function, arguments in tasks]
 
     def run() -> None:
         for function, counter, arguments in calls:
             function(counter, *arguments)
 
-    jobs = [_Job(run) for _ in range(min(get_threads() - 1, int(work // _LEAST_SHARED_WORK)))]
+    jobs = [_Job(run) for _ in range(helpers)]
     if len(jobs) > _state.workers:
         with _state.lock:
             while _state.workers < len(jobs):

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pymanopt_mc import set_threads
 from pymanopt_mc.linalg import blocks, dense
+from pymanopt_mc.linalg.compiler import STRIP
 from pymanopt_mc.linalg.padding import padded
 from pymanopt_mc.linalg.thin import cross, product
 
@@ -164,5 +165,5 @@ def test_thin_products_agree_with_blas_for_any_number_of_threads(rows, k, width)
 @pytest.mark.parametrize("widths", [(0, 0), (3, 0), (8, 0), (3, 3), (10, 10), (12, 12), (7, 2)])
 def test_padding_puts_matrices_side_by_side_before_zeros(rows, widths):
     first, second = (np.random.default_rng(k).normal(size=(rows, k)) for k in widths)
-    expected = np.hstack([first, second, np.zeros((rows, -sum(widths) % 8))])
+    expected = np.hstack([first, second, np.zeros((rows, -sum(widths) % STRIP))])
     assert np.array_equal(padded(first, second), expected)

@@ -4,12 +4,14 @@ A row of an array holds one k × k matrix: its lower triangle, row by row, or if
 k numbers, its diagonal. Kernels factorise eight at a time, one to each lane of a vector.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymanopt_mc.linalg.arrays import Matrix, Vector
-from pymanopt_mc.linalg.compiler import LANES, inlined, kernel
+from pymanopt_mc.linalg.compiler import BATCH, inlined, kernel
 from pymanopt_mc.linalg.dense import EPSILON
 from pymanopt_mc.linalg.padding import padded_empty, scratch
 from pymanopt_mc.linalg.simd import (
@@ -18,6 +20,7 @@ from pymanopt_mc.linalg.simd import (
     load,
     load_positions,
     maximum,
+    rows_at,
     splat,
     square_root,
     store,
@@ -33,7 +36,7 @@ _TINY = 1e-200
 @inlined
 def _at(a: int, b: int) -> int:
     """Where entry (a, b) of a lower triangle lies in a row of vectors."""
-    return LANES * (a * (a + 1) // 2 + b)
+    return BATCH * (a * (a + 1) // 2 + b)
 
 
 @kernel
@@ -45,10 +48,10 @@ def _factorize(counter: Any, groups: Any, members: Any, blocks: Any, ridge: Any,
         if part >= len(groups) - 1:
             break
         for g in range(groups[part], groups[part + 1]):
-            rows = load_positions(members, LANES * g)
+            rows = load_positions(members, BATCH * g)
             for a in range(k):
                 for b in range(a + 1):
-                    entry = gather_column(blocks, rows, _at(a, b) // LANES)
+                    entry = gather_column(rows_at(blocks, rows), _at(a, b) // BATCH)
                     rest = entry
                     for c in range(b):
                         rest = rest - load(out, g, _at(a, c)) * load(out, g, _at(b, c))
@@ -57,7 +60,7 @@ def _factorize(counter: Any, groups: Any, members: Any, blocks: Any, ridge: Any,
                     else:
                         # A pivot that is lost in rounding must not blow the solution up.
                         least = splat(64 * k * EPSILON) * entry + splat(_TINY)
-                        pivot = maximum(rest + gather_column(ridge, rows, a), least)
+                        pivot = maximum(rest + gather_column(rows_at(ridge, rows), a), least)
                         store(out, g, _at(a, a), splat(1.0) / square_root(pivot))
 
 
@@ -70,21 +73,21 @@ def _solve(counter: Any, groups: Any, members: Any, L: Any, rhs: Any, x: Any, ou
         if part >= len(groups) - 1:
             break
         for g in range(groups[part], groups[part + 1]):
-            rows = load_positions(members, LANES * g)
+            rows = load_positions(members, BATCH * g)
             for a in range(k):
-                rest = gather_column(rhs, rows, a)
+                rest = gather_column(rows_at(rhs, rows), a)
                 for c in range(a):
-                    rest = rest - load(L, g, _at(a, c)) * load(x, part, LANES * c)
-                store(x, part, LANES * a, rest * load(L, g, _at(a, a)))
+                    rest = rest - load(L, g, _at(a, c)) * load(x, part, BATCH * c)
+                store(x, part, BATCH * a, rest * load(L, g, _at(a, a)))
             for a in range(k - 1, -1, -1):
-                solved = load(x, part, LANES * a) * load(L, g, _at(a, a))
-                store(x, part, LANES * a, solved)
+                solved = load(x, part, BATCH * a) * load(L, g, _at(a, a))
+                store(x, part, BATCH * a, solved)
                 for c in range(a):
-                    rest = load(x, part, LANES * c) - load(L, g, _at(a, c)) * solved
-                    store(x, part, LANES * c, rest)
-            for lane in range(min(LANES, len(out) - LANES * g)):
+                    rest = load(x, part, BATCH * c) - load(L, g, _at(a, c)) * solved
+                    store(x, part, BATCH * c, rest)
+            for lane in range(min(BATCH, len(out) - BATCH * g)):
                 for a in range(k):
-                    out[LANES * g + lane, a] = x[part, LANES * a + lane]
+                    out[BATCH * g + lane, a] = x[part, BATCH * a + lane]
 
 
 @kernel
@@ -108,9 +111,9 @@ def _invert(counter: Any, groups: Any, L: Any, k: int, M: Any, out: Any) -> None
                     for c in range(a, k):
                         entry = entry + load(M, part, _at(c, a)) * load(M, part, _at(c, b))
                     store(M, part, _at(a, b), entry)
-            for lane in range(min(LANES, len(out) - LANES * g)):
+            for lane in range(min(BATCH, len(out) - BATCH * g)):
                 for t in range(out.shape[1]):
-                    out[LANES * g + lane, t] = M[part, LANES * t + lane]
+                    out[BATCH * g + lane, t] = M[part, BATCH * t + lane]
 
 
 @kernel
@@ -161,10 +164,14 @@ def triangles(blocks: Matrix, k: int) -> Matrix:
 
 def unpack(blocks: Matrix, k: int) -> Matrix:
     """The blocks as k × k matrices."""
-    a, b = np.nonzero(np.tri(k))
-    full = np.empty((len(blocks), k, k))
-    full[:, a, b] = full[:, b, a] = triangles(blocks, k)
-    return full
+    return triangles(blocks, k).take(_places(k), axis=1)
+
+
+@lru_cache(maxsize=8)
+def _places(k: int) -> NDArray[np.intp]:
+    """Where each entry of a symmetric matrix lies in its lower triangle."""
+    a, b = np.sort(np.indices((k, k)), axis=0)
+    return np.asarray(b * (b + 1) // 2 + a)
 
 
 def trace_products(first: Matrix, second: Matrix, k: int) -> Vector:
@@ -201,10 +208,10 @@ class BlockCholesky:
 
     def __init__(self, blocks: Matrix, ridge: Matrix) -> None:
         count, k = self._shape = ridge.shape
-        groups = -(-count // LANES)
-        self._members = np.minimum(np.arange(groups * LANES, dtype=np.int32), count - 1)
+        groups = -(-count // BATCH)
+        self._members = np.minimum(np.arange(groups * BATCH, dtype=np.int32), count - 1)
         self._groups = np.arange(_SHARES + 1) * groups // _SHARES
-        self._factors = padded_empty(groups, LANES * blocks.shape[1])
+        self._factors = padded_empty(groups, BATCH * blocks.shape[1])
         arguments = (np.ascontiguousarray(blocks), np.array(ridge, order="C"), self._factors)
         share([(_factorize, (self._groups, self._members, *arguments))], count * k**3)
 
@@ -212,7 +219,7 @@ class BlockCholesky:
         """Solve each block's system for its row of `rhs`."""
         count, k = rhs.shape
         out = np.empty((count, k))
-        arguments = (self._factors, np.ascontiguousarray(rhs), scratch(_SHARES, LANES * k), out)
+        arguments = (self._factors, np.ascontiguousarray(rhs), scratch(_SHARES, BATCH * k), out)
         share([(_solve, (self._groups, self._members, *arguments))], 2 * count * k**2)
         return out
 
@@ -220,6 +227,6 @@ class BlockCholesky:
         """The inverse blocks."""
         count, k = self._shape
         out = np.empty((count, k * (k + 1) // 2))
-        work = scratch(_SHARES, LANES * out.shape[1])
+        work = scratch(_SHARES, BATCH * out.shape[1])
         share([(_invert, (self._groups, self._factors, k, work, out))], count * k**3)
         return out

@@ -6,28 +6,45 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic, models, register_model
 
-LANES = 8
+# Numba keys its cache by these same features, so a kernel never meets strips of another size.
+_FEATURES = numba.config.CPU_FEATURES
+HAS_AVX512 = "+avx512f" in (codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES)
 
-DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+# A batch has a number for each of this many entries or rows.
+BATCH = 8
+# A strip is this many numbers of one row. A tile, of a strip for each of a batch's rows, must leave
+# half of the registers free.
+STRIP = 8 if HAS_AVX512 else 4
+
 I32, I64 = ir.IntType(32), ir.IntType(64)
 
 
-class _VectorType(types.Type):  # type: ignore[misc]
-    pass
+def doubles(lanes: int) -> Any:
+    """LLVM's type of a vector."""
+    return ir.VectorType(ir.DoubleType(), lanes)
 
 
-@register_model(_VectorType)
+class VectorType(types.Type):  # type: ignore[misc]
+    """Numba's type of a vector."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        super().__init__(f"pymanopt_mc.vector{lanes}")
+
+
+@register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, DOUBLES)
+        super().__init__(manager, numba_type, doubles(numba_type.lanes))
 
 
-VECTOR = _VectorType("pymanopt_mc.vector")
-TILE = types.UniTuple(VECTOR, LANES)
-POSITIONS = types.UniTuple(types.int64, LANES)
+BATCH_TYPE, STRIP_TYPE = VectorType(BATCH), VectorType(STRIP)
+TILE_TYPE = types.UniTuple(STRIP_TYPE, BATCH)
+POSITIONS_TYPE = types.UniTuple(types.int64, BATCH)
+ROWS_TYPE = types.UniTuple(types.CPointer(types.float64), BATCH)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -72,63 +89,83 @@ class Call:
 
     def address(self, offset: Any, row: Any = None) -> Any:
         """Point to an element of the array that is the first argument."""
+        start = self.array().data
         if row is not None:
-            offset = self.builder.add(self.builder.mul(row, self.width()), offset)
-        return self.builder.gep(self.array().data, [offset], inbounds=True)
+            start = self.builder.gep(start, [self.builder.mul(row, self.width())], inbounds=True)
+        return self.builder.gep(start, [offset], inbounds=True)
 
-    def load(self, address: Any) -> Any:
-        return self.builder.load(self.builder.bitcast(address, DOUBLES.as_pointer()), align=8)
+    def along_rows(self) -> list[Any]:
+        """Point, in each of the rows that are the first argument, to the column that is second."""
+        return [self.builder.gep(row, [self.integer(1)], inbounds=True) for row in self.parts(0)]
+
+    def load(self, address: Any, lanes: int) -> Any:
+        pointer = self.builder.bitcast(address, doubles(lanes).as_pointer())
+        return self.builder.load(pointer, align=8)
+
+    def store(self, address: Any, vector: Any) -> None:
+        self.builder.store(vector, self.builder.bitcast(address, vector.type.as_pointer()), align=8)
 
     def parts(self, argument: int) -> Any:
-        return cgutils.unpack_tuple(self.builder, self.values[argument], LANES)
+        return cgutils.unpack_tuple(self.builder, self.values[argument], BATCH)
 
     def pack(self, parts: list[Any]) -> Any:
         return cgutils.pack_array(self.builder, parts)
 
     def shuffle(self, a: Any, b: Any, lanes: list[int]) -> Any:
-        return self.builder.shuffle_vector(a, b, ir.VectorType(I32, LANES)(lanes))
+        return self.builder.shuffle_vector(a, b, ir.VectorType(I32, len(lanes))(lanes))
 
-    def lane(self, vector: Any, lane: int) -> Any:
-        return self.shuffle(vector, vector, [lane] * LANES)
+    def spread(self, batch: Any, lane: int) -> Any:
+        """A strip that repeats one lane."""
+        return self.shuffle(batch, batch, [lane] * STRIP)
 
-    def splat(self, scalar: Any) -> Any:
-        empty = ir.VectorType(scalar.type, LANES)(ir.Undefined)
-        return self.lane(self.builder.insert_element(empty, scalar, I32(0)), 0)
+    def splat(self, scalar: Any, lanes: int) -> Any:
+        empty = ir.VectorType(scalar.type, lanes)(ir.Undefined)
+        return self.shuffle(self.builder.insert_element(empty, scalar, I32(0)), empty, [0] * lanes)
 
     def collect(self, addresses: list[Any]) -> Any:
-        vector = DOUBLES(None)
+        batch = doubles(BATCH)(None)
         for lane, address in enumerate(addresses):
-            vector = self.builder.insert_element(vector, self.builder.load(address), I32(lane))
-        return vector
-
-    def masked(self, name: str, result: Any, *arguments: Any) -> Any:
-        kind = ir.FunctionType(result, [argument.type for argument in arguments])
-        name = f"llvm.masked.{name}.v8f64.p0"
-        return self.builder.call(
-            cgutils.get_or_insert_function(self.builder.module, kind, name), arguments
-        )
+            batch = self.builder.insert_element(batch, self.builder.load(address), I32(lane))
+        return batch
 
     def first_lanes(self, count: Any) -> Any:
-        lanes = ir.VectorType(I64, LANES)(list(range(LANES)))
-        return self.builder.icmp_signed("<", lanes, self.splat(count))
+        lanes = ir.VectorType(I64, BATCH)(list(range(BATCH)))
+        return self.builder.icmp_signed("<", lanes, self.splat(count, BATCH))
 
-    def within_row(self, row: Any) -> tuple[Any, Any]:
+    def llvm(self, name: str, result: Any, *arguments: Any) -> Any:
+        kind = ir.FunctionType(result, [argument.type for argument in arguments])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}")
+        return self.builder.call(function, arguments)
+
+    def math(self, name: str, *vectors: Any) -> Any:
+        return self.llvm(f"{name}.v{vectors[0].type.count}f64", vectors[0].type, *vectors)
+
+    def keep_loops_rolled(self) -> None:
+        """Keep LLVM from unrolling the loops around this call.
+
+        They make a few rounds each, so copies of them only cost registers and time to compile.
+        """
+        nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+        self.builder.call(nothing, [], attrs=("convergent",))
+
+    def _within_row(self, row: Any) -> tuple[Any, Any]:
         """The address of (row, third argument) in the first, and the lanes that stay in the row."""
-        address = self.builder.bitcast(self.address(self.integer(2), row), DOUBLES.as_pointer())
-        return address, self.first_lanes(self.builder.sub(self.width(), self.integer(2)))
+        address = self.address(self.integer(2), row)
+        lanes = self.first_lanes(self.builder.sub(self.width(), self.integer(2)))
+        return self.builder.bitcast(address, doubles(STRIP).as_pointer()), lanes
 
     def load_within(self, row: Any) -> Any:
-        address, lanes = self.within_row(row)
-        return self.masked("load", DOUBLES, address, I32(8), lanes, DOUBLES(None))
+        if not HAS_AVX512:
+            return self.load(self.address(self.integer(2), row), STRIP)
+        (address, lanes), strip = self._within_row(row), doubles(STRIP)
+        return self.llvm("masked.load.v8f64.p0", strip, address, I32(8), lanes, strip(None))
 
-    def store_within(self, row: Any, vector: Any) -> None:
-        address, lanes = self.within_row(row)
-        self.masked("store", ir.VoidType(), vector, address, I32(8), lanes)
-
-    def llvm(self, name: str, *arguments: Any) -> Any:
-        kind = ir.FunctionType(DOUBLES, [argument.type for argument in arguments])
-        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.v8f64")
-        return self.builder.call(function, arguments)
+    def store_within(self, row: Any, strip: Any) -> None:
+        if not HAS_AVX512:
+            return self.store(self.address(self.integer(2), row), strip)
+        address, lanes = self._within_row(row)
+        self.llvm("masked.store.v8f64.p0", ir.VoidType(), strip, address, I32(8), lanes)
+        return None
 
 
 def instruction(result: Any) -> Callable[[Callable[[Call], Any]], Any]:

@@ -1,10 +1,12 @@
 """Factorisations of thin and of small matrices."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.small import cholesky, svd
 from pymanopt_mc.linalg.thin import cross, product
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -51,21 +53,16 @@ def implicit_qr(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     small matrices, which saves a pass over a tall one.
     """
     gram = cross(A, A)
-    norms = np.sqrt(gram.diagonal())
-    if A.shape[0] >= A.shape[1] > 0 and 0 < norms.min() <= norms.max() < np.inf:
-        try:
-            R: Any = np.linalg.cholesky(gram, upper=True)
-        except np.linalg.LinAlgError:
-            pass
-        else:
-            T: Matrix = np.linalg.inv(R)
-            # The inverse of the equilibrated triangle bounds the condition number.
-            condition = np.linalg.norm(T * norms[:, None]) / np.sqrt(len(R))
-            if condition < _ONE_ROUND:
-                return A, T, R
-            if condition < _TWO_ROUNDS:
-                B, T, correction = implicit_qr(product(A, T))
-                return B, T, correction @ R
+    if A.shape[0] >= A.shape[1] > 0 and (factors := cholesky(gram)):
+        R, T = factors
+        # The inverse of the equilibrated triangle bounds the condition number.
+        with np.errstate(over="ignore", invalid="ignore"):
+            condition = math.sqrt(np.vdot(T * gram.diagonal()[:, None], T) / len(R))
+        if condition < _ONE_ROUND:
+            return A, T, R
+        if condition < _TWO_ROUNDS:
+            B, T, correction = implicit_qr(product(A, T))
+            return B, T, correction @ R
     Q, R = np.linalg.qr(A)
     signs = np.where(R.diagonal() < 0, -1.0, 1.0)
     return Q, np.diag(signs), R * signs[:, None]
@@ -80,7 +77,7 @@ def qr(A: Matrix) -> Factors:
 def polar(A: Matrix) -> Factors:
     """A = P Q, with orthonormal columns in P and Q symmetric."""
     B, T, R = implicit_qr(A)
-    L, s, Wt = np.linalg.svd(R)
+    L, s, Wt = svd(R)
     return product(B, T @ L @ Wt), (Wt.T * s) @ Wt
 
 
@@ -88,7 +85,7 @@ def factored_svd(left: Matrix, right: Matrix) -> tuple[Matrix, Vector, Matrix]:
     """Return (U, s, V) with U diag(s) Vᵀ = left rightᵀ."""
     B_left, T_left, R_left = implicit_qr(left)
     B_right, T_right, R_right = implicit_qr(right)
-    L, s, Wt = np.linalg.svd(R_left @ R_right.T, full_matrices=False)
+    L, s, Wt = svd(R_left @ R_right.T)
     return product(B_left, T_left @ L), s, product(B_right, T_right @ Wt.T)
 
 
@@ -106,5 +103,5 @@ def factored_distance(first: Factors, second: Factors) -> float:
 
 
 def invertible(s: Vector) -> Vector:
-    """Lift singular values to the level of their rounding error, so that they can divide."""
-    return np.maximum(s, EPSILON * (s.max() or 1.0))
+    """Lift falling singular values to the level of their rounding error, so that they divide."""
+    return np.maximum(s, EPSILON * (s[0] or 1.0))

@@ -14,6 +14,7 @@ from pymanopt_mc.linalg.dense import (
     sym,
     weighted_inner,
 )
+from pymanopt_mc.linalg.small import svd
 from pymanopt_mc.linalg.thin import cross, product
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
@@ -36,7 +37,7 @@ def core(S: Matrix) -> Core:
 
 @lru_cache(maxsize=4)
 def _core(data: bytes, k: int) -> Core:
-    L, s, Wt = np.linalg.svd(np.frombuffer(data).reshape(k, k))
+    L, s, Wt = svd(np.frombuffer(data).reshape(k, k))
     s = invertible(s)
     return Core(L, s, Wt.T, (Wt.T / s) @ L.T)
 

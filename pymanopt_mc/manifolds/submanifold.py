@@ -7,6 +7,7 @@ import numpy as np
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.dense import implicit_qr, inner, invertible
+from pymanopt_mc.linalg.small import svd
 from pymanopt_mc.linalg.thin import cross, product
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
@@ -92,7 +93,7 @@ class FixedRankSubmanifold(OrthonormalFactors):
         B_u, T_u, R_u = implicit_qr(np.hstack([U, U_p]))
         B_v, T_v, R_v = implicit_qr(np.hstack([V, V_p]))
         small = (R_u[:, :k] @ (S + M) + R_u[:, k:]) @ R_v[:, :k].T + R_u[:, :k] @ R_v[:, k:].T
-        U_s, s, V_st = np.linalg.svd(small, full_matrices=False)
+        U_s, s, V_st = svd(small)
         return (
             product(B_u, T_u @ U_s[:, :k]),
             np.diag(invertible(s[:k])),

@@ -16,6 +16,7 @@ from pymanopt_mc.linalg.dense import (
     sym,
     weighted_inner,
 )
+from pymanopt_mc.linalg.small import svd
 from pymanopt_mc.linalg.thin import cross, product
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.points import Pinned, RecentPoints
@@ -119,7 +120,7 @@ class FixedRankTwoFactor(FactorPairs):
             return self._frames.get(point, self._frame)
         if point.frame is None:
             (_, _, R_G), (_, _, R_H) = implicit_qr(point[0]), implicit_qr(point[1])
-            L, s, Wt = np.linalg.svd(R_G @ R_H.T)
+            L, s, Wt = svd(R_G @ R_H.T)
             s = invertible(s)
             w = self._alpha / s + (1 - self._alpha) * s
             # R_G⁻¹ L √s, written so that no triangle is inverted.

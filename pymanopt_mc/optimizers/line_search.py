@@ -1,12 +1,14 @@
 """Searches along a direction. Each returns the step t and the point there, or None if it fails."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import accumulate, repeat
+from operator import mul
 from typing import Any, TypeVar
 
 import numpy as np
 
-from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.linalg.dense import EPSILON
+from pymanopt_mc.linalg.small import real_parts_of_eigenvalues
 from pymanopt_mc.manifolds import FixedRankSubmanifold
 from pymanopt_mc.problems.evaluation import Evaluation, Fit, line_polynomial
 
@@ -30,17 +32,18 @@ _MOST_CHANGE = 10.0
 _LOPSIDED = 4.0
 
 
-def minimize_polynomial(coefficients: Vector, scale: float) -> tuple[float, float]:
+def minimize_polynomial(coefficients: Sequence[float], scale: float) -> tuple[float, float]:
     """The positive minimiser of a falling polynomial, of about the size `scale`, and its gain."""
-    c = coefficients[1:] * scale ** np.arange(1.0, len(coefficients))
+    # So few numbers are quicker as floats than as arrays.
+    c = list(map(mul, coefficients[1:], accumulate(repeat(float(scale)), mul)))
     # The derivative's roots are sought in 1/t, where the leading coefficient is never tiny.
     companion = np.eye(len(c) - 1, k=-1)
-    companion[0] = -np.arange(2, len(c) + 1) * c[1:] / c[0]
-    roots = np.linalg.eigvals(companion).real
-    candidates = 1 / np.append(roots[roots > 1 / _FARTHEST], 1.0)
-    changes = candidates[:, None] ** np.arange(1, len(c) + 1) @ c
-    best = changes.argmin()
-    return float(scale * candidates[best]), float(-changes[best])
+    companion[0] = [-p * term / c[0] for p, term in enumerate(c[1:], 2)]
+    candidates = [1 / root for root in real_parts_of_eigenvalues(companion) if root > 1 / _FARTHEST]
+    change, best = min(
+        (sum(term * t**p for p, term in enumerate(c, 1)), t) for t in [*candidates, 1.0]
+    )
+    return float(scale * best), float(-change)
 
 
 def backtrack(

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from pymanopt_mc.caching import cached_property
-from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.arrays import Factors, Matrix
 from pymanopt_mc.linalg.dense import implicit_qr, inner
 from pymanopt_mc.manifolds.points import pin
 from pymanopt_mc.sampling import Residual, Sampling
@@ -196,7 +196,10 @@ def _dense_line_gram(lefts: Sequence[Matrix], rights: Sequence[Matrix]) -> Matri
     return gram
 
 
-def line_polynomial(gram: Matrix) -> Vector:
+def line_polynomial(gram: Matrix) -> list[float]:
     """The coefficients, from the constant up, of ½ Σ gram[p, q] t^(p+q)."""
-    degrees = np.add.outer(np.arange(len(gram)), np.arange(len(gram)))
-    return np.bincount(degrees.ravel(), gram.ravel()).astype(np.float64) / 2
+    coefficients = [0.0] * (2 * len(gram) - 1)
+    for p, row in enumerate(gram.tolist()):
+        for q, entry in enumerate(row):
+            coefficients[p + q] += entry / 2
+    return coefficients

@@ -9,16 +9,17 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from pymanopt_mc.linalg.arrays import Matrix, Vector
-from pymanopt_mc.linalg.compiler import LANES
+from pymanopt_mc.linalg.compiler import BATCH
 from pymanopt_mc.linalg.padding import scratch
 from pymanopt_mc.sampling import kernels
+from pymanopt_mc.sampling.kernels import SLACK
 from pymanopt_mc.sampling.seam import Indices, Side
 from pymanopt_mc.threads import Task, get_threads
 
 # The share of a core's cache that one sweep's stretch of a gathered factor may fill.
 _SWEEP_BYTES = 2**20
 # Shorter stretches of a row cost more to start than their locality saves.
-_LEAST_STRETCH = 4 * LANES
+_LEAST_STRETCH = 4 * BATCH
 # Several blocks for each thread even out cores of unequal speed.
 _BLOCKS_PER_THREAD = 4
 # A sum over rows takes blocks that depend on the data alone, so that threads cannot change it.
@@ -26,7 +27,7 @@ _ENTRIES_PER_SUM, _LEAST_SUMS, _MOST_SUMS = 250_000, 8, 256
 
 
 def _with_slack(array: NDArray[Any], dtype: type) -> NDArray[Any]:
-    out: NDArray[Any] = np.zeros(len(array) + LANES, dtype)
+    out: NDArray[Any] = np.zeros(len(array) + SLACK, dtype)
     out[: len(array)] = array
     return out
 
@@ -74,8 +75,8 @@ class Compressed:
 
     def entries(self) -> tuple[Indices, Vector, Vector | None]:
         """Views of the columns, values and weights, without their slack."""
-        weights = None if self.weights is None else self.weights[:-LANES]
-        return self.indices[:-LANES], self.values[:-LANES], weights
+        weights = None if self.weights is None else self.weights[:-SLACK]
+        return self.indices[:-SLACK], self.values[:-SLACK], weights
 
     def rows(self) -> Indices:
         """The row of each entry."""
@@ -89,7 +90,7 @@ class Compressed:
     def select(self, kept: NDArray[np.bool_]) -> "Compressed":
         """The entries where `kept` is true."""
         starts = np.searchsorted(np.flatnonzero(kept), self.starts).astype(np.int64)
-        kept = np.concatenate([kept, np.ones(LANES, bool)])
+        kept = np.concatenate([kept, np.ones(SLACK, bool)])
         weights = None if self.weights is None else self.weights[kept]
         return Compressed(self.shape, starts, self.indices[kept], self.values[kept], weights)
 
@@ -108,7 +109,7 @@ class Compressed:
         """Cut the rows into blocks of about equal work."""
         count = count or _BLOCKS_PER_THREAD * get_threads()
         if count not in self._partitions:
-            work = self.starts + LANES * np.arange(len(self.starts))
+            work = self.starts + BATCH * np.arange(len(self.starts))
             self._partitions[count] = np.searchsorted(work, np.arange(count + 1) * work[-1] / count)
         return self._partitions[count]
 
@@ -128,7 +129,14 @@ class Compressed:
     ) -> tuple[Task, Side]:
         blocks, side = self._blocks(), Side(np.empty((self.shape[0], k)), np.empty(self.shape[0]))
         sweeps = self._sweeps(right) if other is right else self._sweeps(right, other)
-        terms = left, right, -data, shift, other, scratch(len(blocks), k)
+        terms = (
+            left,
+            right,
+            -data,
+            shift,
+            None if other is right else other,
+            scratch(len(blocks), k),
+        )
         return (kernels.multiply, (blocks, sweeps, *self._arrays, *terms, *side)), side
 
     def line_gram(
@@ -137,10 +145,10 @@ class Compressed:
         count = min(max(len(self) // _ENTRIES_PER_SUM, _LEAST_SUMS), _MOST_SUMS)
         terms = len(lefts) + 1
         pairs = terms * (terms + 1) // 2
-        rows, out = scratch(count * terms, rights.shape[1]), scratch(count, LANES * (terms + pairs))
+        rows, out = scratch(count * terms, rights.shape[1]), scratch(count, BATCH * (terms + pairs))
         layout = (self._blocks(count), self._sweeps(rights), *self._arrays)
         task = (kernels.line_gram, (*layout, tuple(lefts), rights, scale, rows, out))
-        return task, out.reshape(count, -1, LANES)[:, terms : terms + pairs]
+        return task, out.reshape(count, -1, BATCH)[:, terms : terms + pairs]
 
     def gram_blocks(self, factor: Matrix, k: int) -> tuple[Task, Matrix]:
         blocks, out = self._blocks(), np.empty((self.shape[0], k * (k + 1) // 2))

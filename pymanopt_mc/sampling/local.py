@@ -116,8 +116,7 @@ class Pattern:
 
     def sample(self, left: Matrix, right: Matrix) -> Vector:
         """The entries of left rightᵀ at the positions, in row order."""
-        check = self._sampling._checked
-        factors = plain(check(left, 0)), padded(check(right, 1, left.shape[1]))
+        factors = self._sampling._padded_pair((left, right))
         task, out = self._sampling._order(0).sample(*factors)
         share([task], len(out) * left.shape[1])
         return out
