@@ -229,6 +229,8 @@ def test_headers_and_labels_of_wide_tables(read, text, rows, columns, values):
     [
         ("x;y\n1.234;5\n6;\n", "line 2: 1.234 may mean.*decimal=", {"decimal": ","}, [1234, 5, 6]),
         ("x\ty\n1,234\t5\n6\t\n", "1.234 or|or 1.234", {"decimal": ","}, [1.234, 5, 6]),
+        # A comma in a label says nothing about the numbers.
+        ("k\ty\na, b\t1.234.567\nc\t5\n", "decimal=", {"decimal": ","}, [1234567, 5]),
         ("a,b,c\n1,1,5\n1,2,6\n2,1,7\n", "layout=", {"layout": "long"}, [5, 6, 7]),
         ("1,1,5\n1,2,\n2,1,7\n", "layout=", {"layout": "wide"}, [1, 1, 5, 1, 2, 2, 1, 7]),
         ("sex,age,mass\nf,3,5\nf,4,\nm,3,7\n", "layout=", {"layout": "long"}, [5, 7]),

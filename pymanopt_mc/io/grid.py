@@ -197,7 +197,8 @@ class Grid:
         if self.options.decimal:
             return self.options.decimal
         separator = self.dialect.separator
-        if separator != ";" and not any("," in "".join(cells) for _, cells in texts.values()):
+        with_commas = (j for j, (_, cells) in texts.items() if "," in "".join(cells))
+        if separator != ";" and all(map(self.holds_text, with_commas)):
             return "."
         votes, doubt = 0, None
         for j, (codes, cells) in texts.items():

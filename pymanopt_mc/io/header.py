@@ -98,8 +98,9 @@ def is_header(first: Row, rows: Sequence[Row], gaps: Collection[str]) -> bool | 
 
 def _values(cells: Sequence[str]) -> Values:
     """Values good enough for a comparison, before the decimal mark is known."""
-    point, comma = (np.array([number(cell, mark) for cell in cells]) for mark in ".,")
-    values = np.where(np.isnan(point), comma, point)
+    values = np.array([number(cell, ".") for cell in cells])
+    for index in np.flatnonzero(np.isnan(values)):
+        values[index] = number(cells[index], ",")
     return np.where(np.abs(values) < 1e300, values, np.nan)
 
 
