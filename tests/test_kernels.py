@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mc as mc
+from pymanopt_mc import threads
 from pymanopt_mc.sampling import Residual, compressed
 from pymanopt_mc.sampling.local import Pattern
 from pymanopt_mc.sampling.seam import Transposed
@@ -180,3 +181,18 @@ def test_pattern(case, k):
 def test_a_factor_of_the_wrong_shape_never_reaches_a_kernel(call):
     with pytest.raises(ValueError, match="does not fit"):
         call(make_case(5, 6, 1.0, False, 0).sampling, lambda *shape: np.ones(shape))
+
+
+@quick
+@given(st.integers(1, 30), st.integers(1, 30), st.integers(0, 600), st.integers(1, 5))
+def test_sorting_is_stable_on_any_number_of_threads(m, n, count, workers):
+    rng = np.random.default_rng([m, n, count])
+    rows, columns = rng.integers(m, size=count), rng.integers(n, size=count)
+    values, weights = rng.random((count, 2)).T
+    with mock.patch.multiple(threads, _chosen=workers, _LEAST_SHARED_WORK=1):
+        entries = compressed.Compressed.from_unsorted((m, n), rows, columns, values, weights)
+    order = np.lexsort((columns, rows))
+    found = entries.rows(), *entries.entries()
+    for ours, given_ in zip(found, (rows, columns, values, weights), strict=True):
+        assert_array_equal(ours, given_[order])
+    assert_array_equal(entries.repeats(), np.diff((rows * n + columns)[order], append=-1) == 0)

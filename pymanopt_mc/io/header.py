@@ -99,7 +99,7 @@ def is_header(first: Row, rows: Sequence[Row], gaps: Collection[str]) -> bool | 
 def _values(cells: Sequence[str]) -> Values:
     """Values good enough for a comparison, before the decimal mark is known."""
     values = np.array([number(cell, ".") for cell in cells])
-    for index in np.flatnonzero(np.isnan(values)):
+    for index in np.flatnonzero(np.isnan(values)).tolist():
         values[index] = number(cells[index], ",")
     return np.where(np.abs(values) < 1e300, values, np.nan)
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 from pymanopt_mc.linalg.arrays import Matrix, Vector
@@ -14,6 +13,7 @@ from pymanopt_mc.linalg.padding import scratch
 from pymanopt_mc.sampling import kernels
 from pymanopt_mc.sampling.kernels import SLACK
 from pymanopt_mc.sampling.seam import Indices, Side
+from pymanopt_mc.sampling.sorting import group
 from pymanopt_mc.threads import Task, get_threads
 
 # The share of a core's cache that one sweep's stretch of a gathered factor may fill.
@@ -44,15 +44,16 @@ class Compressed:
     _partitions: dict[int, NDArray[np.int64]] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def from_csr(cls, values: Any, weights: Any = None) -> "Compressed":
-        """Take over SciPy's CSR arrays of values and of weights, which share their pattern."""
-        return cls(
-            (int(values.shape[0]), int(values.shape[1])),
-            values.indptr.astype(np.int64),
-            _with_slack(values.indices, np.int32),
-            _with_slack(values.data, np.float64),
-            None if weights is None else _with_slack(weights.data, np.float64),
-        )
+    def from_unsorted(
+        cls,
+        shape: tuple[int, int],
+        rows: Indices,
+        columns: Indices,
+        values: Vector,
+        weights: Vector | None,
+    ) -> "Compressed":
+        """Sort entries. Those of one cell stay apart, in the order given."""
+        return cls(shape[::-1], *group(columns, shape[1], rows, values, weights)).transpose()
 
     @classmethod
     def from_sorted(
@@ -97,13 +98,14 @@ class Compressed:
     def transpose(self) -> "Compressed":
         """The same entries sorted by column."""
         columns, values, weights = self.entries()
-        # SciPy would widen the indices to match 64-bit starts.
-        starts: Any = self.starts.astype(np.int32) if len(self) < 2**31 else self.starts
+        by_columns = group(columns, self.shape[1], self.rows(), values, weights)
+        return Compressed(self.shape[::-1], *by_columns)
 
-        def flip(data: Vector) -> Any:
-            return scipy.sparse.csr_array((data, columns, starts), self.shape).T.tocsr()
-
-        return self.from_csr(flip(values), None if weights is None else flip(weights))
+    def repeats(self) -> NDArray[np.bool_]:
+        """Whether each entry is in the same cell as the next."""
+        same: NDArray[np.bool_] = self.indices[: len(self)] == self.indices[1 : len(self) + 1]
+        same[self.starts[self.starts > 0] - 1] = False
+        return same
 
     def _blocks(self, count: int | None = None) -> NDArray[np.int64]:
         """Cut the rows into blocks of about equal work."""

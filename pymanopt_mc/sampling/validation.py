@@ -5,7 +5,6 @@ from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
 from pymanopt_mc.errors import (
@@ -143,15 +142,24 @@ def _in_order(rows: Indices, columns: Indices) -> bool:
     return bool(steps.all() and (rows[1:] >= rows[:-1]).all())
 
 
-def _sorted(numbers: Vector, rows: Indices, columns: Indices, shape: tuple[int, int]) -> Any:
-    """SciPy's CSR array of some entries, in which those of one cell are summed."""
-    entries = scipy.sparse.coo_array((numbers, (rows, columns)), shape)
-    # This flag holds back SciPy's comparison sort; two counting sorts take a third of its time.
-    entries.has_canonical_format = True
-    by_rows = entries.tocsr() if (rows[:-1] <= rows[1:]).all() else entries.tocsc().tocsr()
-    matrix = scipy.sparse.csr_array((by_rows.data, by_rows.indices, by_rows.indptr), shape)
-    matrix.sum_duplicates()
-    return matrix
+def _merged(entries: Compressed, rule: str) -> Compressed:
+    """One entry for each cell: the last, or the mean."""
+    lasts = ~entries.repeats()
+    merged, (_, values, weights) = entries.select(lasts), entries.entries()
+    if rule == "last":
+        return merged
+    counts = np.diff(np.flatnonzero(lasts), prepend=-1)
+
+    def mean(numbers: Vector) -> Vector:
+        means: Vector = np.add.reduceat(numbers, np.cumsum(counts) - counts) / counts
+        return means
+
+    if weights is None:
+        return merged.with_values(mean(values), None)
+    # A cell's mean is weighted, and so that equal weights change nothing, so is its weight.
+    weight = mean(weights)
+    value = np.divide(mean(weights * values), weight, out=mean(values), where=weight > 0)
+    return merged.with_values(value, weight)
 
 
 def compress(
@@ -189,31 +197,15 @@ def compress(
     if isinstance(kept, slice) and _in_order(rows, columns):
         return Compressed.from_sorted(shape, rows, columns, values, weights)
 
-    def summed(numbers: Vector) -> Any:
-        return _sorted(numbers[kept], rows[kept], columns[kept], shape)
+    def sort(numbers: Vector, weights: Vector | None = None) -> Compressed:
+        return Compressed.from_unsorted(shape, rows[kept], columns[kept], numbers[kept], weights)
 
-    matrix = summed(values)
-    if matrix.nnz < np.count_nonzero(present):
-        order = np.flatnonzero(present)
-        order = order[
-            np.argsort(rows[order].astype(np.int64) << 32 | columns[order], kind="stable")
-        ]
-        repeated = (np.diff(rows[order]) == 0) & (np.diff(columns[order]) == 0)
-        if duplicates == "error":
-            firsts, seconds = order[:-1][repeated], order[1:][repeated]
-            first, second = int(firsts[seconds.argmin()]), int(seconds.min())
-            raise DuplicateError(*cell(first), first, second)
-        if duplicates == "last":
-            kept = order[np.append(~repeated, True)]
-            matrix = summed(values)
-        else:
-            # A cell's mean is weighted, and so that equal weights change nothing, so is its weight.
-            counts = summed(np.ones(len(values))).data
-            matrix.data /= counts
-            if weights is not None:
-                total = summed(weights)
-                weighted = summed(weights * values).data
-                np.divide(weighted, total.data, out=matrix.data, where=total.data > 0)
-                total.data /= counts
-                return Compressed.from_csr(matrix, total)
-    return Compressed.from_csr(matrix, None if weights is None else summed(weights))
+    entries = sort(values, None if weights is None else weights[kept])
+    if not (repeated := np.flatnonzero(entries.repeats())).size:
+        return entries
+    if duplicates != "error":
+        return _merged(entries, duplicates)
+    order = sort(np.arange(float(len(values)))).values
+    earliest = repeated[order[repeated + 1].argmin()]
+    first, second = int(order[earliest]), int(order[earliest + 1])
+    raise DuplicateError(*cell(first), first, second)
