@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymanopt_mc.linalg.arrays import Vector
-from pymanopt_mc.linalg.compiler import kernel
+from pymanopt_mc.linalg.compiler import inlined, kernel
 from pymanopt_mc.linalg.padding import GAP, MOVE
 from pymanopt_mc.linalg.simd import claim
 from pymanopt_mc.sampling.kernels import SLACK
@@ -14,14 +14,20 @@ from pymanopt_mc.sampling.seam import Indices
 from pymanopt_mc.threads import get_threads, share
 
 
+@inlined
+def _span(part: int, parts: int, count: int) -> tuple[int, int]:
+    """A part's entries. It must place the very ones that it counted."""
+    return part * count // parts, (part + 1) * count // parts
+
+
 @kernel
 def _count(counter: Any, keys: Any, counts: Any) -> None:
-    parts = len(counts)
-    for _ in range(parts):
+    for _ in range(len(counts)):
         part = claim(counter)
-        if part >= parts:
+        if part >= len(counts):
             break
-        for e in range(part * len(keys) // parts, (part + 1) * len(keys) // parts):
+        start, stop = _span(part, len(counts), len(keys))
+        for e in range(start, stop):
             counts[part, keys[e]] += 1
 
 
@@ -29,12 +35,12 @@ def _count(counter: Any, keys: Any, counts: Any) -> None:
 def _place(
     counter: Any, keys: Any, places: Any, indices: Any, values: Any, to_indices: Any, to_values: Any
 ) -> None:
-    parts = len(places)
-    for _ in range(parts):
+    for _ in range(len(places)):
         part = claim(counter)
-        if part >= parts:
+        if part >= len(places):
             break
-        for e in range(part * len(keys) // parts, (part + 1) * len(keys) // parts):
+        start, stop = _span(part, len(places), len(keys))
+        for e in range(start, stop):
             place = places[part, keys[e]]
             places[part, keys[e]] = place + 1
             to_indices[place], to_values[place] = indices[e], values[e]

@@ -194,18 +194,16 @@ def compress(
             f"has weight {weights[e]}"
         )
     kept: Any = slice(None) if present.all() else np.flatnonzero(present)
-    if isinstance(kept, slice) and _in_order(rows, columns):
-        return Compressed.from_sorted(shape, rows, columns, values, weights)
-
-    def sort(numbers: Vector, weights: Vector | None = None) -> Compressed:
-        return Compressed.from_unsorted(shape, rows[kept], columns[kept], numbers[kept], weights)
-
-    entries = sort(values, None if weights is None else weights[kept])
+    cells = rows[kept], columns[kept]
+    numbers = values[kept], None if weights is None else weights[kept]
+    if _in_order(*cells):
+        return Compressed.from_sorted(shape, *cells, *numbers)
+    entries = Compressed.from_unsorted(shape, *cells, *numbers)
     if not (repeated := np.flatnonzero(entries.repeats())).size:
         return entries
     if duplicates != "error":
         return _merged(entries, duplicates)
-    order = sort(np.arange(float(len(values)))).values
+    order = Compressed.from_unsorted(shape, *cells, np.flatnonzero(present) * 1.0, None).values
     earliest = repeated[order[repeated + 1].argmin()]
     first, second = int(order[earliest]), int(order[earliest + 1])
     raise DuplicateError(*cell(first), first, second)
