@@ -203,7 +203,8 @@ def compress(
         return entries
     if duplicates != "error":
         return _merged(entries, duplicates)
-    order = Compressed.from_unsorted(shape, *cells, np.flatnonzero(present) * 1.0, None).values
+    places = np.flatnonzero(present).astype(np.float64)
+    order = Compressed.from_unsorted(shape, *cells, places, None).values
     earliest = repeated[order[repeated + 1].argmin()]
     first, second = int(order[earliest]), int(order[earliest + 1])
     raise DuplicateError(*cell(first), first, second)
