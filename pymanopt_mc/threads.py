@@ -1,27 +1,15 @@
-"""The threads that run the kernels, and their truce with the threads of BLAS.
-
-Kernels release the GIL and run on a plain pool: unlike Numba's `parallel=True`, that is safe under
-concurrent calls and after a fork.
-"""
+"""The number of the kernels' threads, and their truce with the threads of BLAS."""
 
 import os
-import queue
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pymanopt_mc.errors import check_count
-
-# A kernel and its arguments. It takes a counter first, from which it claims blocks of work.
-Task = tuple[Callable[..., None], tuple[Any, ...]]
-
-# Waking a thread takes about as long as this many multiply-adds in a kernel.
-_LEAST_SHARED_WORK = 400_000
 
 
 class _State:
@@ -29,28 +17,8 @@ class _State:
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.jobs: queue.SimpleQueue[_Job] = queue.SimpleQueue()
-        self.workers = 0
         self.runs = 0
         self.blas_limit: Any = None
-
-
-class _Job:
-    """One worker's part in some tasks. Whoever holds `lock` is at work, or has called it off."""
-
-    def __init__(self, work: Callable[[], None]) -> None:
-        self.work: Callable[[], None] | None = work
-        self.lock = threading.Lock()
-
-    def run(self) -> None:
-        # The caller runs the same kernels, so it raises whatever error they have.
-        with self.lock, suppress(Exception):
-            if self.work is not None:
-                self.work()
-
-    def finish(self) -> None:
-        with self.lock:
-            self.work = None
 
 
 _state = _State()
@@ -82,39 +50,6 @@ def _default_threads() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-def _serve(jobs: "queue.SimpleQueue[_Job]") -> None:
-    while True:
-        jobs.get().run()
-
-
-def share(tasks: Sequence[Task], work: float) -> None:
-    """Run independent tasks, of about `work` multiply-adds in all, on the threads."""
-    helpers = min(get_threads() - 1, int(work // _LEAST_SHARED_WORK))
-    if not helpers:
-        for function, arguments in tasks:
-            function(np.zeros(1, np.int64), *arguments)
-        return
-    calls = [(function, np.zeros(1, np.int64), arguments) for function, arguments in tasks]
-
-    def run() -> None:
-        for function, counter, arguments in calls:
-            function(counter, *arguments)
-
-    jobs = [_Job(run) for _ in range(helpers)]
-    if len(jobs) > _state.workers:
-        with _state.lock:
-            while _state.workers < len(jobs):
-                threading.Thread(target=_serve, args=(_state.jobs,), daemon=True).start()
-                _state.workers += 1
-    for job in jobs:
-        _state.jobs.put(job)
-    try:
-        run()
-    finally:
-        for job in jobs:
-            job.finish()
 
 
 @cache

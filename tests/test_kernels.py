@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mc as mc
 from pymanopt_mc import threads
+from pymanopt_mc.linalg import team
 from pymanopt_mc.sampling import Residual, compressed
 from pymanopt_mc.sampling.local import Pattern
 from pymanopt_mc.sampling.seam import Transposed
@@ -99,9 +100,31 @@ def test_several_sweeps_give_the_same_sums(weighted):
     case = make_case(210, 230, 0.9, weighted, 0)
     with mock.patch.object(compressed, "_SWEEP_BYTES", 512):
         for axis in 0, 1:
-            assert case.sampling._order(axis)._sweeps(np.empty((210, 8))) > 2
+            assert len(case.sampling._order(axis)._sweeps(8)) > 2
         check_multiply(case, 11, 3, -1.0, 0.25)
         check_line_gram(case, 11, 2)
+
+
+@pytest.mark.parametrize(("k", "weighted"), [(2, True), (10, False)])
+def test_kernels_compiled_for_a_width_agree_to_the_last_bit(k, weighted):
+    case = make_case(210, 230, 0.9, weighted, 0)
+    (left, step, bend), (right, other) = case.draw((3, case.m, k)), case.draw((2, case.n, k))
+
+    def passes():
+        return [
+            *case.sampling.multiply((left, right), (right, None))[0],
+            *case.sampling.multiply((left, right), (other, None))[0],
+            *case.sampling.multiply(None, (other, None))[0],
+            case.sampling.line_gram([left, step], right, other),
+            case.sampling.line_gram([left, step, bend], right, other),
+        ]
+
+    with mock.patch.object(compressed, "_SWEEP_BYTES", 512):
+        general = passes()
+        with mock.patch.object(compressed, "_LEAST_FITTED", 0):
+            assert len(case.sampling._order(0)._strips(12)) == 3
+            for found, expected in zip(passes(), general, strict=True):
+                assert_array_equal(found, expected)
 
 
 @quick
@@ -189,7 +212,10 @@ def test_sorting_is_stable_on_any_number_of_threads(m, n, count, workers):
     rng = np.random.default_rng([m, n, count])
     rows, columns = rng.integers(m, size=count), rng.integers(n, size=count)
     values, weights = rng.random((count, 2)).T
-    with mock.patch.multiple(threads, _chosen=workers, _LEAST_SHARED_WORK=1):
+    with (
+        mock.patch.object(threads, "_chosen", workers),
+        mock.patch.object(team, "_LEAST_SHARED_WORK", 1),
+    ):
         entries = compressed.Compressed.from_unsorted((m, n), rows, columns, values, weights)
     order = np.lexsort((columns, rows))
     found = entries.rows(), *entries.entries()

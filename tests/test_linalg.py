@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pymanopt_mc import set_threads
 from pymanopt_mc.linalg import blocks, dense
-from pymanopt_mc.linalg.compiler import STRIP
+from pymanopt_mc.linalg.compiler import LANES
 from pymanopt_mc.linalg.padding import padded
-from pymanopt_mc.linalg.thin import cross, product
+from pymanopt_mc.linalg.thin import cross, product, products, weighted_sum
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 
@@ -137,7 +137,8 @@ def test_a_singular_block_still_solves_a_consistent_system(rank):
 
 
 @pytest.mark.parametrize(
-    ("rows", "k", "width"), [(7, 3, 5), (20_003, 3, 11), (5_001, 17, 8), (60_000, 1, 1)]
+    ("rows", "k", "width"),
+    [(7, 3, 5), (20_003, 3, 11), (5_001, 17, 4), (3_002, 10, 27), (60_000, 1, 1)],
 )
 def test_thin_products_agree_with_blas_for_any_number_of_threads(rows, k, width):
     rng = np.random.default_rng(0)
@@ -146,24 +147,33 @@ def test_thin_products_agree_with_blas_for_any_number_of_threads(rows, k, width)
         rng.normal(size=(k, width)),
         rng.normal(size=(rows, width)),
     )
-    results = []
+    N, results = rng.normal(size=(width, width)), []
     try:
         for count in 1, 3:
             set_threads(count)
-            results.append([product(A, M), product(A, M, B), cross(A, B)])
+            sums = [products(A, M, B, N), weighted_sum(2, B, -0.5, B[::-1])]
+            results.append([product(A, M), product(A, M, B), cross(A, B), *sums])
     finally:
         set_threads(None)
-    for one, three, expected in zip(*results, [A @ M, A @ M + B, A.T @ B], strict=True):
+    formulas = [A @ M, A @ M + B, A.T @ B, A @ M + B @ N, 2 * B - B[::-1] / 2]
+    for one, three, expected in zip(*results, formulas, strict=True):
         assert_allclose(one, expected, atol=1e-10)
         assert np.array_equal(one, three)
-    for wrong in lambda: product(A, M, B[1:]), lambda: cross(A, B[1:]):
+    for wrong in (
+        lambda: product(A, M, B[1:]),
+        lambda: cross(A, B[1:]),
+        lambda: products(A, M, B[1:], N),
+        lambda: products(A, M, B, N[1:]),
+        lambda: weighted_sum(1, B, 1, B[1:]),
+    ):
         with pytest.raises(ValueError, match=r"shape|dimension"):
             wrong()
 
 
 @pytest.mark.parametrize("rows", [5, 3000])
-@pytest.mark.parametrize("widths", [(0, 0), (3, 0), (8, 0), (3, 3), (10, 10), (12, 12), (7, 2)])
-def test_padding_puts_matrices_side_by_side_before_zeros(rows, widths):
-    first, second = (np.random.default_rng(k).normal(size=(rows, k)) for k in widths)
-    expected = np.hstack([first, second, np.zeros((rows, -sum(widths) % STRIP))])
-    assert np.array_equal(padded(first, second), expected)
+@pytest.mark.parametrize("k", [0, 3, 8, 10])
+@pytest.mark.parametrize("count", [1, 2])
+def test_padding_puts_matrices_side_by_side_each_before_zeros(rows, k, count):
+    matrices = np.random.default_rng(k).normal(size=(count, rows, k))
+    expected = np.hstack([np.pad(A, [(0, 0), (0, -k % LANES)]) for A in matrices])
+    assert np.array_equal(padded(*matrices), expected)

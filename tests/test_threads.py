@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import textwrap
-import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -15,7 +15,8 @@ from threadpoolctl import threadpool_limits
 
 import pymanopt_mc as mc
 from pymanopt_mc import synthetic, threads
-from pymanopt_mc.linalg import blocks
+from pymanopt_mc.linalg import blocks, board, team
+from pymanopt_mc.linalg.compiler import kernel
 from pymanopt_mc.sampling import Residual, compressed
 from pymanopt_mc.sampling.local import Pattern
 
@@ -31,7 +32,7 @@ def restore_threads():
 @pytest.fixture(scope="module")
 def instance():
     instance = synthetic.low_rank(4200, 500, RANK, oversampling=3, skew=0.3, least_entries=20)
-    assert len(instance.observations) * RANK > 2 * threads._LEAST_SHARED_WORK
+    assert len(instance.observations) * RANK > 2 * team._LEAST_SHARED_WORK
     return instance
 
 
@@ -68,23 +69,56 @@ def test_results_are_bitwise_equal_for_any_number_of_threads(instance, monkeypat
         assert_array_equal(one, three)
 
 
-@pytest.mark.parametrize(("count", "work", "expected"), [(3, 1e9, 3), (1, 1e9, 1), (3, 10, 1)])
-def test_large_work_alone_is_shared(count, work, expected):
+@kernel
+def meet(crew, done, awaited):
+    """Each part waits for so many to have begun, which takes as many threads."""
+    for part in board.parts(crew, len(done)):
+        board._add(done.ctypes.data, part, 1)
+        for _ in range(10**9):
+            begun = 0
+            for other in range(awaited):
+                begun += board._read(done.ctypes.data, other) > 0
+            if begun == awaited:
+                break
+        else:
+            done[part] = 2
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_threads_work_at_the_same_time_even_after_a_sleep(count):
     mc.set_threads(count)
-    meeting, seen = threading.Barrier(expected, timeout=60), set()
 
-    def task(counter):
-        seen.add(threading.get_ident())
-        meeting.wait()
+    def they_meet():
+        time.sleep(0.05)
+        team.share(meet, 1e9, done := np.zeros(count, np.int64), count)
+        return (done == 1).all()
 
-    threads.share([(task, ())], work)
-    assert len(seen) == expected
+    team.share(meet, 1e9, np.zeros(count, np.int64), 0)
+    # On a busy machine a helper may give up waiting before the job is posted.
+    assert any(they_meet() for _ in range(10))
 
 
-def test_an_error_in_shared_work_reaches_the_caller():
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_each_part_is_done_once_before_the_call_returns(count):
+    mc.set_threads(count)
+    for size in [0, 1, 2, 3, 7, 100] * 300:
+        team.share(meet, 1e9, done := np.zeros(size, np.int64), 0)
+        assert (done == 1).all()
+
+
+@pytest.mark.parametrize(("count", "work", "shared"), [(3, 1e9, 1), (1, 1e9, 0), (3, 10, 0)])
+def test_large_work_alone_is_shared(count, work, shared):
+    mc.set_threads(count)
+    seen = []
+    team.share(seen.append, work)
+    assert seen == [team._team.address if shared else board.ALONE]
+
+
+def test_an_error_in_shared_work_reaches_the_caller_and_frees_the_team():
     mc.set_threads(2)
     with pytest.raises(ZeroDivisionError):
-        threads.share([(lambda counter: 1 / 0, ())], 1e9)
+        team.share(lambda crew: 1 / 0, 1e9)
+    assert not team._team.lock.locked()
 
 
 def test_fits_in_several_threads_agree(instance):

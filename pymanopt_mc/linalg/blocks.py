@@ -1,7 +1,7 @@
 """Many small symmetric matrices, one for each row of a factor.
 
 A row of an array holds one k × k matrix: its lower triangle, row by row, or if the row has only
-k numbers, its diagonal. Kernels factorise eight at a time, one to each lane of a vector.
+k numbers, its diagonal. Kernels factorise four at a time, one to each lane of a vector.
 """
 
 from functools import lru_cache
@@ -11,21 +11,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymanopt_mc.linalg.arrays import Matrix, Vector
-from pymanopt_mc.linalg.compiler import BATCH, inlined, kernel
+from pymanopt_mc.linalg.board import parts
+from pymanopt_mc.linalg.compiler import LANES, inlined, kernel
 from pymanopt_mc.linalg.dense import EPSILON
 from pymanopt_mc.linalg.padding import padded_empty, scratch
 from pymanopt_mc.linalg.simd import (
-    claim,
     gather_column,
     load,
     load_positions,
     maximum,
+    row,
     rows_at,
     splat,
     square_root,
     store,
 )
-from pymanopt_mc.threads import share
+from pymanopt_mc.linalg.team import share
 
 # Enough shares for threads to balance their load, and few enough to keep each long.
 _SHARES = 16
@@ -36,92 +37,82 @@ _TINY = 1e-200
 @inlined
 def _at(a: int, b: int) -> int:
     """Where entry (a, b) of a lower triangle lies in a row of vectors."""
-    return BATCH * (a * (a + 1) // 2 + b)
+    return LANES * (a * (a + 1) // 2 + b)
 
 
 @kernel
-def _factorize(counter: Any, groups: Any, members: Any, blocks: Any, ridge: Any, out: Any) -> None:
+def _factorize(team: int, groups: Any, members: Any, blocks: Any, ridge: Any, out: Any) -> None:
     """Store each factor L, with its diagonal inverted."""
     k = ridge.shape[1]
-    for _ in range(len(groups)):
-        part = claim(counter)
-        if part >= len(groups) - 1:
-            break
+    for part in parts(team, len(groups) - 1):
         for g in range(groups[part], groups[part + 1]):
-            rows = load_positions(members, BATCH * g)
+            rows = load_positions(members, LANES * g)
             for a in range(k):
                 for b in range(a + 1):
-                    entry = gather_column(rows_at(blocks, rows), _at(a, b) // BATCH)
+                    entry = gather_column(rows_at(blocks, rows), _at(a, b) // LANES)
                     rest = entry
                     for c in range(b):
-                        rest = rest - load(out, g, _at(a, c)) * load(out, g, _at(b, c))
+                        rest = rest - load(row(out, g), _at(a, c)) * load(row(out, g), _at(b, c))
                     if b < a:
-                        store(out, g, _at(a, b), rest * load(out, g, _at(b, b)))
+                        store(row(out, g), _at(a, b), rest * load(row(out, g), _at(b, b)))
                     else:
                         # A pivot that is lost in rounding must not blow the solution up.
                         least = splat(64 * k * EPSILON) * entry + splat(_TINY)
                         pivot = maximum(rest + gather_column(rows_at(ridge, rows), a), least)
-                        store(out, g, _at(a, a), splat(1.0) / square_root(pivot))
+                        store(row(out, g), _at(a, a), splat(1.0) / square_root(pivot))
 
 
 @kernel
-def _solve(counter: Any, groups: Any, members: Any, L: Any, rhs: Any, x: Any, out: Any) -> None:
+def _solve(team: int, groups: Any, members: Any, L: Any, rhs: Any, x: Any, out: Any) -> None:
     """Substitute forward and back; row `part` of x is scratch."""
     k = rhs.shape[1]
-    for _ in range(len(groups)):
-        part = claim(counter)
-        if part >= len(groups) - 1:
-            break
+    for part in parts(team, len(groups) - 1):
         for g in range(groups[part], groups[part + 1]):
-            rows = load_positions(members, BATCH * g)
+            rows = load_positions(members, LANES * g)
             for a in range(k):
                 rest = gather_column(rows_at(rhs, rows), a)
                 for c in range(a):
-                    rest = rest - load(L, g, _at(a, c)) * load(x, part, BATCH * c)
-                store(x, part, BATCH * a, rest * load(L, g, _at(a, a)))
+                    rest = rest - load(row(L, g), _at(a, c)) * load(row(x, part), LANES * c)
+                store(row(x, part), LANES * a, rest * load(row(L, g), _at(a, a)))
             for a in range(k - 1, -1, -1):
-                solved = load(x, part, BATCH * a) * load(L, g, _at(a, a))
-                store(x, part, BATCH * a, solved)
+                solved = load(row(x, part), LANES * a) * load(row(L, g), _at(a, a))
+                store(row(x, part), LANES * a, solved)
                 for c in range(a):
-                    rest = load(x, part, BATCH * c) - load(L, g, _at(a, c)) * solved
-                    store(x, part, BATCH * c, rest)
-            for lane in range(min(BATCH, len(out) - BATCH * g)):
+                    rest = load(row(x, part), LANES * c) - load(row(L, g), _at(a, c)) * solved
+                    store(row(x, part), LANES * c, rest)
+            for lane in range(min(LANES, len(out) - LANES * g)):
                 for a in range(k):
-                    out[BATCH * g + lane, a] = x[part, BATCH * a + lane]
+                    out[LANES * g + lane, a] = x[part, LANES * a + lane]
 
 
 @kernel
-def _invert(counter: Any, groups: Any, L: Any, k: int, M: Any, out: Any) -> None:
+def _invert(team: int, groups: Any, L: Any, k: int, M: Any, out: Any) -> None:
     """Form M = L⁻¹ in row `part` of the scratch, then MᵀM."""
-    for _ in range(len(groups)):
-        part = claim(counter)
-        if part >= len(groups) - 1:
-            break
+    for part in parts(team, len(groups) - 1):
         for g in range(groups[part], groups[part + 1]):
             for a in range(k):
                 for b in range(a):
                     rest = splat(0.0)
                     for c in range(b, a):
-                        rest = rest - load(L, g, _at(a, c)) * load(M, part, _at(c, b))
-                    store(M, part, _at(a, b), rest * load(L, g, _at(a, a)))
-                store(M, part, _at(a, a), load(L, g, _at(a, a)))
+                        rest = rest - load(row(L, g), _at(a, c)) * load(row(M, part), _at(c, b))
+                    store(row(M, part), _at(a, b), rest * load(row(L, g), _at(a, a)))
+                store(row(M, part), _at(a, a), load(row(L, g), _at(a, a)))
             for a in range(k):
                 for b in range(a + 1):
                     entry = splat(0.0)
                     for c in range(a, k):
-                        entry = entry + load(M, part, _at(c, a)) * load(M, part, _at(c, b))
-                    store(M, part, _at(a, b), entry)
-            for lane in range(min(BATCH, len(out) - BATCH * g)):
+                        entry = entry + load(row(M, part), _at(c, a)) * load(
+                            row(M, part), _at(c, b)
+                        )
+                    store(row(M, part), _at(a, b), entry)
+            for lane in range(min(LANES, len(out) - LANES * g)):
                 for t in range(out.shape[1]):
-                    out[BATCH * g + lane, t] = M[part, BATCH * t + lane]
+                    out[LANES * g + lane, t] = M[part, LANES * t + lane]
 
 
 @kernel
-def _apply(counter: Any, bounds: Any, blocks: Any, x: Any, out: Any) -> None:
-    for _ in range(len(bounds)):
-        part = claim(counter)
-        if part >= len(bounds) - 1:
-            break
+def _apply(team: int, bounds: Any, blocks: Any, x: Any, out: Any) -> None:
+    for part in parts(team, len(bounds) - 1):
         for i in range(bounds[part], bounds[part + 1]):
             t = np.uint64(0)
             for a in range(np.uint64(x.shape[1])):
@@ -139,7 +130,7 @@ def apply(blocks: Matrix, x: Matrix) -> Matrix:
         return blocks * x
     out, bounds = np.empty(x.shape), np.arange(_SHARES + 1) * len(x) // _SHARES
     arguments = (bounds, np.ascontiguousarray(blocks), np.ascontiguousarray(x), out)
-    share([(_apply, arguments)], 8 * blocks.size)
+    share(_apply, 8 * blocks.size, *arguments)
     return out
 
 
@@ -208,25 +199,25 @@ class BlockCholesky:
 
     def __init__(self, blocks: Matrix, ridge: Matrix) -> None:
         count, k = self._shape = ridge.shape
-        groups = -(-count // BATCH)
-        self._members = np.minimum(np.arange(groups * BATCH, dtype=np.int32), count - 1)
+        groups = -(-count // LANES)
+        self._members = np.minimum(np.arange(groups * LANES, dtype=np.int32), count - 1)
         self._groups = np.arange(_SHARES + 1) * groups // _SHARES
-        self._factors = padded_empty(groups, BATCH * blocks.shape[1])
+        self._factors = padded_empty(groups, LANES * blocks.shape[1])
         arguments = (np.ascontiguousarray(blocks), np.array(ridge, order="C"), self._factors)
-        share([(_factorize, (self._groups, self._members, *arguments))], count * k**3)
+        share(_factorize, count * k**3, self._groups, self._members, *arguments)
 
     def solve(self, rhs: Matrix) -> Matrix:
         """Solve each block's system for its row of `rhs`."""
         count, k = rhs.shape
         out = np.empty((count, k))
-        arguments = (self._factors, np.ascontiguousarray(rhs), scratch(_SHARES, BATCH * k), out)
-        share([(_solve, (self._groups, self._members, *arguments))], 2 * count * k**2)
+        arguments = (self._factors, np.ascontiguousarray(rhs), scratch(_SHARES, LANES * k), out)
+        share(_solve, 2 * count * k**2, self._groups, self._members, *arguments)
         return out
 
     def inverse(self) -> Matrix:
         """The inverse blocks."""
         count, k = self._shape
         out = np.empty((count, k * (k + 1) // 2))
-        work = scratch(_SHARES, BATCH * out.shape[1])
-        share([(_invert, (self._groups, self._factors, k, work, out))], count * k**3)
+        work = scratch(_SHARES, LANES * out.shape[1])
+        share(_invert, count * k**3, self._groups, self._factors, k, work, out)
         return out

@@ -6,66 +6,64 @@ from typing import Any
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.linalg.compiler import STRIP, kernel
-from pymanopt_mc.linalg.simd import claim, copy_row, store, zero_strip
-from pymanopt_mc.threads import share
+from pymanopt_mc.linalg.board import parts
+from pymanopt_mc.linalg.compiler import GAP, LANES, LINE, kernel
+from pymanopt_mc.linalg.simd import load_before, row, store
+from pymanopt_mc.linalg.team import MOVE, share
 
-# Rows that a thread claims at once. For fewer, NumPy is done before a kernel has started.
-ROWS = 1024
-# Moving a number that is not in the cache takes about as long as this many multiply-adds.
-MOVE = 4
-# The numbers in a cache line.
-LINE = 8
-# Processors fetch cache lines in pairs and beyond, so threads must write this far apart.
-GAP = 4 * LINE
+# The rows in one part of a kernel's work on a thin matrix.
+STRETCH = 256
+# With fewer rows, NumPy is done before a kernel has started.
+LEAST_ROWS = 1000
 # Stands for a matrix that is left out, so that one compiled kernel serves both cases.
 NOTHING = np.empty((0, 0))
 
 
 @kernel
-def _pad(counter: Any, first: Any, second: Any, out: Any) -> None:
-    for _ in range(len(out)):
-        start = claim(counter) * ROWS
-        if start >= len(out):
-            break
-        for i in range(start, min(start + ROWS, len(out))):
-            store(out, i, out.shape[1] - STRIP, zero_strip())
-            copy_row(first, i, out, i, 0, first.shape[1])
-            copy_row(second, i, out, i, first.shape[1], second.shape[1])
+def _pad(team: int, first: Any, second: Any, out: Any) -> None:
+    half = out.shape[1] // 2 if second.size else out.shape[1]
+    for part in parts(team, -(-len(out) // STRETCH)):
+        for i in range(part * STRETCH, min((part + 1) * STRETCH, len(out))):
+            for c in range(0, half, LANES):
+                store(row(out, i), c, load_before(row(first, i), c, first.shape[1]))
+                if second.size:
+                    store(row(out, i), half + c, load_before(row(second, i), c, first.shape[1]))
 
 
 def plain(matrix: Matrix) -> Matrix:
     """The matrix in the one layout and type that kernels are compiled for."""
-    flags = matrix.flags
-    return (
-        matrix
-        if flags.carray and matrix.dtype == np.float64
-        else np.array(matrix, np.float64, order="C")
-    )
+    if matrix.flags.carray and matrix.dtype == np.float64:
+        return matrix
+    return np.array(matrix, np.float64, order="C")
+
+
+def whole_strips(columns: int) -> int:
+    """The width of a padded row."""
+    return -(-columns // LANES) * LANES
 
 
 def padded_empty(rows: int, columns: int) -> Matrix:
     """Allocate rows of whole strips, from the start of a cache line."""
-    width = -(-columns // STRIP) * STRIP
+    width = whole_strips(columns)
     buffer = np.empty(rows * width + LINE)
     start = -ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) // buffer.itemsize % LINE
     return buffer[start : start + rows * width].reshape(rows, width)
 
 
 def scratch(rows: int, columns: int) -> Matrix:
-    """Zeroed rows of at least this width, in which threads can work side by side."""
-    out = padded_empty(rows, columns + GAP)
-    out.fill(0.0)
-    return out
+    """Rows of at least this width, in which threads can work side by side."""
+    return padded_empty(rows, columns + GAP)
 
 
-def padded(first: Matrix, second: Matrix | None = None) -> Matrix:
-    """Copy a matrix, or two side by side, into rows of whole strips filled up with zeros."""
-    second = np.empty((len(first), 0)) if second is None else second
-    k, width = first.shape[1], first.shape[1] + second.shape[1]
-    out = padded_empty(len(first), width)
-    if len(out) > ROWS and width:
-        share([(_pad, (plain(first), plain(second), out))], MOVE * out.size)
-    else:
-        out[:, :k], out[:, k:width], out[:, width:] = first, second, 0.0
+def padded(first: Matrix, second: Matrix = NOTHING) -> Matrix:
+    """Copy a matrix, or two of one shape side by side, each with zeros up to whole strips."""
+    (rows, k), half = first.shape, whole_strips(first.shape[1])
+    out = padded_empty(rows, 2 * half if second.size else half)
+    if rows < LEAST_ROWS:
+        out.fill(0.0)
+        out[:, :k] = first
+        if second.size:
+            out[:, half : half + k] = second
+    elif k:
+        share(_pad, 2 * MOVE * out.size, plain(first), plain(second), out)
     return out

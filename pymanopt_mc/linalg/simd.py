@@ -1,7 +1,8 @@
 """Explicit vectors for Numba kernels, since LLVM does not vectorise across gathered rows by itself.
 
-A batch has a number for each of eight entries or rows, a strip is a register's worth of one row,
-and a tile has a strip of each of eight rows. Arrays must be C-contiguous; nothing checks bounds.
+A vector has four numbers: a strip of one row, or a batch with a number for each of four entries.
+A tile has a strip of each of four rows. A row is given by its address. Arrays must be
+C-contiguous; nothing checks bounds.
 """
 
 import operator
@@ -10,155 +11,152 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import overload
+from numba.core import cgutils
+from numba.extending import lower_builtin, type_callable
 
 from pymanopt_mc.linalg.compiler import (
-    BATCH,
-    BATCH_TYPE,
-    HAS_AVX512,
+    DOUBLES,
     I32,
     I64,
-    POSITIONS_TYPE,
-    ROWS_TYPE,
-    STRIP,
-    STRIP_TYPE,
-    TILE_TYPE,
+    LANES,
+    POSITIONS,
+    ROW,
+    ROWS,
+    TILE,
+    VECTOR,
     Call,
-    doubles,
-    inlined,
+    VectorType,
     instruction,
 )
 
-# The least row that the instructions named `within` can take. Only AVX-512 masks lanes cheaply.
-NARROWEST = 1 if HAS_AVX512 else STRIP
+
+@instruction(ROW)
+def row(call: Call) -> Any:
+    """row(matrix, i): the address of a row."""
+    return call.row(call.integer(1))
 
 
-@instruction(BATCH_TYPE)
+@instruction(ROW)
+def workspace(call: Call) -> Any:
+    """workspace(scratch, i, strips): room for a vector for each item of the tuple `strips`.
+
+    LLVM keeps them in registers. If the tuple is empty, the room is row i of the scratch.
+    """
+    if not len(call.types[2]):
+        return call.row(call.integer(1))
+    vectors = cgutils.alloca_once(call.builder, ir.ArrayType(DOUBLES, len(call.types[2])))
+    return call.builder.bitcast(vectors, DOUBLES.element.as_pointer())
+
+
+@instruction(VECTOR)
 def splat(call: Call) -> Any:
-    """splat(x): a batch with the float x in every lane."""
-    return call.splat(call.values[0], BATCH)
+    """splat(x): a vector with the float x in every lane."""
+    return call.splat(call.values[0])
 
 
-@instruction(STRIP_TYPE)
-def zero_strip(call: Call) -> Any:
-    """zero_strip(): a strip of zeros."""
+@instruction(VECTOR)
+def zeros(call: Call) -> Any:
+    """zeros(): a vector of zeros."""
     call.keep_loops_rolled()
-    return doubles(STRIP)(None)
+    return DOUBLES(None)
 
 
-@instruction(TILE_TYPE)
+@instruction(TILE)
 def zero_tile(call: Call) -> Any:
-    """zero_tile(): a tile of zeros."""
-    return call.pack([doubles(STRIP)(None)] * BATCH)
+    """zero_tile(): a tile of zeros, with the sign that lets LLVM leave out their addition."""
+    return call.pack([DOUBLES([-0.0] * LANES)] * LANES)
 
 
-@instruction(BATCH_TYPE)
+@instruction(VECTOR)
 def load(call: Call) -> Any:
-    """load(matrix, i, c): the batch that starts at matrix[i, c]."""
-    return call.load(call.address(call.integer(2), call.integer(1)), BATCH)
-
-
-@instruction(STRIP_TYPE)
-def load_strip(call: Call) -> Any:
-    """load_strip(matrix, i, c): the strip that starts at matrix[i, c]."""
-    return call.load(call.address(call.integer(2), call.integer(1)), STRIP)
+    """load(row, c): row[c : c + 4]."""
+    return call.load(call.at(call.values[0], call.integer(1)))
 
 
 @instruction(types.none)
 def store(call: Call) -> None:
-    """store(matrix, i, c, vector): write a batch or a strip from matrix[i, c] on."""
-    call.store(call.address(call.integer(2), call.integer(1)), call.values[3])
+    """store(row, c, vector): write row[c : c + 4]."""
+    call.store(call.at(call.values[0], call.integer(1)), call.values[2])
 
 
-@instruction(types.none)
-def keep_rolled(call: Call) -> None:
-    """keep_rolled(): tell LLVM not to unroll the loops around this call."""
+def _before_end(call: Call) -> tuple[Any, Any]:
+    """For the arguments (row, c, end): the address of row[c], and the lanes before row[end]."""
+    address = call.vector_at(call.at(call.values[0], call.integer(1)))
+    return address, call.first_lanes(call.builder.sub(call.integer(2), call.integer(1)))
+
+
+@instruction(VECTOR)
+def load_before(call: Call) -> Any:
+    """load_before(row, c, end): `load`, with zeros in place of row[end:], which is not read."""
     call.keep_loops_rolled()
-
-
-@inlined
-def strip_start(c: int, width: int) -> int:
-    """Move a row's last strip back, so that it overlaps its neighbour and not the next row."""
-    return max(min(c, width - STRIP), 0)
-
-
-@instruction(STRIP_TYPE)
-def load_within(call: Call) -> Any:
-    """load_within(matrix, i, c): the strip from a `strip_start`, with zeros past a narrow row."""
-    return call.load_within(call.integer(1))
-
-
-@instruction(TILE_TYPE)
-def gather_within(call: Call) -> Any:
-    """gather_within(matrix, positions, c): `load_within` for each row of a tile."""
-    return call.pack([call.load_within(row) for row in call.parts(1)])
+    address, lanes = _before_end(call)
+    return call.llvm(f"masked.load.v{LANES}f64.p0", DOUBLES, address, I32(8), lanes, DOUBLES(None))
 
 
 @instruction(types.none)
-def scatter_within(call: Call) -> None:
-    """scatter_within(matrix, positions, c, tile): write what `gather_within` reads."""
-    for row, strip in zip(call.parts(1), call.parts(3), strict=True):
-        call.store_within(row, strip)
+def store_before(call: Call) -> None:
+    """store_before(row, c, end, vector): `store`, but leave row[end:] alone."""
+    call.keep_loops_rolled()
+    address, lanes = _before_end(call)
+    call.llvm(f"masked.store.v{LANES}f64.p0", ir.VoidType(), call.values[3], address, I32(8), lanes)
 
 
-@inlined
-def copy_row(source: Any, i: int, target: Any, j: int, offset: int, count: int) -> None:
-    """target[j, offset : offset + count] = source[i, :count]."""
-    if count < STRIP:
-        for c in range(STRIP - 1):
-            if c < count:
-                target[j, offset + c] = source[i, c]
-    else:
-        for c in range(0, count - STRIP, STRIP):
-            keep_rolled()
-            store(target, j, offset + c, load_strip(source, i, c))
-        store(target, j, offset + count - STRIP, load_strip(source, i, count - STRIP))
-
-
-@instruction(BATCH_TYPE)
+@instruction(VECTOR)
 def load_entries(call: Call) -> Any:
-    """load_entries(array, e): the batch that starts at array[e], or ones if the array is None."""
+    """load_entries(array, e): array[e : e + 4], or ones if the array is None."""
     if call.types[0] == types.none:
-        return doubles(BATCH)([1.0] * BATCH)
-    return call.load(call.address(call.integer(1)), BATCH)
+        return DOUBLES([1.0] * LANES)
+    return call.load(call.at(call.array().data, call.integer(1)))
 
 
-@instruction(POSITIONS_TYPE)
+@instruction(POSITIONS)
 def load_positions(call: Call) -> Any:
-    """load_positions(array, e): array[e : e + 8], from 32-bit integers."""
-    builder, start = call.builder, call.integer(1)
-    addresses = [call.address(builder.add(start, I64(lane))) for lane in range(BATCH)]
-    return call.pack([builder.zext(builder.load(address), I64) for address in addresses])
+    """load_positions(array, e): array[e : e + 4], from 32-bit integers."""
+    start = call.at(call.array().data, call.integer(1))
+    numbers = [call.builder.load(call.at(start, I64(lane))) for lane in range(LANES)]
+    return call.pack([call.builder.zext(number, I64) for number in numbers])
 
 
-@instruction(POSITIONS_TYPE)
+@instruction(POSITIONS)
 def consecutive(call: Call) -> Any:
-    """consecutive(first, last): eight positions from the first on, repeating the last."""
+    """consecutive(first, last): four positions from the first on, repeating the last."""
     builder, first, last = call.builder, call.integer(0), call.integer(1)
-    positions = [builder.add(first, I64(lane)) for lane in range(BATCH)]
+    positions = [builder.add(first, I64(lane)) for lane in range(LANES)]
     return call.pack(
         [builder.select(builder.icmp_signed("<", i, last), i, last) for i in positions]
     )
 
 
-@instruction(BATCH_TYPE)
+@instruction(VECTOR)
 def keep_first(call: Call) -> Any:
-    """keep_first(batch, count): the batch, with zeros from lane `count` on."""
-    lanes = call.first_lanes(call.integer(1))
-    return call.builder.select(lanes, call.values[0], doubles(BATCH)(None))
+    """keep_first(vector, count): the vector, with zeros from lane `count` on."""
+    return call.builder.select(call.first_lanes(call.integer(1)), call.values[0], DOUBLES(None))
 
 
-@instruction(ROWS_TYPE)
+@instruction(ROWS)
 def rows_at(call: Call) -> Any:
     """rows_at(matrix, positions): the addresses of these rows."""
-    return call.pack([call.address(I64(0), row) for row in call.parts(1)])
+    return call.pack([call.row(i) for i in call.parts(1)])
 
 
-@instruction(TILE_TYPE)
+@instruction(ROWS)
+def advanced(call: Call) -> Any:
+    """advanced(rows, c): the same rows, from column c on."""
+    return call.pack(call.along_rows())
+
+
+@instruction(TILE)
 def gather(call: Call) -> Any:
     """gather(rows, c): the tile that starts at column c."""
     call.keep_loops_rolled()
-    return call.pack([call.load(address, STRIP) for address in call.along_rows()])
+    return call.pack([call.load(address) for address in call.along_rows()])
+
+
+@instruction(types.none)
+def scatter(call: Call) -> None:
+    """scatter(rows, c, tile): write what `gather` reads."""
+    for address, strip in zip(call.along_rows(), call.parts(2), strict=True):
+        call.store(address, strip)
 
 
 @instruction(types.none)
@@ -169,118 +167,110 @@ def prefetch(call: Call) -> None:
         call.llvm("prefetch.p0", ir.VoidType(), address, I32(0), I32(3), I32(1))
 
 
-@instruction(BATCH_TYPE)
+@instruction(VECTOR)
 def gather_column(call: Call) -> Any:
     """gather_column(rows, c): the batch of column c."""
-    return call.collect(call.along_rows())
+    batch = DOUBLES(None)
+    for lane, address in enumerate(call.along_rows()):
+        batch = call.builder.insert_element(batch, call.builder.load(address), I32(lane))
+    return batch
 
 
-@instruction(TILE_TYPE)
+@instruction(TILE)
 def spread_column(call: Call) -> Any:
     """spread_column(rows, c): the tile whose strips repeat the numbers of column c."""
     call.keep_loops_rolled()
-    return call.pack([call.splat(call.builder.load(at), STRIP) for at in call.along_rows()])
+    return call.pack([call.splat(call.builder.load(address)) for address in call.along_rows()])
 
 
-@instruction(TILE_TYPE)
+@instruction(TILE)
 def spread_row(call: Call) -> Any:
-    """spread_row(matrix, i, positions): the tile whose strips repeat matrix[i, positions]."""
+    """spread_row(row, positions): the tile whose strips repeat the numbers row[positions]."""
     call.keep_loops_rolled()
-    addresses = [call.address(column, call.integer(1)) for column in call.parts(2)]
-    return call.pack([call.splat(call.builder.load(address), STRIP) for address in addresses])
+    addresses = [call.at(call.values[0], column) for column in call.parts(1)]
+    return call.pack([call.splat(call.builder.load(address)) for address in addresses])
 
 
-@instruction(TILE_TYPE)
+@instruction(TILE)
 def spread(call: Call) -> Any:
     """spread(batch): the tile whose strips repeat the batch's numbers."""
-    return call.pack([call.spread(call.values[0], lane) for lane in range(BATCH)])
+    batch = call.values[0]
+    return call.pack([call.shuffle(batch, batch, [lane] * LANES) for lane in range(LANES)])
 
 
-@instruction(TILE_TYPE)
+@instruction(TILE)
 def multiply_add(call: Call) -> Any:
     """multiply_add(total, tile, strip): total + tile * strip[None, :]."""
     pairs = zip(call.parts(0), call.parts(1), strict=True)
-    return call.pack([call.math("fmuladd", row, call.values[2], total) for total, row in pairs])
+    return call.pack([call.math("fmuladd", own, call.values[2], total) for total, own in pairs])
 
 
-@instruction(TILE_TYPE)
+@instruction(TILE)
 def times(call: Call) -> Any:
     """times(a, b): the product of two tiles, entry by entry."""
     return call.pack(list(map(call.builder.fmul, call.parts(0), call.parts(1))))
 
 
-@instruction(STRIP_TYPE)
+@instruction(VECTOR)
 def combine(call: Call) -> Any:
     """combine(total, a, b): total + (a * b).sum(axis=0), for two tiles."""
-    # Two short chains, neither of which waits for the total.
-    pairs = list(zip(call.parts(1), call.parts(2), strict=True))
-    halves = [call.builder.fmul(*pair) for pair in pairs[:2]]
-    for row, pair in enumerate(pairs[2:]):
-        halves[row % 2] = call.math("fmuladd", *pair, halves[row % 2])
-    return call.builder.fadd(call.values[0], call.builder.fadd(*halves))
+    # The chain of products does not wait for the total.
+    first, *others = zip(call.parts(1), call.parts(2), strict=True)
+    products = call.builder.fmul(*first)
+    for pair in others:
+        products = call.math("fmuladd", *pair, products)
+    return call.builder.fadd(call.values[0], products)
 
 
-@instruction(BATCH_TYPE)
+@instruction(VECTOR)
 def row_sums(call: Call) -> Any:
     """row_sums(tile): tile.sum(axis=1), in rounds that each merge pairs of rows."""
-    rows, span = call.parts(0), 1
-    while span < STRIP:
-        own = [lane + STRIP * bool(lane & span) for lane in range(STRIP)]
-        other = [(lane ^ span) + STRIP * bool(lane & span) for lane in range(STRIP)]
+    rows = call.parts(0)
+    for span in 1, 2:
+        own = [lane + LANES * bool(lane & span) for lane in range(LANES)]
+        other = [(lane ^ span) + LANES * bool(lane & span) for lane in range(LANES)]
         rows = [
-            call.builder.fadd(call.shuffle(a, b, own), call.shuffle(a, b, other))
+            # The fence keeps LLVM from choosing the slow horizontal addition.
+            call.builder.fadd(
+                call.shuffle(a, b, own), call.math("arithmetic.fence", call.shuffle(a, b, other))
+            )
             for a, b in zip(rows[::2], rows[1::2], strict=True)
         ]
-        span *= 2
-    return call.shuffle(rows[0], rows[-1], list(range(BATCH)))
+    return rows[0]
 
 
 @instruction(types.float64)
 def total(call: Call) -> Any:
-    """total(batch): the sum of the lanes."""
-    batch = call.values[0]
-    for span in (4, 2, 1):
-        swapped = call.shuffle(batch, batch, [lane ^ span for lane in range(BATCH)])
-        batch = call.builder.fadd(batch, swapped)
-    return call.builder.extract_element(batch, I32(0))
+    """total(vector): the sum of the lanes."""
+    vector = call.values[0]
+    for span in 2, 1:
+        swapped = call.shuffle(vector, vector, [lane ^ span for lane in range(LANES)])
+        vector = call.builder.fadd(vector, swapped)
+    return call.builder.extract_element(vector, I32(0))
 
 
-@instruction(types.float64)
-def extract(call: Call) -> Any:
-    """extract(batch, lane): one lane."""
-    return call.builder.extract_element(call.values[0], call.integer(1))
-
-
-@instruction(BATCH_TYPE)
+@instruction(VECTOR)
 def square_root(call: Call) -> Any:
-    """square_root(batch), lane by lane."""
+    """square_root(vector), lane by lane."""
     return call.math("sqrt", call.values[0])
 
 
-@instruction(BATCH_TYPE)
+@instruction(VECTOR)
 def maximum(call: Call) -> Any:
     """maximum(a, b), lane by lane."""
     return call.math("maxnum", *call.values)
 
 
-@instruction(types.int64)
-def claim(call: Call) -> Any:
-    """claim(counter): the next block of work; threads that share a counter never get the same."""
-    return call.builder.atomic_rmw("add", call.address(I64(0)), I64(1), "monotonic")
-
-
 def _define(operation: Callable[[Any, Any], Any], name: str) -> None:
-    @instruction(BATCH_TYPE)
-    def apply(call: Call) -> Any:
-        return getattr(call.builder, name)(*call.values, flags=("contract",))
+    """Give vectors an operator. An `overload` would be compiled again in each process."""
 
-    def select(a: Any, b: Any) -> Any:
-        def implementation(a: Any, b: Any) -> Any:
-            return apply(a, b)
+    @type_callable(operation)  # type: ignore[untyped-decorator]
+    def result(_: Any) -> Any:
+        return lambda a, b: VECTOR if a == b == VECTOR else None
 
-        return implementation if a == b == BATCH_TYPE else None
-
-    overload(operation)(select)
+    @lower_builtin(operation, VectorType, VectorType)  # type: ignore[untyped-decorator]
+    def emit(_: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return getattr(builder, name)(*values, flags=("contract",))
 
 
 _define(operator.add, "fadd")

@@ -1,6 +1,6 @@
-"""The two products of a tall, thin matrix, on the kernels' threads.
+"""Sums and products of tall, thin matrices, on the kernels' threads.
 
-They are bound by memory, so a second thread and a saved temporary count for more than BLAS's skill.
+BLAS is slow at such shapes, and each thread finds its own rows of the last result in its cache.
 """
 
 from typing import Any
@@ -8,92 +8,135 @@ from typing import Any
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.linalg.compiler import BATCH, STRIP, kernel
-from pymanopt_mc.linalg.padding import GAP, MOVE, NOTHING, ROWS, plain
+from pymanopt_mc.linalg.board import parts
+from pymanopt_mc.linalg.compiler import LANES, inlined, kernel
+from pymanopt_mc.linalg.padding import LEAST_ROWS, NOTHING, STRETCH, plain
 from pymanopt_mc.linalg.simd import (
-    NARROWEST,
-    claim,
     consecutive,
-    gather_within,
-    load_within,
+    gather,
+    load,
     multiply_add,
+    row,
     rows_at,
-    scatter_within,
+    scatter,
     spread_column,
     spread_row,
-    strip_start,
     zero_tile,
 )
-from pymanopt_mc.threads import share
+from pymanopt_mc.linalg.team import MOVE, share
 
-# Smaller matrices lie in the cache, where BLAS is done before a second thread has woken.
-_LEAST_SIZE = 50_000
-# A sum over rows has at most this many parts, whatever the number of threads.
-_PARTS = 32
-# Rows whose stretch of both matrices stays in the first-level cache.
-_STRETCH = 64
+# Three tiles of a result are formed at once: with their operands they fill sixteen registers.
+_PANEL = 3 * LANES
+
+
+@inlined
+def _strips(first: int, width: int) -> tuple[int, int, int]:
+    """Where a panel's strips start. Those past the row's end move back, and overlap another."""
+    last = width - LANES
+    return min(first, last), min(first + LANES, last), min(first + 2 * LANES, last)
+
+
+@inlined
+def _add_outer(panel: Any, column: Any, line: Any, strips: Any) -> Any:
+    """Add the outer product of a spread column with a row's strips."""
+    return (
+        multiply_add(panel[0], column, load(line, strips[0])),
+        multiply_add(panel[1], column, load(line, strips[1])),
+        multiply_add(panel[2], column, load(line, strips[2])),
+    )
+
+
+@inlined
+def _put(rows: Any, strips: Any, panel: Any) -> None:
+    scatter(rows, strips[0], panel[0])
+    scatter(rows, strips[1], panel[1])
+    scatter(rows, strips[2], panel[2])
 
 
 @kernel
-def _product(counter: Any, A: Any, M: Any, base: Any, out: Any) -> None:
-    for _ in range(len(out)):
-        start = claim(counter) * ROWS
-        if start >= len(out):
-            break
-        for i in range(start, min(start + ROWS, len(out)), BATCH):
-            rows = consecutive(i, len(out) - 1)
-            for first in range(0, out.shape[1], STRIP):
-                c = strip_start(first, out.shape[1])
-                tile = gather_within(base, rows, c) if base.shape[1] else zero_tile()
-                for a in range(A.shape[1]):
-                    tile = multiply_add(
-                        tile, spread_column(rows_at(A, rows), a), load_within(M, a, c)
-                    )
-                scatter_within(out, rows, c, tile)
+def _products(team: int, A: Any, M: Any, B: Any, N: Any, base: Any, out: Any) -> None:
+    for part in parts(team, -(-len(out) // STRETCH)):
+        for i in range(part * STRETCH, min((part + 1) * STRETCH, len(out)), LANES):
+            lines = consecutive(i, len(out) - 1)
+            for first in range(0, out.shape[1], _PANEL):
+                at, panel = _strips(first, out.shape[1]), (zero_tile(), zero_tile(), zero_tile())
+                if len(base):
+                    rows = rows_at(base, lines)
+                    panel = gather(rows, at[0]), gather(rows, at[1]), gather(rows, at[2])
+                for a in range(len(M)):
+                    panel = _add_outer(panel, spread_column(rows_at(A, lines), a), row(M, a), at)
+                for b in range(len(N)):
+                    panel = _add_outer(panel, spread_column(rows_at(B, lines), b), row(N, b), at)
+                _put(rows_at(out, lines), at, panel)
 
 
 @kernel
-def _cross(counter: Any, parts: int, A: Any, B: Any, out: Any) -> None:
-    """Each part adds up its own rows of `out`, as many as A has columns in whole batches."""
-    height = len(out) // parts
-    for _ in range(parts):
-        part = claim(counter)
-        if part >= parts:
-            break
-        begin, end = part * len(A) // parts, (part + 1) * len(A) // parts
-        for start in range(begin, end, _STRETCH):
-            stop = min(start + _STRETCH, end)
-            for a in range(0, A.shape[1], BATCH):
-                rows = consecutive(part * height + a, len(out))
-                columns = consecutive(a, A.shape[1] - 1)
-                for place in range(0, B.shape[1], STRIP):
-                    c = strip_start(place, B.shape[1])
-                    tile = gather_within(out, rows, place) if start > begin else zero_tile()
-                    for i in range(start, stop):
-                        tile = multiply_add(tile, spread_row(A, i, columns), load_within(B, i, c))
-                    # Strips that overlap stay apart until their sums are complete.
-                    scatter_within(out, rows, place if stop < end else c, tile)
+def _cross(team: int, count: int, A: Any, B: Any, out: Any) -> None:
+    """Each of `count` parts of the rows writes its own product, one below the other."""
+    k = A.shape[1]
+    for part in parts(team, count):
+        for a in range(0, k, LANES):
+            columns, lines = consecutive(a, k - 1), consecutive(part * k + a, part * k + k - 1)
+            for first in range(0, B.shape[1], _PANEL):
+                at, panel = _strips(first, B.shape[1]), (zero_tile(), zero_tile(), zero_tile())
+                for i in range(part * len(A) // count, (part + 1) * len(A) // count):
+                    panel = _add_outer(panel, spread_row(row(A, i), columns), row(B, i), at)
+                _put(rows_at(out, lines), at, panel)
 
 
-def product(A: Matrix, M: Matrix, base: Matrix | None = None) -> Matrix:
-    """A M + base, for a tall A."""
-    if A.size < _LEAST_SIZE or M.shape[1] < NARROWEST:
-        return A @ M if base is None else A @ M + base
+@kernel
+def _sum(team: int, count: int, a: float, A: Any, b: float, B: Any, out: Any) -> None:
+    for part in parts(team, count):
+        start, stop = part * len(out) // count, (part + 1) * len(out) // count
+        for e in range(np.uint64(start), np.uint64(stop)):
+            out[e] = a * A[e] + b * B[e]
+
+
+def _is_small(A: Matrix, width: int) -> bool:
+    return len(A) < LEAST_ROWS or width < LANES
+
+
+def _multiplied(A: Matrix, M: Matrix, B: Matrix, N: Matrix, base: Matrix) -> Matrix:
     out = np.empty((len(A), M.shape[1]))
-    if A.shape[1] != len(M) or (base is not None and base.shape != out.shape):
-        raise ValueError(f"the shapes in A M + base do not agree: A is {A.shape}, M is {M.shape}")
-    arguments = plain(A), plain(M), NOTHING if base is None else plain(base), out
-    share([(_product, arguments)], out.size * (len(M) + 2 * MOVE))
+    second = B is NOTHING or (B.shape[1] == len(N) and (len(B), N.shape[1]) == out.shape)
+    if A.shape[1] != len(M) or not second or (base is not NOTHING and base.shape != out.shape):
+        shapes = [matrix.shape for matrix in (A, M, B, N, base) if matrix is not NOTHING]
+        raise ValueError(f"the shapes in a sum of products do not agree: {shapes}")
+    work = out.size * (len(M) + len(N) + 2 * MOVE)
+    share(_products, work, plain(A), plain(M), plain(B), plain(N), plain(base), out)
     return out
+
+
+def product(A: Matrix, M: Matrix, base: Matrix = NOTHING) -> Matrix:
+    """A M + base, for a tall A."""
+    if _is_small(A, M.shape[1]):
+        return A @ M if base is NOTHING else A @ M + base
+    return _multiplied(A, M, NOTHING, NOTHING, base)
+
+
+def products(A: Matrix, M: Matrix, B: Matrix, N: Matrix) -> Matrix:
+    """A M + B N, for tall A and B."""
+    return A @ M + B @ N if _is_small(A, M.shape[1]) else _multiplied(A, M, B, N, NOTHING)
 
 
 def cross(A: Matrix, B: Matrix) -> Matrix:
     """Aᵀ B, for tall A and B."""
-    if A.size < _LEAST_SIZE or len(A) != len(B) or B.shape[1] < NARROWEST:
-        return A.T @ B
     (rows, k), width = A.shape, B.shape[1]
-    parts, height = min(rows // ROWS + 1, _PARTS), -(-k // BATCH) * BATCH
-    out = np.empty((parts * height, width + GAP))
-    share([(_cross, (parts, plain(A), plain(B), out))], B.size * (k + 2 * MOVE))
-    total: Matrix = np.add.reduce(out.reshape(parts, height, -1)[:, :k, :width])
+    if _is_small(A, width) or rows != len(B):
+        return A.T @ B
+    # The parts depend on the shape alone, and their products take far less room than B.
+    count = -(-rows // max(STRETCH, 16 * k))
+    out = np.empty((count * k, width))
+    share(_cross, B.size * (k + 2 * MOVE), count, plain(A), plain(B), out)
+    total: Matrix = np.add.reduce(out.reshape(count, k, width))
     return total
+
+
+def weighted_sum(a: float, A: Matrix, b: float, B: Matrix) -> Matrix:
+    """A A + b B."""
+    if len(A) < LEAST_ROWS or A.shape != B.shape:
+        return a * A + b * B
+    out = np.empty(A.shape)
+    terms = float(a), plain(A).ravel(), float(b), plain(B).ravel()
+    share(_sum, 3 * MOVE * A.size, -(-len(A) // STRETCH), *terms, out.ravel())
+    return out

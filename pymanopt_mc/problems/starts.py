@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.compiler import BATCH
+from pymanopt_mc.linalg.compiler import LINE
 from pymanopt_mc.linalg.dense import factored_svd, qr
 from pymanopt_mc.sampling import Residual, Sampling
 
 # A start needs the leading subspace only roughly: later steps refine it for less.
 _POWER_STEPS = 3
-# Spare vectors speed up the power steps. More come free, up to a whole SIMD vector.
+# Spare vectors speed up the power steps. More come free, up to a whole cache line.
 _LEAST_SPARE = 3
 
 
@@ -20,7 +20,7 @@ def leading_components(
 ) -> tuple[Matrix, Vector, Matrix]:
     """Block power steps on D_r E D_c = U diag(s) Vᵀ + …, which return (D_r U, s, D_c V)."""
     by_row, by_column = (scale[:, None] for scale in scales)
-    width = min(-(-(count + _LEAST_SPARE) // BATCH) * BATCH, *residual.sampling.shape)
+    width = min(-(-(count + _LEAST_SPARE) // LINE) * LINE, *residual.sampling.shape)
     right = rng.standard_normal((len(by_column), width))
     for _ in range(_POWER_STEPS):
         left = qr(by_row * residual.times(by_column * right))[0]

@@ -1,29 +1,31 @@
 """Entries in compressed rows, and the kernels' tasks over them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Matrix, Vector
-from pymanopt_mc.linalg.compiler import BATCH
+from pymanopt_mc.linalg.compiler import LANES
 from pymanopt_mc.linalg.padding import scratch
+from pymanopt_mc.linalg.team import share
 from pymanopt_mc.sampling import kernels
-from pymanopt_mc.sampling.kernels import SLACK
+from pymanopt_mc.sampling.kernels import SLACK, WHOLE
 from pymanopt_mc.sampling.seam import Indices, Side
 from pymanopt_mc.sampling.sorting import group
-from pymanopt_mc.threads import Task, get_threads
 
 # The share of a core's cache that one sweep's stretch of a gathered factor may fill.
 _SWEEP_BYTES = 2**20
 # Shorter stretches of a row cost more to start than their locality saves.
-_LEAST_STRETCH = 4 * BATCH
-# Several blocks for each thread even out cores of unequal speed.
-_BLOCKS_PER_THREAD = 4
-# A sum over rows takes blocks that depend on the data alone, so that threads cannot change it.
-_ENTRIES_PER_SUM, _LEAST_SUMS, _MOST_SUMS = 250_000, 8, 256
+_LEAST_STRETCH = 32
+# Blocks depend on the data alone, so that the number of threads cannot change a sum over rows.
+_ENTRIES_PER_BLOCK, _MOST_BLOCKS = 5000, 256
+# A kernel is compiled for its width from this many entries on, and up to this width. Otherwise it
+# would not win back the half second that this takes.
+_LEAST_FITTED, _WIDEST_FITTED = 100_000, 48
 
 
 def _with_slack(array: NDArray[Any], dtype: type) -> NDArray[Any]:
@@ -41,7 +43,6 @@ class Compressed:
     indices: NDArray[np.int32]
     values: Vector
     weights: Vector | None
-    _partitions: dict[int, NDArray[np.int64]] = field(default_factory=dict, repr=False)
 
     @classmethod
     def from_unsorted(
@@ -107,57 +108,63 @@ class Compressed:
         same[self.starts[self.starts > 0] - 1] = False
         return same
 
-    def _blocks(self, count: int | None = None) -> NDArray[np.int64]:
-        """Cut the rows into blocks of about equal work."""
-        count = count or _BLOCKS_PER_THREAD * get_threads()
-        if count not in self._partitions:
-            work = self.starts + BATCH * np.arange(len(self.starts))
-            self._partitions[count] = np.searchsorted(work, np.arange(count + 1) * work[-1] / count)
-        return self._partitions[count]
+    @cached_property
+    def _blocks(self) -> NDArray[np.int64]:
+        """Cuts between the rows, into blocks of about equal work."""
+        count = min(len(self) // _ENTRIES_PER_BLOCK + 1, _MOST_BLOCKS)
+        work = self.starts + LANES * np.arange(len(self.starts))
+        return np.asarray(np.searchsorted(work, np.arange(count + 1) * work[-1] / count))
 
-    def _sweeps(self, *gathered: Matrix) -> int:
-        wanted = sum(factor.nbytes for factor in gathered) // _SWEEP_BYTES
-        return max(1, min(wanted, len(self) // (_LEAST_STRETCH * self.shape[0])))
+    def _sweeps(self, width: int) -> list[tuple[int, int]]:
+        """The sweeps of a pass that gathers this many numbers for each entry."""
+        longest = len(self) // (_LEAST_STRETCH * self.shape[0])
+        count = max(1, min(8 * width * self.shape[1] // _SWEEP_BYTES, longest, WHOLE))
+        return [(s * WHOLE // count, (s + 1) * WHOLE // count) for s in range(count)]
 
-    # Each method below takes factors as its kernel does. It returns a task and the arrays it fills.
-
-    def sample(self, left: Matrix, right: Matrix) -> tuple[Task, Vector]:
-        out = np.empty((1, len(self)))
-        arguments = (self._blocks(), self.starts, self.indices, left, right, out)
-        return (kernels.sample, arguments), out[0]
-
-    def multiply(
-        self, left: Matrix, right: Matrix, data: float, shift: float, other: Matrix, k: int
-    ) -> tuple[Task, Side]:
-        blocks, side = self._blocks(), Side(np.empty((self.shape[0], k)), np.empty(self.shape[0]))
-        sweeps = self._sweeps(right) if other is right else self._sweeps(right, other)
-        terms = (
-            left,
-            right,
-            -data,
-            shift,
-            None if other is right else other,
-            scratch(len(blocks), k),
-        )
-        return (kernels.multiply, (blocks, sweeps, *self._arrays, *terms, *side)), side
-
-    def line_gram(
-        self, lefts: Sequence[Matrix], rights: Matrix, scale: float
-    ) -> tuple[Task, Matrix]:
-        count = min(max(len(self) // _ENTRIES_PER_SUM, _LEAST_SUMS), _MOST_SUMS)
-        terms = len(lefts) + 1
-        pairs = terms * (terms + 1) // 2
-        rows, out = scratch(count * terms, rights.shape[1]), scratch(count, BATCH * (terms + pairs))
-        layout = (self._blocks(count), self._sweeps(rights), *self._arrays)
-        task = (kernels.line_gram, (*layout, tuple(lefts), rights, scale, rows, out))
-        return task, out.reshape(count, -1, BATCH)[:, terms : terms + pairs]
-
-    def gram_blocks(self, factor: Matrix, k: int) -> tuple[Task, Matrix]:
-        blocks, out = self._blocks(), np.empty((self.shape[0], k * (k + 1) // 2))
-        sums = scratch(len(blocks), k * factor.shape[1])
-        arguments = (blocks, self.starts, self.indices, self.weights, factor, k, sums, out)
-        return (kernels.gram_blocks, arguments), out
+    def _strips(self, width: int) -> tuple[int, ...]:
+        fitted = len(self) >= _LEAST_FITTED and width <= _WIDEST_FITTED
+        return (0,) * (width // LANES * fitted)
 
     @property
     def _arrays(self) -> tuple[Any, ...]:
-        return self.starts, self.indices, self.values, self.weights
+        return self._blocks, self.starts, self.indices, self.values, self.weights
+
+    # Each method below takes factors as its kernel does.
+
+    def sample(self, left: Matrix, right: Matrix) -> Vector:
+        out, work = np.empty((1, len(self))), len(self) * right.shape[1]
+        share(kernels.sample, work, self._blocks, self.starts, self.indices, left, right, out)
+        return out.ravel()
+
+    def multiply(
+        self, left: Matrix, right: Matrix, data: float, shift: float, other: Matrix, k: int
+    ) -> Side:
+        side = Side(np.empty((self.shape[0], k)), np.empty(self.shape[0]))
+        width, breadth = right.shape[1], other.shape[1]
+        # Iterations make passes of one width. The others are too many kinds to compile each.
+        fitted = k > 1 and width in (0, breadth)
+        residual = left, right, self._strips(width * fitted), -data, shift
+        product = None if other is right else other, self._strips(breadth * fitted)
+        gathered = width if other is right else width + breadth
+        room, work = scratch(2 * len(self._blocks), gathered), len(self) * (gathered + LANES)
+        for sweep in self._sweeps(gathered):
+            share(kernels.multiply, work, sweep, *self._arrays, *residual, *product, room, *side)
+        return side
+
+    def line_gram(self, lefts: Sequence[Matrix], rights: Matrix, scale: float) -> Vector:
+        """The lower triangle of the Gram matrix."""
+        count, width = len(self._blocks) - 1, rights.shape[1]
+        sweeps, work = self._sweeps(width), len(self) * width * len(lefts)
+        terms = self._strips(width // 2), tuple(lefts), rights, scale, scratch(3 * count, width)
+        triangles = np.empty((len(sweeps), count, 10))
+        for sweep, out in zip(sweeps, triangles, strict=True):
+            share(kernels.line_gram, work, sweep, *self._arrays, *terms, out)
+        triangle: Vector = triangles.sum(axis=(0, 1))
+        return triangle[: (len(lefts) + 1) * (len(lefts) + 2) // 2]
+
+    def gram_blocks(self, factor: Matrix, k: int) -> Matrix:
+        out = np.empty((self.shape[0], k * (k + 1) // 2))
+        entries = self._blocks, self.starts, self.indices, self.weights
+        sums = scratch(len(self._blocks), k * factor.shape[1])
+        share(kernels.gram_blocks, k * k * len(self), *entries, factor, k, sums, out)
+        return out

@@ -1,215 +1,211 @@
 """The compiled passes over the observed entries.
 
 A pass walks compressed rows, a batch of entries at a time; columns are the rows of the transpose,
-so no pass scatters. Factors are padded with zeros to whole strips, and the entries' arrays end in
-slack, so a row's last batch may run past it: those lanes get weight zero.
+so no pass scatters. Gathered factors are padded with zeros to whole strips, and the entries' arrays
+end in slack, so a row's last batch may run past it: those lanes get weight zero.
 
-Threads claim blocks of rows. When the gathered factor exceeds the cache, a block is walked in
-several sweeps, each over one stretch of every row, and so over about one stretch of the factor.
-Neither changes the order of a row's sum.
+Threads take blocks of rows. When the gathered factor exceeds the cache, a pass is made in several
+sweeps, each over one stretch of every row, and so over about one stretch of the factor.
+
+`strips` is a tuple with an item for each strip of a padded row. Its length is part of its type, so
+the kernel is compiled for that width and keeps a row in registers. An empty one serves any width.
 """
 
 from typing import Any
 
-from pymanopt_mc.linalg.compiler import BATCH, STRIP, inlined, kernel
-from pymanopt_mc.linalg.padding import LINE
+from pymanopt_mc.linalg.board import parts
+from pymanopt_mc.linalg.compiler import LANES, LINE, inlined, kernel
 from pymanopt_mc.linalg.simd import (
-    claim,
+    advanced,
     combine,
-    copy_row,
-    extract,
     gather,
     keep_first,
     load,
+    load_before,
     load_entries,
     load_positions,
-    load_strip,
     multiply_add,
     prefetch,
+    row,
     row_sums,
     rows_at,
     splat,
     spread,
     spread_column,
     store,
+    store_before,
     times,
     total,
-    zero_strip,
+    workspace,
     zero_tile,
+    zeros,
 )
 
-# A factor of more numbers than this leaves the nearest caches, so its rows are asked for early.
-_CACHED = 2**15
+# A factor of more numbers than this leaves the nearest cache, so its rows are asked for early.
+_CACHED = 2**13
 # By how many entries, and up to which column: the processor continues a longer row by itself.
-_AHEAD, _MOST_AHEAD = 2 * BATCH, 8 * LINE
+_AHEAD, _MOST_AHEAD = 4 * LANES, 10 * LINE
 # What the entries' arrays must have beyond their end.
-SLACK = _AHEAD + BATCH
+SLACK = _AHEAD + LANES
+# A sweep is a pair of numbers from 0 to this, between which it takes its share of each row.
+WHOLE = 2**16
 
 
 @inlined
-def _rows(factor: Any, indices: Any, e: int) -> Any:
-    """The factor's rows for the batch that starts at entry e."""
+def _rows(factor: Any, width: int, indices: Any, e: int) -> Any:
+    """The factor's rows for the batch that starts at entry e. Later ones are asked for."""
+    if factor.size > _CACHED:
+        later = rows_at(factor, load_positions(indices, e + _AHEAD))
+        for c in range(0, min(width, _MOST_AHEAD), LINE):
+            prefetch(later, c)
     return rows_at(factor, load_positions(indices, e))
 
 
 @inlined
-def _fetch_ahead(factor: Any, indices: Any, e: int) -> None:
-    if factor.size > _CACHED:
-        rows = _rows(factor, indices, e + _AHEAD)
-        for c in range(0, min(factor.shape[1], _MOST_AHEAD), LINE):
-            prefetch(rows, c)
-
-
-@inlined
-def _stretch(starts: Any, i: int, sweep: int, sweeps: int) -> tuple[int, int]:
+def _stretch(starts: Any, i: int, sweep: tuple[int, int]) -> tuple[int, int]:
     """The entries of row i that belong to a sweep: whole batches, but for the last."""
     start, stop = starts[i], starts[i + 1]
-    if sweeps == 1:
-        return start, stop
-    batches = (stop - start + BATCH - 1) // BATCH
-    end = start + BATCH * (batches * (sweep + 1) // sweeps)
-    return start + BATCH * (batches * sweep // sweeps), min(stop, end)
+    batches = (stop - start + LANES - 1) // LANES
+    end = start + LANES * (batches * sweep[1] // WHOLE)
+    return start + LANES * (batches * sweep[0] // WHOLE), min(stop, end)
 
 
 @inlined
-def _dots(left: Any, i: int, rows: Any, first: int, last: int) -> Any:
-    """The products of left[i] with some rows, over the strips that hold columns first:last."""
-    tile = zero_tile()
-    for c in range(first, last, STRIP):
-        tile = multiply_add(tile, gather(rows, c), load_strip(left, i, c))
-    return row_sums(tile)
+def _fill(room: Any, width: int, source: Any, count: int) -> None:
+    """room[:width] = source[:count], followed by zeros."""
+    for c in range(0, width, LANES):
+        store(room, c, load_before(source, c, count))
+
+
+@inlined
+def _dots(tile: Any, own: Any, rows: Any, width: int) -> Any:
+    """Add the strips of own * rows to a tile, whose `row_sums` are then dot products."""
+    for c in range(0, width, LANES):
+        tile = multiply_add(tile, gather(rows, c), load(own, c))
+    return tile
 
 
 @kernel
 def sample(
-    counter: Any, blocks: Any, starts: Any, indices: Any, left: Any, right: Any, out: Any
+    team: int, blocks: Any, starts: Any, indices: Any, left: Any, right: Any, out: Any
 ) -> None:
-    """out[0, e] = left[i] · right[j] for each entry e = (i, j)."""
-    for _ in range(len(blocks)):
-        block = claim(counter)
-        if block >= len(blocks) - 1:
-            break
-        end = starts[blocks[block + 1]]
+    """out[0, e] = left[i] · right[j] for each entry e = (i, j). Both factors are padded."""
+    width = right.shape[1]
+    for block in parts(team, len(blocks) - 1):
         for i in range(blocks[block], blocks[block + 1]):
-            for e in range(starts[i], starts[i + 1], BATCH):
-                _fetch_ahead(right, indices, e)
-                dots = _dots(left, i, _rows(right, indices, e), 0, right.shape[1])
-                if e + BATCH <= end:
-                    store(out, 0, e, dots)
-                else:
-                    # What lies past the block is another thread's to write.
-                    for lane in range(end - e):
-                        out[0, e + lane] = extract(dots, lane)
+            for e in range(starts[i], starts[i + 1], LANES):
+                rows = _rows(right, width, indices, e)
+                dots = row_sums(_dots(zero_tile(), row(left, i), rows, width))
+                store_before(row(out, 0), e, starts[i + 1], dots)
 
 
 @kernel
 def multiply(
-    counter: Any,
+    team: int,
+    sweep: tuple[int, int],
     blocks: Any,
-    sweeps: int,
     starts: Any,
     indices: Any,
     values: Any,
     weights: Any,
     left: Any,
     right: Any,
+    strips: Any,
     scale: float,
     shift: float,
     other: Any,
-    sums: Any,
+    other_strips: Any,
+    scratch: Any,
     product: Any,
     squares: Any,
 ) -> None:
     """Form r_ij = left[i] · right[j] − scale a_ij + shift, and use it at once.
 
-    product[i] = Σ_j w_ij r_ij other[j] and squares[i] = Σ_j w_ij r_ij². `product` is not padded,
-    and a row of `sums` is one block's scratch for it. Factors may have no columns, and None for
-    `other` means `right`.
+    product[i] = Σ_j w_ij r_ij other[j] and squares[i] = Σ_j w_ij r_ij². Factors may have no
+    columns, and None for `other` means `right`. `scratch` has two rows for each block.
     """
-    for _ in range(len(blocks)):
-        block = claim(counter)
-        if block >= len(blocks) - 1:
-            break
-        for sweep in range(sweeps):
-            for i in range(blocks[block], blocks[block + 1]):
-                for c in range(0, product.shape[1], STRIP):
-                    store(sums, block, c, zero_strip())
-                if sweep:
-                    copy_row(product, i, sums, block, 0, product.shape[1])
-                start, stop = _stretch(starts, i, sweep, sweeps)
-                square = splat(0.0)
-                for e in range(start, stop, BATCH):
-                    _fetch_ahead(right, indices, e)
-                    rows = _rows(right, indices, e)
-                    r = splat(shift) - splat(scale) * load_entries(values, e)
-                    if right.shape[1]:
-                        r = r + _dots(left, i, rows, 0, right.shape[1])
-                    weighted = keep_first(load_entries(weights, e) * r, stop - e)
-                    square = square + weighted * r
-                    if other is not None:
-                        _fetch_ahead(other, indices, e)
-                        rows = _rows(other, indices, e)
-                    factors = spread(weighted)
-                    for c in range(0, product.shape[1], STRIP):
-                        tile = gather(rows, c)
-                        store(sums, block, c, combine(load_strip(sums, block, c), factors, tile))
-                squares[i] = total(square) + (squares[i] if sweep else 0.0)
-                copy_row(sums, block, product, i, 0, product.shape[1])
+    width = LANES * len(strips) or right.shape[1]
+    breadth = width if other is None else LANES * len(other_strips) or other.shape[1]
+    for block in parts(team, len(blocks) - 1):
+        own = workspace(scratch, 2 * block, strips)
+        sums = workspace(scratch, 2 * block + 1, other_strips)
+        for i in range(blocks[block], blocks[block + 1]):
+            _fill(own, width, row(left, i), left.shape[1])
+            _fill(sums, breadth, row(product, i), product.shape[1] if sweep[0] else 0)
+            start, stop = _stretch(starts, i, sweep)
+            square = splat(0.0)
+            for e in range(start, stop, LANES):
+                rows = _rows(right, width, indices, e)
+                r = splat(shift) - splat(scale) * load_entries(values, e)
+                if width:
+                    r = r + row_sums(_dots(zero_tile(), own, rows, width))
+                weighted = keep_first(load_entries(weights, e) * r, stop - e)
+                square, factors = square + weighted * r, spread(weighted)
+                if other is not None:
+                    rows = _rows(other, breadth, indices, e)
+                for c in range(0, breadth, LANES):
+                    store(sums, c, combine(load(sums, c), factors, gather(rows, c)))
+            squares[i] = total(square) + (squares[i] if sweep[0] else 0.0)
+            for c in range(0, breadth, LANES):
+                store_before(row(product, i), c, product.shape[1], load(sums, c))
 
 
 @kernel
 def line_gram(
-    counter: Any,
+    team: int,
+    sweep: tuple[int, int],
     blocks: Any,
-    sweeps: int,
     starts: Any,
     indices: Any,
     values: Any,
     weights: Any,
+    strips: Any,
     lefts: Any,
     rights: Any,
     scale: float,
-    rows: Any,
+    scratch: Any,
     out: Any,
 ) -> None:
     """Sum the Gram matrix of the terms in t of (Σ_p tᵖ lefts[p]) (R₀ + t R₁)ᵀ − scale A.
 
-    `rights` is [R₀ R₁], so that one gather fetches both, and term p is its product with
-    [lefts[p] lefts[p − 1]]. That is put together in `rows`, a block's zeroed scratch for each term.
-    A row of `out` is one block's: a batch of scratch for each term, then one for each pair q ≤ p.
+    `lefts` has two or three terms. `rights` is [R₀ R₁], so that one gather fetches both. A block
+    has three rows of `scratch`, and writes a 4 × 4 lower triangle to its row of `out`.
     """
-    terms, k, width = len(lefts) + 1, lefts[0].shape[1], rights.shape[1]
-    for _ in range(len(blocks)):
-        block = claim(counter)
-        if block >= len(blocks) - 1:
-            break
-        own = terms * block
-        for sweep in range(sweeps):
-            for i in range(blocks[block], blocks[block + 1]):
-                for half in range(2):
-                    for p in range(terms - 1):
-                        copy_row(lefts[p], i, rows, own + p + half, half * k, k)
-                start, stop = _stretch(starts, i, sweep, sweeps)
-                for e in range(start, stop, BATCH):
-                    _fetch_ahead(rights, indices, e)
-                    far = _rows(rights, indices, e)
-                    weight = keep_first(load_entries(weights, e), stop - e)
-                    pair = terms
-                    for p in range(terms):
-                        first = k - k % STRIP if p == terms - 1 else 0
-                        term = _dots(rows, own + p, far, first, width if p else k)
-                        if p == 0:
-                            term = term - splat(scale) * load_entries(values, e)
-                        store(out, block, BATCH * p, term)
-                        for q in range(p + 1):
-                            added = weight * term * load(out, block, BATCH * q)
-                            store(out, block, BATCH * pair, load(out, block, BATCH * pair) + added)
-                            pair += 1
+    cubic, width = len(lefts) == 3, LANES * len(strips) or rights.shape[1] // 2
+    for block in parts(team, len(blocks) - 1):
+        L0 = workspace(scratch, 3 * block, strips)
+        L1 = workspace(scratch, 3 * block + 1, strips)
+        L2 = workspace(scratch, 3 * block + 2, strips)
+        g0 = g1 = g2 = g3 = zero = zero_tile()
+        for i in range(blocks[block], blocks[block + 1]):
+            _fill(L0, width, row(lefts[0], i), lefts[0].shape[1])
+            _fill(L1, width, row(lefts[1], i), lefts[0].shape[1])
+            if cubic:
+                _fill(L2, width, row(lefts[-1], i), lefts[0].shape[1])
+            start, stop = _stretch(starts, i, sweep)
+            for e in range(start, stop, LANES):
+                R0 = _rows(rights, 2 * width, indices, e)
+                R1 = advanced(R0, width)
+                r = (
+                    row_sums(_dots(zero, L0, R0, width)) - splat(scale) * load_entries(values, e),
+                    row_sums(_dots(_dots(zero, L1, R0, width), L0, R1, width)),
+                    row_sums(_dots(_dots(zero, L2, R0, width * cubic), L1, R1, width)),
+                    row_sums(_dots(zero, L2, R1, width * cubic)),
+                )
+                w = keep_first(load_entries(weights, e), stop - e)
+                g0, g1 = multiply_add(g0, r, w * r[0]), multiply_add(g1, r, w * r[1])
+                g2 = multiply_add(g2, r, w * r[2])
+                if cubic:
+                    g3 = multiply_add(g3, r, w * r[3])
+        # LLVM never forms the products that are not used here.
+        store(row(out, block), 0, row_sums((g0[0], g1[0], g1[1], g2[0])))
+        store(row(out, block), LANES, row_sums((g2[1], g2[2], g3[0], g3[1])))
+        out[block, 2 * LANES], out[block, 2 * LANES + 1] = total(g3[2]), total(g3[3])
 
 
 @kernel
 def gram_blocks(
-    counter: Any,
+    team: int,
     blocks: Any,
     starts: Any,
     indices: Any,
@@ -221,23 +217,19 @@ def gram_blocks(
 ) -> None:
     """out[i] = the lower triangle, row by row, of Σ_j w_ij factor[j] factor[j]ᵀ."""
     width = factor.shape[1]
-    for _ in range(len(blocks)):
-        block = claim(counter)
-        if block >= len(blocks) - 1:
-            break
+    for block in parts(team, len(blocks) - 1):
+        sums = row(scratch, block)
         for i in range(blocks[block], blocks[block + 1]):
-            for c in range(0, k * width, STRIP):
-                store(scratch, block, c, zero_strip())
-            for e in range(starts[i], starts[i + 1], BATCH):
-                _fetch_ahead(factor, indices, e)
-                rows = _rows(factor, indices, e)
+            for c in range(0, k * width, LANES):
+                store(sums, c, zeros())
+            for e in range(starts[i], starts[i + 1], LANES):
+                rows = _rows(factor, width, indices, e)
                 weight = keep_first(load_entries(weights, e), starts[i + 1] - e)
-                for c in range(0, width, STRIP):
+                for c in range(0, width, LANES):
                     tile = times(gather(rows, c), spread(weight))
                     for a in range(c, k):
-                        column, place = spread_column(rows, a), a * width + c
-                        added = combine(load_strip(scratch, block, place), column, tile)
-                        store(scratch, block, place, added)
+                        place = a * width + c
+                        store(sums, place, combine(load(sums, place), spread_column(rows, a), tile))
             for a in range(k):
                 for b in range(a + 1):
-                    out[i, a * (a + 1) // 2 + b] = scratch[block, a * width + b]
+                    out[i, a * (a + 1) // 2 + b] = sums[a * width + b]

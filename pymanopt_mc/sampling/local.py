@@ -10,7 +10,6 @@ from pymanopt_mc.linalg.blocks import unpack
 from pymanopt_mc.linalg.padding import padded, plain
 from pymanopt_mc.sampling.compressed import Compressed
 from pymanopt_mc.sampling.seam import Indices, Sampling, Side, Transform
-from pymanopt_mc.threads import share
 
 
 class LocalSampling(Sampling):
@@ -36,9 +35,9 @@ class LocalSampling(Sampling):
             )
         return matrix
 
-    def _padded_pair(self, factors: Factors | None) -> Factors:
+    def _pair(self, factors: Factors | None) -> Factors:
         left, right = factors or (np.empty((self.shape[0], 0)), np.empty((self.shape[1], 0)))
-        return padded(self._checked(left, 0)), padded(self._checked(right, 1, left.shape[1]))
+        return plain(self._checked(left, 0)), plain(self._checked(right, 1, left.shape[1]))
 
     def multiply(
         self,
@@ -48,38 +47,30 @@ class LocalSampling(Sampling):
         data: float = -1.0,
         shift: float = 0.0,
     ) -> list[Side]:
-        pair = self._padded_pair(factors)
-        tasks, sides, work = [], [], 0
+        pair, sides = self._pair(factors), []
         for axis, other in enumerate(others):
             if other is None:
                 continue
-            own, far = pair[axis], pair[1 - axis]
+            far = padded(pair[1 - axis])
             reused = factors is not None and other is factors[1 - axis]
             wide = far if reused else padded(self._checked(other, 1 - axis))
-            terms = own, far, data * self._scale, shift, wide, other.shape[1]
-            task, side = self._order(axis).multiply(*terms)
-            tasks.append(task)
-            sides.append(side)
-            work += len(self._order(0)) * (far.shape[1] + wide.shape[1])
-        share(tasks, work)
+            terms = pair[axis], far, data * self._scale, shift, wide, other.shape[1]
+            sides.append(self._order(axis).multiply(*terms))
         return sides
 
     def line_gram(self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix) -> Matrix:
         k = right.shape[1]
-        task, sums = self._order(0).line_gram(
+        triangle = self._order(0).line_gram(
             [plain(self._checked(left, 0, k)) for left in lefts],
             padded(self._checked(right, 1), self._checked(right_step, 1, k)),
             self._scale,
         )
-        share([task], 2 * len(lefts) * k * len(self._order(0)))
-        gram: Matrix = unpack(sums.sum(axis=(0, 2))[None], len(lefts) + 1)[0]
+        gram: Matrix = unpack(triangle[None], len(lefts) + 1)[0]
         return gram
 
     def gram_blocks(self, factor: Matrix, axis: int) -> Matrix:
-        k = factor.shape[1]
-        task, blocks = self._order(axis).gram_blocks(padded(self._checked(factor, 1 - axis)), k)
-        share([task], k * k * len(self._order(0)))
-        return blocks
+        far = padded(self._checked(factor, 1 - axis))
+        return self._order(axis).gram_blocks(far, factor.shape[1])
 
     def scaled(self, scale: float) -> "LocalSampling":
         view = LocalSampling(self._order(0))
@@ -116,10 +107,7 @@ class Pattern:
 
     def sample(self, left: Matrix, right: Matrix) -> Vector:
         """The entries of left rightᵀ at the positions, in row order."""
-        factors = self._sampling._padded_pair((left, right))
-        task, out = self._sampling._order(0).sample(*factors)
-        share([task], len(out) * left.shape[1])
-        return out
+        return self._sampling._order(0).sample(*map(padded, self._sampling._pair((left, right))))
 
     def times(self, axis: int, entries: Vector, factor: Matrix) -> Matrix:
         """The matrix with these entries (axis 0), or its transpose, times a factor."""

@@ -6,26 +6,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymanopt_mc.linalg.arrays import Vector
-from pymanopt_mc.linalg.compiler import inlined, kernel
-from pymanopt_mc.linalg.padding import GAP, MOVE
-from pymanopt_mc.linalg.simd import claim
+from pymanopt_mc.linalg.board import parts
+from pymanopt_mc.linalg.compiler import GAP, inlined, kernel
+from pymanopt_mc.linalg.team import MOVE, share
 from pymanopt_mc.sampling.kernels import SLACK
 from pymanopt_mc.sampling.seam import Indices
-from pymanopt_mc.threads import get_threads, share
+from pymanopt_mc.threads import get_threads
 
 
 @inlined
-def _span(part: int, parts: int, count: int) -> tuple[int, int]:
+def _span(part: int, among: int, count: int) -> tuple[int, int]:
     """A part's entries. It must place the very ones that it counted."""
-    return part * count // parts, (part + 1) * count // parts
+    return part * count // among, (part + 1) * count // among
 
 
 @kernel
-def _count(counter: Any, keys: Any, counts: Any) -> None:
-    for _ in range(len(counts)):
-        part = claim(counter)
-        if part >= len(counts):
-            break
+def _count(team: int, keys: Any, counts: Any) -> None:
+    for part in parts(team, len(counts)):
         start, stop = _span(part, len(counts), len(keys))
         for e in range(start, stop):
             counts[part, keys[e]] += 1
@@ -33,12 +30,9 @@ def _count(counter: Any, keys: Any, counts: Any) -> None:
 
 @kernel
 def _place(
-    counter: Any, keys: Any, places: Any, indices: Any, values: Any, to_indices: Any, to_values: Any
+    team: int, keys: Any, places: Any, indices: Any, values: Any, to_indices: Any, to_values: Any
 ) -> None:
-    for _ in range(len(places)):
-        part = claim(counter)
-        if part >= len(places):
-            break
+    for part in parts(team, len(places)):
         start, stop = _span(part, len(places), len(keys))
         for e in range(start, stop):
             place = places[part, keys[e]]
@@ -64,7 +58,7 @@ def group(
     keys, indices, count = _input(keys, np.int32), _input(indices, np.int32), len(keys)
     # Each part of the entries has its own counts, which must not outgrow the entries.
     counts = np.zeros((max(1, min(get_threads(), count // (size + GAP))), size + GAP), np.int64)
-    share([(_count, (keys, counts))], MOVE * count)
+    share(_count, MOVE * count, keys, counts)
     starts = np.zeros(counts.shape[1] + 1, np.int64)
     np.cumsum(counts.sum(axis=0), out=starts[1:])
     to_indices = np.zeros(count + SLACK, np.int32)
@@ -72,7 +66,7 @@ def group(
     def placed(numbers: Vector) -> Vector:
         places, out = counts.cumsum(axis=0) - counts + starts[:-1], np.zeros(count + SLACK)
         arguments = keys, places, indices, _input(numbers, np.float64), to_indices, out
-        share([(_place, arguments)], 4 * MOVE * count)
+        share(_place, 4 * MOVE * count, *arguments)
         return out
 
     moved = placed(values), None if weights is None else placed(weights)

@@ -1,0 +1,139 @@
+"""How threads hand out the parts of a kernel's work, all in compiled code.
+
+The board is an array of integers, given by its address. The leader posts a job there, and helpers
+that watch it join in. Each thread has a share of the parts, and goes on to the others' shares.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from pymanopt_mc.linalg.compiler import GAP, I64, Call, inlined, instruction, kernel
+
+# The board's places. After them, each thread has a counter of the parts taken from its share.
+LEAD, YIELD, SIZE, _JOB, _FRAME, _COUNT, _STATE = range(7)
+# The state counts the helpers at work, plus this while more may join.
+_OPEN = 1 << 32
+# `team` is the board's address, or this for a kernel that works alone, or ~p for part p only.
+ALONE = 0
+
+
+def _place(call: Call) -> Any:
+    board = call.builder.inttoptr(call.integer(0), I64.as_pointer())
+    return call.at(board, call.integer(1))
+
+
+@instruction(types.int64)
+def _read(call: Call) -> Any:
+    """_read(board, place)."""
+    return call.builder.load_atomic(_place(call), "acquire", 8)
+
+
+@instruction(types.none)
+def _write(call: Call) -> None:
+    """_write(board, place, number)."""
+    call.builder.store_atomic(call.integer(2), _place(call), "release", 8)
+
+
+@instruction(types.int64)
+def _add(call: Call) -> Any:
+    """_add(board, place, number): returns what was there before."""
+    return call.builder.atomic_rmw("add", _place(call), call.integer(2), "acq_rel")
+
+
+@instruction(types.none)
+def _keep_bits(call: Call) -> None:
+    """_keep_bits(board, place, mask)."""
+    call.builder.atomic_rmw("and", _place(call), call.integer(2), "acq_rel")
+
+
+@instruction(types.boolean)
+def _replace(call: Call) -> Any:
+    """_replace(board, place, old, new): whether the place still held `old`."""
+    swap = call.builder.cmpxchg(_place(call), *map(call.integer, (2, 3)), "acq_rel", "acquire")
+    return call.builder.extract_value(swap, 1)
+
+
+@instruction(types.none)
+def _call(call: Call) -> None:
+    """_call(board, place, *integers): call the function whose address is there."""
+    integers = map(call.integer, range(2, len(call.values)))
+    call.call_address(call.builder.load(_place(call)), *integers)
+
+
+def _job(call: Call) -> tuple[Any, Any]:
+    """The addresses of job(frame, team), which calls this kernel again, and of its arguments."""
+    outer, builder = call.builder.function, call.builder
+    # Numba's functions begin with the places of their result and of their exception.
+    result, exception, _, *arguments = outer.args
+    frame = cgutils.alloca_once_value(builder, cgutils.pack_struct(builder, arguments))
+    job = ir.Function(
+        builder.module, ir.FunctionType(ir.VoidType(), [I64] * 2), f"{outer.name}.job"
+    )
+    job.linkage, inner = "internal", ir.IRBuilder(job.append_basic_block())
+    packed = inner.load(inner.inttoptr(job.args[0], frame.type))
+    own = [inner.bitcast(inner.alloca(I64), place.type) for place in (result, exception)]
+    again = [*own, job.args[1], *cgutils.unpack_tuple(inner, packed, len(arguments))]
+    inner.call(outer, again, attrs=("noinline",))
+    inner.ret_void()
+    return builder.ptrtoint(job, I64), builder.ptrtoint(frame, I64)
+
+
+@instruction(types.range_state64_type)
+def parts(call: Call) -> Any:
+    """parts(team, count): the part of range(count) that this call of a kernel has to do.
+
+    For the leader it is empty, as the team has by then called the kernel once for each part.
+    """
+    builder, team, count = call.builder, call.integer(0), call.integer(1)
+    with builder.if_then(builder.icmp_signed(">", team, I64(ALONE))):
+        leader = builder.load(call.at(builder.inttoptr(team, I64.as_pointer()), I64(LEAD)))
+        call.call_address(leader, team, *_job(call), count)
+    single, alone = (builder.icmp_signed(test, team, I64(ALONE)) for test in ("<", "=="))
+    start = builder.select(single, builder.not_(team), I64(0))
+    stop = builder.select(single, builder.neg(team), builder.select(alone, count, I64(0)))
+    return cgutils.pack_struct(builder, [start, stop, I64(1)])
+
+
+@inlined
+def _work(board: int, seat: int) -> None:
+    """Take the parts of one's own share, whose rows this core may still hold, then the others'."""
+    size, count = _read(board, SIZE), _read(board, _COUNT)
+    for turn in range(size):
+        owner = (seat + turn) % size
+        first, last = owner * count // size, (owner + 1) * count // size
+        for _ in range(first, last):
+            part = first + _add(board, GAP * (owner + 1), 1)
+            if part >= last:
+                break
+            _call(board, _JOB, _read(board, _FRAME), ~part)
+    _keep_bits(board, _STATE, _OPEN - 1)
+
+
+def lead(board: int, job: int, frame: int, count: int) -> None:
+    """Post a job, work on it, and wait until the last helper has left it."""
+    _write(board, _JOB, job)
+    _write(board, _FRAME, frame)
+    _write(board, _COUNT, count)
+    for seat in range(_read(board, SIZE)):
+        _write(board, GAP * (seat + 1), 0)
+    _write(board, _STATE, _OPEN)
+    _work(board, 0)
+    while _read(board, _STATE):
+        _call(board, YIELD)
+
+
+@kernel
+def assist(board: int, seat: int, patience: int) -> None:
+    """Join each job that is posted, until `patience` looks in a row have found none."""
+    idle = 0
+    while idle < patience:
+        state, idle = _read(board, _STATE), idle + 1
+        if state < _OPEN or seat >= _read(board, SIZE):
+            _call(board, YIELD)
+        elif _replace(board, _STATE, state, state + 1):
+            _work(board, seat)
+            _add(board, _STATE, -1)
+            idle = 0

@@ -1,0 +1,102 @@
+"""The threads that share a kernel's work.
+
+A kernel takes `team` first and loops over `parts(team, count)`; `share` calls it. The caller leads:
+it posts the job on a board, and helpers that wait there in compiled code take parts of it. That
+hand-over takes about a microsecond and no GIL, so short kernels are worth sharing too. Unlike
+Numba's `parallel=True`, it is safe under concurrent calls and after a fork.
+"""
+
+import atexit
+import ctypes
+import os
+import queue
+import sys
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from pymanopt_mc.linalg.board import ALONE, LEAD, SIZE, YIELD, assist, lead
+from pymanopt_mc.linalg.compiler import GAP, callback
+from pymanopt_mc.threads import get_threads
+
+# Moving a number that is not in the cache takes about as long as this many multiply-adds.
+MOVE = 4
+
+# Fewer multiply-adds than this do not repay a helper's fetching its share of the arrays.
+_LEAST_SHARED_WORK = 100_000
+# A helper looks at an empty board this often, about a millisecond, before it goes to sleep.
+_PATIENCE = 1500
+_MOST_THREADS = 256
+# The seconds that an exit waits for a kernel which a daemon thread leads.
+_LONGEST_KERNEL = 10.0
+
+
+@cache
+def _functions() -> tuple[Any, Any]:
+    """`lead`, and the system's way to offer one's core to another thread."""
+    # Compiling in a helper could hold Numba's lock while the caller forks.
+    assist(0, 0, 0)
+    if sys.platform == "win32":
+        return callback(lead, 4), ctypes.WinDLL("kernel32").SwitchToThread
+    return callback(lead, 4), ctypes.CDLL(None).sched_yield
+
+
+class _Team:
+    """The board and its helpers. Whoever holds `lock` leads."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.board = np.zeros(GAP * (_MOST_THREADS + 1), np.int64)
+        self.address = self.board.ctypes.data
+        self.helpers: list[tuple[threading.Thread, queue.SimpleQueue[bool]]] = []
+
+    def _serve(self, seat: int, bell: "queue.SimpleQueue[bool]") -> None:
+        while bell.get():
+            assist(self.address, seat, _PATIENCE)
+
+    def _hire(self) -> None:
+        leading, yielding = _functions()
+        self.board[LEAD] = leading.address
+        self.board[YIELD] = ctypes.c_size_t.from_buffer(yielding).value
+        bell: queue.SimpleQueue[bool] = queue.SimpleQueue()
+        seat = len(self.helpers) + 1
+        thread = threading.Thread(target=self._serve, args=(seat, bell), daemon=True)
+        thread.start()
+        self.helpers.append((thread, bell))
+
+    def gather(self, helpers: int) -> None:
+        while len(self.helpers) < helpers:
+            self._hire()
+        self.board[SIZE] = helpers + 1
+        for _, bell in self.helpers[:helpers]:
+            # Ring even for one that is awake: it may be about to fall asleep.
+            if bell.empty():
+                bell.put(True)
+
+    def dismiss(self) -> None:
+        """No helper may be in compiled code while Python shuts down; later work is done alone."""
+        self.lock.acquire(timeout=_LONGEST_KERNEL)
+        for thread, bell in self.helpers:
+            bell.put(False)
+            thread.join()
+
+
+_team = _Team()
+atexit.register(_team.dismiss)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_team.__init__)  # type: ignore[misc]
+
+
+def share(function: Callable[..., None], work: float, *arguments: Any) -> None:
+    """Run a kernel of about `work` multiply-adds: on the team, unless another call has it."""
+    helpers = min(get_threads() - 1, int(work // _LEAST_SHARED_WORK), _MOST_THREADS - 1)
+    if not (helpers and _team.lock.acquire(blocking=False)):
+        return function(ALONE, *arguments)
+    try:
+        _team.gather(helpers)
+        return function(_team.address, *arguments)
+    finally:
+        _team.lock.release()
