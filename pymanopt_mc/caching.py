@@ -1,8 +1,7 @@
 """A cached property without a lock."""
 
 import functools
-from contextlib import nullcontext
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 T = TypeVar("T")
 
@@ -10,6 +9,12 @@ T = TypeVar("T")
 class cached_property(functools.cached_property[T]):
     """Python 3.11's holds one lock for all instances: fits would queue, and a fork could hang."""
 
-    def __set_name__(self, owner: type[Any], name: str) -> None:
-        super().__set_name__(owner, name)
-        self.lock = nullcontext()
+    if not TYPE_CHECKING:
+
+        def __get__(self, instance: Any, owner: Any = None) -> Any:
+            if instance is None:
+                return self
+            known = instance.__dict__
+            if self.attrname not in known:
+                known[self.attrname] = self.func(instance)
+            return known[self.attrname]

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors
-from pymanopt_mc.linalg.dense import EPSILON, factored_distance, inner
+from pymanopt_mc.linalg.dense import EPSILON, factored_distance
+from pymanopt_mc.linalg.thin import inner
 from pymanopt_mc.manifolds.base import FixedRank, Geometry
 from pymanopt_mc.manifolds.tangent import Tangent
 from pymanopt_mc.randomness import RandomState, generator

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.small import cholesky, svd
-from pymanopt_mc.linalg.thin import cross, product
+from pymanopt_mc.linalg.small import cholesky, eigh, svd
+from pymanopt_mc.linalg.thin import cross, inner, product, products
 
 EPSILON = float(np.finfo(np.float64).eps)
 
@@ -28,22 +28,26 @@ def skew(A: Matrix) -> Matrix:
     return (A - A.T) / 2
 
 
-def inner(A: Matrix, B: Matrix) -> np.float64:
-    """The Frobenius inner product."""
-    return np.float64(np.vdot(A, B))
+def deferred(A: Matrix, M: Matrix, condition: float) -> Factors:
+    """A M as a pair, so that M can join the next small factor and save a pass over A.
+
+    An ill-conditioned M is applied at once, as the joint factor would round its weak part away.
+    """
+    return (A, M) if condition < _SQUARABLE else (product(A, M), np.eye(len(M)))
 
 
 def weighted_inner(A: Matrix, B: Matrix, root: Matrix, condition: float) -> np.float64:
     """⟨A root, B root⟩, for a small `root` of the given condition number."""
     if condition < _SQUARABLE:
-        return inner(cross(A, B), root @ root.T)
+        return np.float64(np.vdot(cross(A, B).dot(root), root))
     scaled = product(A, root)
     return inner(scaled, scaled if A is B else product(B, root))
 
 
-def complement(U: Matrix, Z: Matrix) -> Matrix:
-    """(I − UUᵀ) Z."""
-    return product(U, -cross(U, Z), Z)
+def complement(U: Matrix, Z: Matrix, M: Matrix | None = None) -> Matrix:
+    """(I − UUᵀ) Z, or that times M."""
+    C = -cross(U, Z)
+    return product(U, C, Z) if M is None else products(Z, M, U, C.dot(M))
 
 
 def implicit_qr(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
@@ -76,6 +80,12 @@ def qr(A: Matrix) -> Factors:
 
 def polar(A: Matrix) -> Factors:
     """A = P Q, with orthonormal columns in P and Q symmetric."""
+    # Most steps of a descent leave A close to orthonormal, and its Gram matrix is then enough.
+    if found := eigh(cross(A, A)):
+        squares, W = found
+        if 0 < squares[-1] < _ONE_ROUND**2 * squares[0]:
+            s = np.sqrt(squares)
+            return product(A, (W / s).dot(W.T)), (W * s).dot(W.T)
     B, T, R = implicit_qr(A)
     L, s, Wt = svd(R)
     return product(B, T @ L @ Wt), (Wt.T * s) @ Wt

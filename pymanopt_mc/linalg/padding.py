@@ -8,7 +8,7 @@ import numpy as np
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.board import parts
 from pymanopt_mc.linalg.compiler import GAP, LANES, LINE, kernel
-from pymanopt_mc.linalg.simd import load_before, row, store
+from pymanopt_mc.linalg.simd import load_before, row, store_before
 from pymanopt_mc.linalg.team import MOVE, share
 
 # The rows in one part of a kernel's work on a thin matrix.
@@ -17,24 +17,26 @@ STRETCH = 256
 LEAST_ROWS = 1000
 # Stands for a matrix that is left out, so that one compiled kernel serves both cases.
 NOTHING = np.empty((0, 0))
+_FLOAT = NOTHING.dtype
 
 
 @kernel
-def _pad(team: int, first: Any, second: Any, out: Any) -> None:
-    half = out.shape[1] // 2 if second.size else out.shape[1]
+def _copy(team: int, first: Any, second: Any, out: Any) -> None:
+    """Fill each half of `out`, or all of it if there is no second matrix, with zeros at its end."""
+    k, half = first.shape[1], out.shape[1] // 2 if second.size else out.shape[1]
     for part in parts(team, -(-len(out) // STRETCH)):
         for i in range(part * STRETCH, min((part + 1) * STRETCH, len(out))):
             for c in range(0, half, LANES):
-                store(row(out, i), c, load_before(row(first, i), c, first.shape[1]))
+                store_before(row(out, i), c, half, load_before(row(first, i), c, k))
                 if second.size:
-                    store(row(out, i), half + c, load_before(row(second, i), c, first.shape[1]))
+                    store_before(row(out, i), half + c, 2 * half, load_before(row(second, i), c, k))
 
 
 def plain(matrix: Matrix) -> Matrix:
     """The matrix in the one layout and type that kernels are compiled for."""
-    if matrix.flags.carray and matrix.dtype == np.float64:
+    if matrix.flags.carray and matrix.dtype is _FLOAT:
         return matrix
-    return np.array(matrix, np.float64, order="C")
+    return np.require(matrix, np.float64, ["C", "A", "W", "E"])
 
 
 def whole_strips(columns: int) -> int:
@@ -55,15 +57,27 @@ def scratch(rows: int, columns: int) -> Matrix:
     return padded_empty(rows, columns + GAP)
 
 
+def _filled(out: Matrix, first: Matrix, second: Matrix) -> Matrix:
+    k, half = first.shape[1], out.shape[1] // 2
+    if len(out) >= LEAST_ROWS:
+        share(_copy, 2 * MOVE * out.size, plain(first), plain(second), out)
+        return out
+    out.fill(0.0)
+    out[:, :k] = first
+    if second.size:
+        out[:, half : half + k] = second
+    return out
+
+
 def padded(first: Matrix, second: Matrix = NOTHING) -> Matrix:
     """Copy a matrix, or two of one shape side by side, each with zeros up to whole strips."""
-    (rows, k), half = first.shape, whole_strips(first.shape[1])
-    out = padded_empty(rows, 2 * half if second.size else half)
-    if rows < LEAST_ROWS:
-        out.fill(0.0)
-        out[:, :k] = first
-        if second.size:
-            out[:, half : half + k] = second
-    elif k:
-        share(_pad, 2 * MOVE * out.size, plain(first), plain(second), out)
-    return out
+    rows, k = first.shape
+    out = padded_empty(rows, 2 * whole_strips(k) if second.size else k)
+    return _filled(out, first, second) if k else out
+
+
+def beside(first: Matrix, second: Matrix) -> Matrix:
+    """[first second], for two matrices of one shape."""
+    if first.shape != second.shape:
+        raise ValueError(f"the shapes {first.shape} and {second.shape} do not agree")
+    return _filled(np.empty((len(first), 2 * first.shape[1])), first, second)

@@ -16,6 +16,14 @@ def cholesky(gram: Matrix) -> Factors | None:
     return None if failed else (R, lapack.dtrtri(R)[0])
 
 
+def eigh(A: Matrix) -> tuple[Vector, Matrix] | None:
+    """The rising eigenvalues of a symmetric matrix and their vectors, if they can be found."""
+    if not (A.size and np.vdot(A, A) < np.inf):
+        return None
+    values, vectors, failed = lapack.dsyev(A)
+    return None if failed else (values, vectors)
+
+
 def svd(A: Matrix) -> tuple[Matrix, Vector, Matrix]:
     """(L, s, Wᵀ) with L diag(s) Wᵀ = A, as thin as they can be."""
     # LAPACK would print its complaint about an empty matrix or a NaN; NumPy handles both.

@@ -15,12 +15,16 @@ from pymanopt_mc.linalg.simd import (
     consecutive,
     gather,
     load,
+    load_before,
     multiply_add,
     row,
     rows_at,
     scatter,
+    splat,
     spread_column,
     spread_row,
+    store_before,
+    total,
     zero_tile,
 )
 from pymanopt_mc.linalg.team import MOVE, share
@@ -87,9 +91,23 @@ def _cross(team: int, count: int, A: Any, B: Any, out: Any) -> None:
 @kernel
 def _sum(team: int, count: int, a: float, A: Any, b: float, B: Any, out: Any) -> None:
     for part in parts(team, count):
-        start, stop = part * len(out) // count, (part + 1) * len(out) // count
-        for e in range(np.uint64(start), np.uint64(stop)):
-            out[e] = a * A[e] + b * B[e]
+        start, stop = part * out.size // count, (part + 1) * out.size // count
+        first, second, result = row(A, 0), row(B, 0), row(out, 0)
+        for e in range(start, stop, LANES):
+            term = splat(a) * load_before(first, e, stop)
+            if len(B):
+                term = term + splat(b) * load_before(second, e, stop)
+            store_before(result, e, stop, term)
+
+
+@kernel
+def _inner(team: int, A: Any, B: Any, out: Any) -> None:
+    for part in parts(team, len(out)):
+        start, stop = part * A.size // len(out), (part + 1) * A.size // len(out)
+        first, second, even, odd = row(A, 0), row(B, 0), splat(0.0), splat(0.0)
+        for e in range(start, stop, LANES):
+            even, odd = odd, even + load_before(first, e, stop) * load_before(second, e, stop)
+        out[part] = total(even + odd)
 
 
 def _is_small(A: Matrix, width: int) -> bool:
@@ -128,15 +146,29 @@ def cross(A: Matrix, B: Matrix) -> Matrix:
     count = -(-rows // max(STRETCH, 16 * k))
     out = np.empty((count * k, width))
     share(_cross, B.size * (k + 2 * MOVE), count, plain(A), plain(B), out)
-    total: Matrix = np.add.reduce(out.reshape(count, k, width))
-    return total
+    summed: Matrix = np.add.reduce(out.reshape(count, k, width))
+    return summed
 
 
-def weighted_sum(a: float, A: Matrix, b: float, B: Matrix) -> Matrix:
+def _are_large(A: Any, B: Any) -> bool:
+    """Whether two terms are tall matrices of one shape. A user's may be anything."""
+    arrays = type(A) is type(B) is np.ndarray
+    return arrays and A.ndim == 2 and len(A) >= LEAST_ROWS and A.shape == B.shape
+
+
+def weighted_sum(a: float, A: Matrix, b: float = 0.0, B: Matrix = NOTHING) -> Matrix:
     """A A + b B."""
-    if len(A) < LEAST_ROWS or A.shape != B.shape:
-        return a * A + b * B
-    out = np.empty(A.shape)
-    terms = float(a), plain(A).ravel(), float(b), plain(B).ravel()
-    share(_sum, 3 * MOVE * A.size, -(-len(A) // STRETCH), *terms, out.ravel())
+    if not _are_large(A, A if B is NOTHING else B):
+        return a * A if B is NOTHING else a * A + b * B
+    out, terms = np.empty(A.shape), (float(a), plain(A), float(b), plain(B))
+    share(_sum, 3 * MOVE * A.size, -(-len(A) // STRETCH), *terms, out)
     return out
+
+
+def inner(A: Matrix, B: Matrix) -> np.float64:
+    """The Frobenius inner product."""
+    if not _are_large(A, B):
+        return np.float64(np.vdot(A, B))
+    out = np.empty(-(-len(A) // STRETCH))
+    share(_inner, 3 * MOVE * A.size, plain(A), plain(B), out)
+    return np.float64(np.add.reduce(out))

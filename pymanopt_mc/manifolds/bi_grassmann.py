@@ -4,7 +4,8 @@ import numpy as np
 
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.linalg.dense import complement, inner, polar, skew, sym
+from pymanopt_mc.linalg.dense import complement, polar, skew, sym
+from pymanopt_mc.linalg.thin import inner
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     embedded_gradient,
@@ -66,7 +67,7 @@ class ScaledBiGrassmann(OrthonormalFactors):
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         """Eq. (13) and (14) in the scaled metric, (8) and (9) in the canonical."""
         if self._scaled:
-            return to_velocity(point, embedded_gradient(point, euclidean_gradient))
+            return embedded_gradient(point, euclidean_gradient, as_velocity=True)
         return off_span(point, euclidean_gradient)
 
     def euclidean_to_riemannian_hessian(

@@ -8,14 +8,14 @@ import numpy as np
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import (
     complement,
+    deferred,
     factored_svd,
-    inner,
     invertible,
     sym,
     weighted_inner,
 )
 from pymanopt_mc.linalg.small import svd
-from pymanopt_mc.linalg.thin import cross, product
+from pymanopt_mc.linalg.thin import cross, inner, product, products
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
@@ -29,6 +29,11 @@ class Core(NamedTuple):
     W: Matrix
     inverse: Matrix
 
+    @property
+    def condition(self) -> float:
+        """The condition number of S."""
+        return float(self.s[0] / self.s[-1])
+
 
 def core(S: Matrix) -> Core:
     """Decompose S; its bytes are the cache's key, so nothing goes stale."""
@@ -39,7 +44,7 @@ def core(S: Matrix) -> Core:
 def _core(data: bytes, k: int) -> Core:
     L, s, Wt = svd(np.frombuffer(data).reshape(k, k))
     s = invertible(s)
-    return Core(L, s, Wt.T, (Wt.T / s) @ L.T)
+    return Core(L, s, Wt.T, (Wt.T / s).dot(L.T))
 
 
 class OrthonormalFactors(FixedRank):
@@ -65,7 +70,7 @@ class OrthonormalFactors(FixedRank):
         xi_U, xi_S, xi_V = tangent_vector
         if not xi_S.any():
             return [product(xi_U, S)], xi_V
-        return [product(xi_U, S, product(U, xi_S)), product(xi_U, xi_S)], xi_V
+        return [products(xi_U, S, U, xi_S), product(xi_U, xi_S)], xi_V
 
     def _pull_back(self, point: Parts, gradient: Parts) -> Parts:
         U, S, _ = point
@@ -81,9 +86,9 @@ class OrthonormalFactors(FixedRank):
 
 def scaled_inner_product(point: Parts, a: Parts, b: Parts) -> np.float64:
     """tr(SSᵀ a_Uᵀ b_U) + tr(a_Sᵀ b_S) + tr(SᵀS a_Vᵀ b_V)."""
-    S, s = point[1], core(point[1]).s
-    outer = (weighted_inner(a[i], b[i], root, s[0] / s[-1]) for i, root in ((0, S), (2, S.T)))
-    return inner(a[1], b[1]) + sum(outer)
+    S, condition = point[1], core(point[1]).condition
+    outer = weighted_inner(a[0], b[0], S, condition) + weighted_inner(a[2], b[2], S.T, condition)
+    return inner(a[1], b[1]) + outer
 
 
 def off_span(point: Parts, vector: Parts) -> Tangent:
@@ -91,12 +96,19 @@ def off_span(point: Parts, vector: Parts) -> Tangent:
     return Tangent(complement(point[0], vector[0]), vector[1], complement(point[2], vector[2]))
 
 
-def embedded_gradient(point: Parts, gradient: Parts) -> Tangent:
-    """The gradient (U_p, M, V_p) in the metric of ℝᵐˣⁿ, from the Euclidean one in (U, S, V)."""
-    inverse = core(point[1]).inverse
-    return off_span(
-        point, (product(gradient[0], inverse.T), gradient[1], product(gradient[2], inverse))
-    )
+def embedded_gradient(point: Parts, gradient: Parts, as_velocity: bool = False) -> Tangent:
+    """The gradient (U_p, M, V_p) in the metric of ℝᵐˣⁿ, from the Euclidean one in (U, S, V).
+
+    With `as_velocity` it is passed through `to_velocity`, at no cost.
+    """
+    S = core(point[1])
+
+    def outer(basis: Matrix, G: Matrix, inverse: Matrix) -> Matrix:
+        Z, M = deferred(G, inverse.T, S.condition)
+        return complement(basis, Z, M.dot(inverse) if as_velocity else M)
+
+    (U, _, V), (G_U, G_S, G_V) = point, gradient
+    return Tangent(outer(U, G_U, S.inverse), G_S, outer(V, G_V, S.inverse.T))
 
 
 def embedded_hessian(point: Parts, gradient: Parts, hessian: Parts, velocity: Parts) -> Tangent:

@@ -6,9 +6,10 @@ import numpy as np
 
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.linalg.dense import implicit_qr, inner, invertible
+from pymanopt_mc.linalg.dense import implicit_qr, invertible
+from pymanopt_mc.linalg.padding import beside
 from pymanopt_mc.linalg.small import svd
-from pymanopt_mc.linalg.thin import cross, product
+from pymanopt_mc.linalg.thin import cross, inner, product, products
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     core,
@@ -60,7 +61,8 @@ class FixedRankSubmanifold(OrthonormalFactors):
     def projection(self, point: Parts, vector: Any) -> Tangent:
         """Project a triple, or by eq. (10) a dense or sparse m × n matrix."""
         if getattr(vector, "ndim", None) == 2:
-            return _from_products(point, vector @ point[2], vector.T @ point[0])
+            ZV = vector @ point[2]
+            return _from_products(point, ZV, cross(point[0], ZV), vector.T @ point[0])
         return off_span(point, vector)
 
     def embedding(self, point: Parts, tangent_vector: Parts) -> Tangent:
@@ -74,8 +76,7 @@ class FixedRankSubmanifold(OrthonormalFactors):
     def _overlap(
         self, point_a: Parts, point_b: Parts, vector_a: Parts, vector_b: Parts
     ) -> np.float64:
-        (ZV, ZtU), (U_p, M, V_p) = _products(point_a, point_b, vector_a), vector_b
-        return inner(ZV, U_p) + inner(cross(point_b[0], ZV), M) + inner(ZtU, V_p)
+        return self.inner_product(point_b, _products(point_a, point_b, vector_a), vector_b)
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
         """The nearest matrix of rank k to X + ξ, or an explicit map equal to second order."""
@@ -90,8 +91,8 @@ class FixedRankSubmanifold(OrthonormalFactors):
             )
             return self._point(Z_U, Z_V)
         # Factorising U with U_p keeps the result orthonormal even if U_p lacks rank.
-        B_u, T_u, R_u = implicit_qr(np.hstack([U, U_p]))
-        B_v, T_v, R_v = implicit_qr(np.hstack([V, V_p]))
+        B_u, T_u, R_u = implicit_qr(beside(U, U_p))
+        B_v, T_v, R_v = implicit_qr(beside(V, V_p))
         small = (R_u[:, :k] @ (S + M) + R_u[:, k:]) @ R_v[:, :k].T + R_u[:, :k] @ R_v[:, k:].T
         U_s, s, V_st = svd(small)
         return (
@@ -123,17 +124,15 @@ class FixedRankSubmanifold(OrthonormalFactors):
         return [product(U, M, U_p)], product(V_p, core(S).inverse.T)
 
 
-def _products(point: Parts, other: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix]:
-    """Z V₊ and Zᵀ U₊, for the tangent matrix Z at a point and the bases of another."""
+def _products(point: Parts, other: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
+    """Z V₊, U₊ᵀ Z V₊ and Zᵀ U₊, for the tangent matrix Z at a point and the bases of another."""
     (U, _, V), (U_new, _, V_new), (U_p, M, V_p) = point, other, tangent_vector
-    A_u, A_v, B_u, B_v = cross(U, U_new), cross(V, V_new), cross(U_p, U_new), cross(V_p, V_new)
-    return product(U, M @ A_v + B_v, product(U_p, A_v)), product(
-        V, M.T @ A_u + B_u, product(V_p, A_u)
-    )
+    A_u, B_u, A_v, B_v = cross(U, U_new), cross(U_p, U_new), cross(V, V_new), cross(V_p, V_new)
+    C_u, C_v = M.dot(A_v) + B_v, M.T.dot(A_u) + B_u
+    middle = A_u.T.dot(C_u) + B_u.T.dot(A_v)
+    return products(U, C_u, U_p, A_v), middle, products(V, C_v, V_p, A_u)
 
 
-def _from_products(point: Parts, ZV: Matrix, ZtU: Matrix) -> Tangent:
-    """Project a matrix Z that is known by Z V and Zᵀ U: Algorithm 2."""
-    U, _, V = point
-    M = cross(U, ZV)
-    return Tangent(product(U, -M, ZV), M, product(V, -M.T, ZtU))
+def _from_products(point: Parts, ZV: Matrix, M: Matrix, ZtU: Matrix) -> Tangent:
+    """Project a matrix Z that is known by Z V, M = Uᵀ Z V and Zᵀ U: Algorithm 2."""
+    return Tangent(product(point[0], -M, ZV), M, product(point[2], -M.T, ZtU))

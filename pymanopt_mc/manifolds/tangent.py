@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.linalg.thin import weighted_sum
 
 Parts = Sequence[Matrix]
 
@@ -21,19 +22,23 @@ class Tangent(tuple[Matrix, ...]):
         return tuple(self)
 
     def __add__(self, other: Parts) -> "Tangent":  # type: ignore[override]
-        return Tangent(*(a + b for a, b in zip(self, other, strict=True)))
+        return self._weighted_sum(1.0, 1.0, other)
 
     def __sub__(self, other: Parts) -> "Tangent":
-        return Tangent(*(a - b for a, b in zip(self, other, strict=True)))
+        return self._weighted_sum(1.0, -1.0, other)
 
     def __neg__(self) -> "Tangent":
-        return Tangent(*(-a for a in self))
+        return self * -1.0
 
     def __mul__(self, scalar: float) -> "Tangent":  # type: ignore[override]
-        return Tangent(*(a * scalar for a in self))
+        return Tangent(*[weighted_sum(scalar, A) for A in self])
 
     def __rmul__(self, scalar: float) -> "Tangent":  # type: ignore[override]
         return self * scalar
 
     def __truediv__(self, scalar: float) -> "Tangent":
-        return Tangent(*(a / scalar for a in self))
+        return Tangent(*(A / scalar for A in self))
+
+    def _weighted_sum(self, a: float, b: float, other: Parts) -> "Tangent":
+        """A self + b other, in one pass."""
+        return Tangent(*[weighted_sum(a, A, b, B) for A, B in zip(self, other, strict=True)])

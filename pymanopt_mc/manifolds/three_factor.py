@@ -4,8 +4,8 @@ import numpy as np
 
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix, Vector
-from pymanopt_mc.linalg.dense import polar, skew, sym
-from pymanopt_mc.linalg.thin import cross, product
+from pymanopt_mc.linalg.dense import deferred, polar, sym
+from pymanopt_mc.linalg.thin import cross, product, products
 from pymanopt_mc.manifolds.orthonormal import OrthonormalFactors, core, scaled_inner_product
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
@@ -55,17 +55,24 @@ class FixedRankThreeFactor(OrthonormalFactors):
         """
         (U, S, V), (Z_U, Z_S, Z_V) = point, vector
         L, s, W, _ = core(S)
-        C_U, C_V, C_S = L.T @ cross(U, Z_U) @ L, W.T @ cross(V, Z_V) @ W, L.T @ Z_S @ W / s[0]
-        s = s / s[0]
-        a, c = _sums_of_squares(s), np.outer(s, s)
-        T_U, T_V = ((s**2)[:, None] * (C + C.T) / a for C in (C_U, C_V))
-        b_1 = skew((C_U - T_U) * s**2 + s[:, None] * C_S.T)
-        b_2 = skew((C_V - T_V) * s**2 + s[:, None] * C_S)
-        Omega_1, Omega_2 = (a * b_1 + c * b_2) / (a**2 - c**2), (c * b_1 + a * b_2) / (a**2 - c**2)
+        C_S, s = L.T.dot(Z_S).dot(W) / s[0], s / s[0]
+        a, c, squares = _sums_of_squares(s), s[:, None] * s, s * s
+
+        def side(C: Matrix, C_S: Matrix) -> tuple[Matrix, Matrix]:
+            """T, and twice the right-hand side of the equation for Ω."""
+            T = squares[:, None] * (C + C.T) / a
+            b = (C - T) * squares + s[:, None] * C_S
+            return T, b - b.T
+
+        T_U, b_1 = side(_turned(L.T, cross(U, Z_U)), C_S.T)
+        T_V, b_2 = side(_turned(W.T, cross(V, Z_V)), C_S)
+        # The sum and the difference of the two equations each have one unknown.
+        mean, half = (b_1 + b_2) / (4 * (a - c)), (b_1 - b_2) / (4 * (a + c))
+        Omega_1, Omega_2 = mean + half, mean - half
         return Tangent(
-            product(U, -L @ (T_U + Omega_1) @ L.T, Z_U),
-            Z_S + L @ Omega_1 @ L.T @ S - S @ W @ Omega_2 @ W.T,
-            product(V, -W @ (T_V + Omega_2) @ W.T, Z_V),
+            product(U, -_turned(L, T_U + Omega_1), Z_U),
+            Z_S + _turned(L, Omega_1).dot(S) - S.dot(_turned(W, Omega_2)),
+            product(V, -_turned(W, T_V + Omega_2), Z_V),
         )
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
@@ -111,7 +118,14 @@ class FixedRankThreeFactor(OrthonormalFactors):
 
 
 def _sums_of_squares(s: Vector) -> Matrix:
-    return s[:, None] ** 2 + s**2
+    squares = s * s
+    return squares[:, None] + squares
+
+
+def _turned(L: Matrix, A: Matrix) -> Matrix:
+    """L A Lᵀ. On such small matrices `dot` takes half the time of `@`."""
+    turned: Matrix = L.dot(A).dot(L.T)
+    return turned
 
 
 def _stiefel_gradient(U: Matrix, G: Matrix, L: Matrix, s: Vector) -> Matrix:
@@ -119,7 +133,7 @@ def _stiefel_gradient(U: Matrix, G: Matrix, L: Matrix, s: Vector) -> Matrix:
 
     Rotating G before dividing keeps the rounding error of its strong directions out of s⁻².
     """
-    rotated = product(G, L)
-    B = L.T @ cross(U, rotated)
-    in_span = L @ ((B - B.T) / _sums_of_squares(s) - B / s**2) @ L.T
-    return product(U, in_span, product(rotated, (L / s**2).T))
+    rotated, turn = deferred(G, L, s[0] / s[-1])
+    B, squares = L.T.dot(cross(U, rotated)).dot(turn), s * s
+    in_span = _turned(L, (B - B.T) / _sums_of_squares(s) - B / squares)
+    return products(U, in_span, rotated, (turn / squares).dot(L.T))

@@ -1,5 +1,6 @@
 """The geometry of RiemSScRNCG."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,17 +8,9 @@ import numpy as np
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import check_number
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.dense import (
-    EPSILON,
-    factored_svd,
-    implicit_qr,
-    inner,
-    invertible,
-    sym,
-    weighted_inner,
-)
+from pymanopt_mc.linalg.dense import factored_svd, implicit_qr, invertible, sym, weighted_inner
 from pymanopt_mc.linalg.small import svd
-from pymanopt_mc.linalg.thin import cross, product
+from pymanopt_mc.linalg.thin import cross, inner, product
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.points import Pinned, RecentPoints
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
@@ -42,7 +35,8 @@ class FactorPairs(FixedRank):
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> Factors:
         """(G + ξ_G, H + ξ_H)."""
-        return point[0] + tangent_vector[0], point[1] + tangent_vector[1]
+        G, H = Tangent(*point) + tangent_vector
+        return G, H
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         return Tangent(*euclidean_gradient)
@@ -80,13 +74,15 @@ class _Balance(NamedTuple):
 class _Frame(_Balance):
     @cached_property
     def roots(self) -> list[tuple[Matrix, float]]:
-        """Square roots of A and B, each with its condition number."""
-        roots = np.stack([self.D_G, self.D_H]) * np.sqrt(self.w)
-        s = np.linalg.svd(roots, compute_uv=False)
-        return [
-            (root, top / max(low, EPSILON * top) if top else 1.0)
-            for root, top, low in zip(roots, s[:, 0], s[:, -1], strict=True)
-        ]
+        """Square roots of A and B, each with about its condition number."""
+        spread, w = math.sqrt(self.s[0] / self.s[-1]), np.sqrt(self.w)
+        roots = []
+        for D, inverse in (self.D_G, self.D_H), (self.D_H, self.D_G):
+            root, inverse = D * w, inverse / w
+            size = math.sqrt(float(inner(root, root)) * float(inner(inverse, inverse)) / len(w))
+            # The second matrix is an inverse only as far as X has full rank.
+            roots.append((root, max(size, spread)))
+        return roots
 
 
 class FixedRankTwoFactor(FactorPairs):
@@ -142,8 +138,9 @@ class FixedRankTwoFactor(FactorPairs):
         """
         (G, H), (Z_G, Z_H) = point, vector
         D_G, D_H, s, w = self._frame(point)
-        C_G, C_H = D_G.T @ cross(G, Z_G) @ D_G, D_H.T @ cross(Z_H, H) @ D_H
-        Phi = D_G @ ((C_G * w - w[:, None] * C_H) / (np.outer(s, w) + np.outer(w, s))) @ D_H.T
+        C_G, C_H = D_G.T.dot(cross(G, Z_G)).dot(D_G), D_H.T.dot(cross(Z_H, H)).dot(D_H)
+        sw = s[:, None] * w
+        Phi = D_G.dot((C_G * w - w[:, None] * C_H) / (sw + sw.T)).dot(D_H.T)
         return Tangent(product(G, -Phi, Z_G), product(H, Phi.T, Z_H))
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:

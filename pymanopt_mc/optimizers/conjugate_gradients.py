@@ -9,6 +9,7 @@ import numpy as np
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.manifolds.base import Geometry
+from pymanopt_mc.manifolds.tangent import Tangent
 from pymanopt_mc.optimizers.line_search import Search, exact_search
 from pymanopt_mc.problems.evaluation import Evaluation
 
@@ -49,6 +50,12 @@ class _Turn:
     def overlap(self) -> float:
         """⟨P g, T g_old⟩, which is zero on a quadratic."""
         return self._with_old_gradient(self.new.Pg)
+
+    def new_direction(self, beta: float) -> Any:
+        """β T d_old − P g."""
+        if isinstance(self.carried, Tangent):
+            return self.carried._weighted_sum(beta, -1.0, self.new.Pg)
+        return beta * self.carried - self.new.Pg
 
     def slope_change(self) -> float:
         """⟨T d_old, g − T g_old⟩."""
@@ -111,16 +118,17 @@ def conjugate_gradients(
             turn = _Turn(manifold, old, new, direction)
             fresh = most_overlap < np.inf and turn.overlap >= most_overlap * new.squared
             if not fresh and (beta := rule(turn)) > 0:
-                direction = beta * turn.carried - Pg
-                slope, length = here.slope(direction), float(manifold.norm(x, direction))
+                direction = turn.new_direction(beta)
+                length = float(manifold.norm(x, direction))
                 # The old point's arrays need not outlive the search, which makes as many again.
                 old = turn = None  # type: ignore[assignment]
-                if -slope > least_cosine * length * here.gradient_norm:
-                    found = search(here, direction, slope)
+                least_fall = least_cosine * length * here.gradient_norm
+                if not least_cosine or -here.slope(direction) > least_fall:
+                    found = search(here, direction)
         if found is None:
             direction = -Pg
             length = here.gradient_norm if Pg is g else float(manifold.norm(x, direction))
-            if (found := search(here, direction, -new.squared)) is None:
+            if (found := search(here, direction)) is None:
                 return
         old, (t, here) = new, found
         yield here, t * length

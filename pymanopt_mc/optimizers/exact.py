@@ -227,11 +227,11 @@ class ExactLineSearcher:
             return 0.0, x
         if isinstance(self._problem, ObjectiveProblem):
             shared = self._problem._objective
-            found = exact_search(shared._at(x), d, float(df0))
+            found = exact_search(shared._at(x), d)
             point = found and shared._hand_out(found[1])
         else:
             here = _Plain(self._problem, x)
             here.cost = float(f0)
-            found = self._interpolate(here, d, float(df0))
+            found = self._interpolate.descend(here, d, float(df0))
             point = found and found[1].point
         return (0.0, x) if found is None else (found[0] * float(manifold.norm(x, d)), point)

@@ -13,8 +13,8 @@ from pymanopt_mc.manifolds import FixedRankSubmanifold
 from pymanopt_mc.problems.evaluation import Evaluation, Fit, line_polynomial
 
 E = TypeVar("E", bound=Evaluation)
-# (the point, the direction, the cost's slope along it)
-Search = Callable[[E, Any, float], tuple[float, E] | None]
+# From the point and the direction. It fails on one along which the cost does not fall.
+Search = Callable[[E, Any], tuple[float, E] | None]
 
 # Armijo's constant, as in LRGeomCG's Algorithm 1.
 _SUFFICIENT_DECREASE = 1e-4
@@ -65,20 +65,19 @@ def backtrack(
     return None
 
 
-def exact_search(here: Fit, direction: Any, slope: float, linear: bool = False) -> Any:
+def exact_search(here: Fit, direction: Any, linear: bool = False) -> Any:
     """Minimise the line polynomial, or if `linear` that of the residual's first-order change.
 
     Where the polynomial only approximates the retracted curve, backtracking guards the step.
     """
     gram = here.line_gram(direction)
-    if not (np.isfinite(gram).all() and gram[1, 1] > 0):
+    slope = float(gram[0, 1])
+    if not (np.isfinite(gram).all() and slope < 0 < gram[1, 1]):
         return None
     t = -slope / gram[1, 1]
     if linear or isinstance(here.manifold, FixedRankSubmanifold):
         return backtrack(here, direction, slope, t)
-    coefficients = line_polynomial(gram)
-    coefficients[1] = slope
-    return backtrack(here, direction, slope, *minimize_polynomial(coefficients, t))
+    return backtrack(here, direction, slope, *minimize_polynomial(line_polynomial(gram), t))
 
 
 class AdaptiveSearch:
@@ -90,11 +89,13 @@ class AdaptiveSearch:
     def __init__(self) -> None:
         self._guess: float | None = None
 
-    def __call__(self, here: Fit, direction: Any, slope: float) -> Any:
+    def __call__(self, here: Fit, direction: Any) -> Any:
         if self._guess is None:
-            found = exact_search(here, direction, slope)
-        else:
+            found = exact_search(here, direction)
+        elif (slope := here.slope(direction)) < 0:
             found = backtrack(here, direction, slope, self._guess, share=_STRICT_DECREASE)
+        else:
+            return None
         if found is None:
             self._guess = None
         else:
@@ -109,7 +110,12 @@ class InterpolatingSearch:
     def __init__(self) -> None:
         self._last: float | None = None
 
-    def __call__(self, here: E, direction: Any, slope: float) -> tuple[float, E] | None:
+    def __call__(self, here: E, direction: Any) -> tuple[float, E] | None:
+        slope = here.slope(direction)
+        return self.descend(here, direction, slope) if slope < 0 else None
+
+    def descend(self, here: E, direction: Any, slope: float) -> tuple[float, E] | None:
+        """Search along a direction whose negative slope is known."""
         t = self._last or _first_guess(here, direction)
         samples = {0.0: here.cost}
         best = 0.0, here

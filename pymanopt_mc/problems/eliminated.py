@@ -15,6 +15,7 @@ from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.blocks import diagonals, factorize
 from pymanopt_mc.linalg.dense import EPSILON, complement, implicit_qr
+from pymanopt_mc.linalg.padding import beside
 from pymanopt_mc.problems.evaluation import Fit
 from pymanopt_mc.sampling import Residual, Sampling
 from pymanopt_mc.sampling.seam import Indices
@@ -105,7 +106,7 @@ class EliminatedFit(Fit):
         """Eq. (3.45)."""
         (U, W), H = self.factors, tangent_vector
         W_H = self.right_change(H)
-        velocity = np.hstack([H, U]), np.hstack([W, W_H])
+        velocity = beside(H, U), beside(W, W_H)
         (moved,) = self.sampling.multiply(velocity, (W, None), data=0.0)
         penalty = H @ (self.ridge * self.grams[1])
         return complement(U, moved.product + self.residual.times(W_H) + penalty)

@@ -9,7 +9,9 @@ import numpy as np
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix
-from pymanopt_mc.linalg.dense import implicit_qr, inner
+from pymanopt_mc.linalg.dense import implicit_qr
+from pymanopt_mc.linalg.padding import beside
+from pymanopt_mc.linalg.thin import cross, inner
 from pymanopt_mc.manifolds.points import pin
 from pymanopt_mc.sampling import Residual, Sampling
 
@@ -104,7 +106,7 @@ class Fit(Evaluation):
     def grams(self) -> Factors:
         """The Gram matrices of left and right."""
         left, right = self.factors
-        return left.T @ left, right.T @ right
+        return cross(left, left), cross(right, right)
 
     @cached_property
     def cost(self) -> float:
@@ -152,7 +154,7 @@ class Fit(Evaluation):
         """The derivative of `euclidean_gradient` along a tangent."""
         (left, right), (G_left, G_right) = self.factors, self.grams
         (d_left, *_), d_right = self.manifold._line(self.point, tangent_vector)
-        velocity = np.hstack([d_left, left]), np.hstack([right, d_right])
+        velocity = beside(d_left, left), beside(right, d_right)
         from_residual = self.sampling.multiply(velocity, (right, left), data=0.0)
         from_factors = self.sampling.multiply(self.factors, (d_right, d_left))
         change = [a.product + b.product for a, b in zip(from_residual, from_factors, strict=True)]

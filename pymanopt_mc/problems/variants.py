@@ -7,8 +7,8 @@ import numpy as np
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.dense import inner, polar
-from pymanopt_mc.linalg.thin import cross, product
+from pymanopt_mc.linalg.dense import polar
+from pymanopt_mc.linalg.thin import cross, inner, product, weighted_sum
 from pymanopt_mc.manifolds import ScaledBiGrassmann
 from pymanopt_mc.manifolds.orthonormal import core
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
@@ -33,8 +33,7 @@ class BarrierFit(Fit):
 
     @cached_property
     def cost(self) -> float:
-        inverse = core(self.point[1]).inverse
-        return super().cost + self.mu**2 * float(inner(inverse, inverse))
+        return super().cost + (self.mu and self.mu**2 * float(np.sum(core(self.point[1]).s ** -2)))
 
     @cached_property
     def factor_gradient(self) -> Factors:
@@ -44,6 +43,13 @@ class BarrierFit(Fit):
         (U, S, V), (L, s, W, _) = self.point, core(self.point[1])
         N = -2 * self.mu**2 * (L / s**3) @ W.T
         return G_left + U @ N, G_right + V @ (N.T @ S)
+
+    def line_gram(self, direction: Parts) -> Matrix:
+        """The barrier is no polynomial, and enters by its slope alone."""
+        gram = super().line_gram(direction)
+        if self.mu:
+            gram[0, 1] = gram[1, 0] = self.slope(direction)
+        return gram
 
 
 @dataclass(eq=False, repr=False)
@@ -66,7 +72,7 @@ class SubspaceFit(Fit):
 
     def moved(self, direction: Parts, t: float) -> Self:
         """Line 4 of Algorithm 4. As the paper advises, (6) steps in where (5) gains too little."""
-        U_new, V_new = (polar(self.point[i] + t * direction[i])[0] for i in (0, 2))
+        U_new, V_new = (polar(weighted_sum(1.0, self.point[i], t, direction[i]))[0] for i in (0, 2))
         there = self.with_subspaces(U_new, V_new, t)
         if self.exact_core:
             return there
