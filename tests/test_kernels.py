@@ -75,6 +75,10 @@ def check_line_gram(case, k, count):
     terms[1:] += lefts @ step.T
     expected = np.einsum("pij,ij,qij->pq", terms, case.W, terms)
     close(case.sampling.line_gram(list(lefts), right, step), expected)
+    if count == 2:
+        gram, product = case.sampling.line_gram_and_product(list(lefts), right, step)
+        close(gram, expected)
+        close(product, (case.W * terms[0]) @ step)
 
 
 @quick
@@ -115,7 +119,7 @@ def test_kernels_compiled_for_a_width_agree_to_the_last_bit(k, weighted):
             *case.sampling.multiply((left, right), (right, None))[0],
             *case.sampling.multiply((left, right), (other, None))[0],
             *case.sampling.multiply(None, (other, None))[0],
-            case.sampling.line_gram([left, step], right, other),
+            *case.sampling.line_gram_and_product([left, step], right, other),
             case.sampling.line_gram([left, step, bend], right, other),
         ]
 

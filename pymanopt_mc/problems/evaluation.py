@@ -183,10 +183,13 @@ class Fit(Evaluation):
     def line_gram(self, direction: Any) -> Matrix:
         """M such that the cost along the factors' line is ½ Σ M[p, q] t^(p+q)."""
         (left, right), (left_terms, step) = self.factors, self.factor_line(direction)
-        gram = self.sampling.line_gram([left, *left_terms], right, step)
+        gram = self._sampled_line_gram([left, *left_terms], right, step)
         if self.ridge:
             gram += self.ridge * _dense_line_gram([left, *left_terms], [right, step])
         return gram
+
+    def _sampled_line_gram(self, lefts: Sequence[Matrix], right: Matrix, step: Matrix) -> Matrix:
+        return self.sampling.line_gram(lefts, right, step)
 
 
 def _dense_line_gram(lefts: Sequence[Matrix], rights: Sequence[Matrix]) -> Matrix:

@@ -1,6 +1,7 @@
 """The changes that LRGeomCG and ScGrass make to the cost on (U, S, V)."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import polar
-from pymanopt_mc.linalg.thin import cross, inner, product, weighted_sum
+from pymanopt_mc.linalg.thin import cross, inner, product, products, weighted_sum
 from pymanopt_mc.manifolds import ScaledBiGrassmann
 from pymanopt_mc.manifolds.orthonormal import core
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
@@ -57,6 +58,8 @@ class SubspaceFit(Fit):
     """Ngo and Saad's cost: a step moves U and V alone, and the core S is then found anew."""
 
     exact_core: bool = False
+    # The last line search's ξ_V with E ξ_V, which spares the relaxed core a pass of its own.
+    _searched: tuple[Matrix, Matrix] | None = field(default=None, init=False)
 
     @classmethod
     def at_factors(
@@ -70,29 +73,47 @@ class SubspaceFit(Fit):
         xi_U, xi_S, xi_V = tangent_vector
         return Tangent(xi_U, np.zeros_like(xi_S), xi_V)
 
+    def _sampled_line_gram(self, lefts: Sequence[Matrix], right: Matrix, step: Matrix) -> Matrix:
+        if self.exact_core:
+            return super()._sampled_line_gram(lefts, right, step)
+        gram, E_step = self.sampling.line_gram_and_product(lefts, right, step)
+        self._searched = step, E_step
+        return gram
+
     def moved(self, direction: Parts, t: float) -> Self:
         """Line 4 of Algorithm 4. As the paper advises, (6) steps in where (5) gains too little."""
-        U_new, V_new = (polar(weighted_sum(1.0, self.point[i], t, direction[i]))[0] for i in (0, 2))
-        there = self.with_subspaces(U_new, V_new, t)
+        (U, _, V), (xi_U, _, xi_V) = self.point, direction
+        U_new, _ = polar(weighted_sum(1.0, U, t, xi_U))
+        V_new, Q = polar(weighted_sum(1.0, V, t, xi_V))
         if self.exact_core:
-            return there
+            return self.with_subspaces(U_new, V_new, t)
+        EV_new = None
+        if self._searched is not None and self._searched[0] is xi_V:
+            # V_new is (V + t ξ_V) Q⁻¹, and no eigenvalue of Q is below 1.
+            inverse = np.linalg.inv(Q)
+            EV = self.residual.sides[0].product
+            EV_new = products(EV, inverse, self._searched[1], t * inverse)
+        there = self.with_subspaces(U_new, V_new, t, EV_new)
         G_S = there.euclidean_gradient[1]
         forgone = inner(G_S, G_S) / (2 * (self.sampling.density + self.ridge))
         return there if self.cost - there.cost > _POOR_GAIN * forgone else there.with_exact_core()
 
-    def gradient_times(self, V_new: Matrix) -> Matrix:
-        """The cost's gradient in X, times a thin matrix."""
+    def gradient_times(self, V_new: Matrix, EV_new: Matrix | None = None) -> Matrix:
+        """The cost's gradient in X, times a thin matrix whose product with E may be known."""
         left, right = self.factors
-        gradient = self.residual.times(V_new)
+        gradient = self.residual.times(V_new) if EV_new is None else EV_new
         return product(left, self.ridge * cross(right, V_new), gradient) if self.ridge else gradient
 
-    def with_subspaces(self, U_new: Matrix, V_new: Matrix, t: float) -> Self:
+    def with_subspaces(
+        self, U_new: Matrix, V_new: Matrix, t: float, EV_new: Matrix | None = None
+    ) -> Self:
         """The fit with new bases. Its core is eq. (5), that of X − t ∇f in them, or eq. (6)."""
         U, S, V = self.point
-        carried = cross(U_new, U) @ S @ cross(V, V_new)
+        carried = cross(U_new, U).dot(S).dot(cross(V, V_new))
         if self.exact_core:
             return self.at((U_new, carried, V_new)).with_exact_core()
-        return self.at((U_new, carried - t * cross(U_new, self.gradient_times(V_new)), V_new))
+        change = cross(U_new, self.gradient_times(V_new, EV_new))
+        return self.at((U_new, carried - t * change, V_new))
 
     def with_exact_core(self) -> Self:
         """Eq. (6), by SciPy's linear conjugate gradients: O(|Ω| k) a pass, at any rank."""
@@ -102,11 +123,11 @@ class SubspaceFit(Fit):
 
         def normal(flat: Vector) -> Vector:
             change = flat.reshape(S.shape)
-            (rows,) = self.sampling.multiply((U @ change, V), (V, None), data=0.0)
-            return np.ravel(U.T @ rows.product + self.ridge * change)
+            (rows,) = self.sampling.multiply((product(U, change), V), (V, None), data=0.0)
+            return np.ravel(cross(U, rows.product) + self.ridge * change)
 
         operator = LinearOperator((S.size, S.size), normal, dtype=np.float64)
-        gradient = (U.T @ self.gradient_times(V)).ravel()
+        gradient = cross(U, self.gradient_times(V)).ravel()
         change = cg(operator, gradient, rtol=_CORE_TOLERANCE, maxiter=_MOST_CORE_PASSES)[0]
         there = self.at((U, S - change.reshape(S.shape), V))
         L, s, W, _ = core(there.point[1])

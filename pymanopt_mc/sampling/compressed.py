@@ -151,14 +151,16 @@ class Compressed:
             share(kernels.multiply, work, sweep, *self._arrays, *residual, *product, room, *side)
         return side
 
-    def line_gram(self, lefts: Sequence[Matrix], rights: Matrix, scale: float) -> Vector:
-        """The lower triangle of the Gram matrix."""
+    def line_gram(
+        self, lefts: Sequence[Matrix], rights: Matrix, scale: float, product: Matrix | None
+    ) -> Vector:
+        """The lower triangle of the Gram matrix. `product` is filled, if there is one."""
         count, width = len(self._blocks) - 1, rights.shape[1]
         sweeps, work = self._sweeps(width), len(self) * width * len(lefts)
-        terms = self._strips(width // 2), tuple(lefts), rights, scale, scratch(3 * count, width)
+        terms = self._strips(width // 2), tuple(lefts), rights, scale, scratch(4 * count, width)
         triangles = np.empty((len(sweeps), count, 10))
         for sweep, out in zip(sweeps, triangles, strict=True):
-            share(kernels.line_gram, work, sweep, *self._arrays, *terms, out)
+            share(kernels.line_gram, work, sweep, *self._arrays, *terms, product, out)
         triangle: Vector = triangles.sum(axis=(0, 1))
         return triangle[: (len(lefts) + 1) * (len(lefts) + 2) // 2]
 

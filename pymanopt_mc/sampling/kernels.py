@@ -85,6 +85,26 @@ def _dots(tile: Any, own: Any, rows: Any, width: int) -> Any:
     return tile
 
 
+@inlined
+def _add_rows(sums: Any, batch: Any, rows: Any, width: int) -> None:
+    """sums[:width] += batch @ rows."""
+    factors = spread(batch)
+    for c in range(0, width, LANES):
+        store(sums, c, combine(load(sums, c), factors, gather(rows, c)))
+
+
+@inlined
+def _resume(sums: Any, width: int, product: Any, i: int, sweep: tuple[int, int]) -> None:
+    """Start a row's sums from what earlier sweeps have left."""
+    _fill(sums, width, row(product, i), product.shape[1] if sweep[0] else 0)
+
+
+@inlined
+def _hand_in(sums: Any, width: int, product: Any, i: int) -> None:
+    for c in range(0, width, LANES):
+        store_before(row(product, i), c, product.shape[1], load(sums, c))
+
+
 @kernel
 def sample(
     team: int, blocks: Any, starts: Any, indices: Any, left: Any, right: Any, out: Any
@@ -131,7 +151,7 @@ def multiply(
         sums = workspace(scratch, 2 * block + 1, other_strips)
         for i in range(blocks[block], blocks[block + 1]):
             _fill(own, width, row(left, i), left.shape[1])
-            _fill(sums, breadth, row(product, i), product.shape[1] if sweep[0] else 0)
+            _resume(sums, breadth, product, i, sweep)
             start, stop = _stretch(starts, i, sweep)
             square = splat(0.0)
             for e in range(start, stop, LANES):
@@ -140,14 +160,12 @@ def multiply(
                 if width:
                     r = r + row_sums(_dots(zero_tile(), own, rows, width))
                 weighted = keep_first(load_entries(weights, e) * r, stop - e)
-                square, factors = square + weighted * r, spread(weighted)
+                square = square + weighted * r
                 if other is not None:
                     rows = _rows(other, breadth, indices, e)
-                for c in range(0, breadth, LANES):
-                    store(sums, c, combine(load(sums, c), factors, gather(rows, c)))
+                _add_rows(sums, weighted, rows, breadth)
             squares[i] = total(square) + (squares[i] if sweep[0] else 0.0)
-            for c in range(0, breadth, LANES):
-                store_before(row(product, i), c, product.shape[1], load(sums, c))
+            _hand_in(sums, breadth, product, i)
 
 
 @kernel
@@ -164,24 +182,29 @@ def line_gram(
     rights: Any,
     scale: float,
     scratch: Any,
+    product: Any,
     out: Any,
 ) -> None:
     """Sum the Gram matrix of the terms in t of (Σ_p tᵖ lefts[p]) (R₀ + t R₁)ᵀ − scale A.
 
     `lefts` has two or three terms. `rights` is [R₀ R₁], so that one gather fetches both. A block
-    has three rows of `scratch`, and writes a 4 × 4 lower triangle to its row of `out`.
+    has four rows of `scratch`, and writes a 4 × 4 lower triangle to its row of `out`. Unless
+    `product` is None, it gets the weighted constant term times R₁.
     """
     cubic, width = len(lefts) == 3, LANES * len(strips) or rights.shape[1] // 2
     for block in parts(team, len(blocks) - 1):
-        L0 = workspace(scratch, 3 * block, strips)
-        L1 = workspace(scratch, 3 * block + 1, strips)
-        L2 = workspace(scratch, 3 * block + 2, strips)
+        L0 = workspace(scratch, 4 * block, strips)
+        L1 = workspace(scratch, 4 * block + 1, strips)
+        L2 = workspace(scratch, 4 * block + 2, strips)
+        sums = workspace(scratch, 4 * block + 3, strips)
         g0 = g1 = g2 = g3 = zero = zero_tile()
         for i in range(blocks[block], blocks[block + 1]):
             _fill(L0, width, row(lefts[0], i), lefts[0].shape[1])
             _fill(L1, width, row(lefts[1], i), lefts[0].shape[1])
             if cubic:
                 _fill(L2, width, row(lefts[-1], i), lefts[0].shape[1])
+            if product is not None:
+                _resume(sums, width, product, i, sweep)
             start, stop = _stretch(starts, i, sweep)
             for e in range(start, stop, LANES):
                 R0 = _rows(rights, 2 * width, indices, e)
@@ -197,6 +220,10 @@ def line_gram(
                 g2 = multiply_add(g2, r, w * r[2])
                 if cubic:
                     g3 = multiply_add(g3, r, w * r[3])
+                if product is not None:
+                    _add_rows(sums, w * r[0], R1, width)
+            if product is not None:
+                _hand_in(sums, width, product, i)
         # LLVM never forms the products that are not used here.
         store(row(out, block), 0, row_sums((g0[0], g1[0], g1[1], g2[0])))
         store(row(out, block), LANES, row_sums((g2[1], g2[2], g3[0], g3[1])))

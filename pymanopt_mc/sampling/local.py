@@ -59,11 +59,23 @@ class LocalSampling(Sampling):
         return sides
 
     def line_gram(self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix) -> Matrix:
+        return self._line_gram(lefts, right, right_step, None)
+
+    def line_gram_and_product(
+        self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix
+    ) -> tuple[Matrix, Matrix]:
+        product = np.empty((self.shape[0], right.shape[1]))
+        return self._line_gram(lefts, right, right_step, product), product
+
+    def _line_gram(
+        self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix, product: Matrix | None
+    ) -> Matrix:
         k = right.shape[1]
         triangle = self._order(0).line_gram(
             [plain(self._checked(left, 0, k)) for left in lefts],
             padded(self._checked(right, 1), self._checked(right_step, 1, k)),
             self._scale,
+            product,
         )
         gram: Matrix = unpack(triangle[None], len(lefts) + 1)[0]
         return gram

@@ -107,6 +107,13 @@ class Sampling(ABC):
         (rows,) = self.multiply(factors, (nothing, None), data=data, shift=shift)
         return float(rows.squares.sum())
 
+    def line_gram_and_product(
+        self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix
+    ) -> tuple[Matrix, Matrix]:
+        """`line_gram`, and the residual at t = 0 times `right_step`, which one pass can give."""
+        product = Residual(self, (lefts[0], right)).times(right_step)
+        return self.line_gram(lefts, right, right_step), product
+
     def sums(self, by_column: Matrix, by_row: Matrix) -> Factors:
         """Σ_j w_ij by_column[j] for each row, and Σ_i w_ij by_row[i] for each column."""
         rows, columns = self.multiply(None, (by_column, by_row), data=0.0, shift=1.0)
