@@ -98,6 +98,12 @@ def parts(call: Call) -> Any:
 
 
 @inlined
+def is_caller(team: int) -> bool:
+    """Whether this is the call from Python, in which all parts are done after the loop."""
+    return team >= ALONE
+
+
+@inlined
 def _work(board: int, seat: int) -> None:
     """Take the parts of one's own share, whose rows this core may still hold, then the others'."""
     size, count = _read(board, SIZE), _read(board, _COUNT)

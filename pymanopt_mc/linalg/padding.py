@@ -34,9 +34,9 @@ def _copy(team: int, first: Any, second: Any, out: Any) -> None:
 
 def plain(matrix: Matrix) -> Matrix:
     """The matrix in the one layout and type that kernels are compiled for."""
-    if matrix.flags.carray and matrix.dtype is _FLOAT:
+    if matrix.flags.carray and matrix.dtype == _FLOAT:
         return matrix
-    return np.require(matrix, np.float64, ["C", "A", "W", "E"])
+    return np.array(matrix, np.float64, order="C")
 
 
 def whole_strips(columns: int) -> int:
@@ -72,8 +72,9 @@ def _filled(out: Matrix, first: Matrix, second: Matrix) -> Matrix:
 def padded(first: Matrix, second: Matrix = NOTHING) -> Matrix:
     """Copy a matrix, or two of one shape side by side, each with zeros up to whole strips."""
     rows, k = first.shape
-    out = padded_empty(rows, 2 * whole_strips(k) if second.size else k)
-    return _filled(out, first, second) if k else out
+    if not k:
+        return np.empty((rows, 0))
+    return _filled(padded_empty(rows, 2 * whole_strips(k) if second.size else k), first, second)
 
 
 def beside(first: Matrix, second: Matrix) -> Matrix:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.linalg.board import parts
+from pymanopt_mc.linalg.board import is_caller, parts
 from pymanopt_mc.linalg.compiler import LANES, inlined, kernel
 from pymanopt_mc.linalg.padding import LEAST_ROWS, NOTHING, STRETCH, plain
 from pymanopt_mc.linalg.simd import (
@@ -76,7 +76,7 @@ def _products(team: int, A: Any, M: Any, B: Any, N: Any, base: Any, out: Any) ->
 
 @kernel
 def _cross(team: int, count: int, A: Any, B: Any, out: Any) -> None:
-    """Each of `count` parts of the rows writes its own product, one below the other."""
+    """Each part of the rows writes its product below the last, and all are added to the first."""
     k = A.shape[1]
     for part in parts(team, count):
         for a in range(0, k, LANES):
@@ -86,6 +86,13 @@ def _cross(team: int, count: int, A: Any, B: Any, out: Any) -> None:
                 for i in range(part * len(A) // count, (part + 1) * len(A) // count):
                     panel = _add_outer(panel, spread_row(row(A, i), columns), row(B, i), at)
                 _put(rows_at(out, lines), at, panel)
+    if is_caller(team):
+        size = k * out.shape[1]
+        for e in range(0, size, LANES):
+            summed = splat(0.0)
+            for part in range(count):
+                summed = summed + load_before(row(out, part * k), e, size)
+            store_before(row(out, 0), e, size, summed)
 
 
 @kernel
@@ -110,44 +117,39 @@ def _inner(team: int, A: Any, B: Any, out: Any) -> None:
         out[part] = total(even + odd)
 
 
-def _is_small(A: Matrix, width: int) -> bool:
-    return len(A) < LEAST_ROWS or width < LANES
-
-
-def _multiplied(A: Matrix, M: Matrix, B: Matrix, N: Matrix, base: Matrix) -> Matrix:
-    out = np.empty((len(A), M.shape[1]))
-    second = B is NOTHING or (B.shape[1] == len(N) and (len(B), N.shape[1]) == out.shape)
-    if A.shape[1] != len(M) or not second or (base is not NOTHING and base.shape != out.shape):
-        shapes = [matrix.shape for matrix in (A, M, B, N, base) if matrix is not NOTHING]
-        raise ValueError(f"the shapes in a sum of products do not agree: {shapes}")
-    work = out.size * (len(M) + len(N) + 2 * MOVE)
-    share(_products, work, plain(A), plain(M), plain(B), plain(N), plain(base), out)
+def product(A: Matrix, M: Matrix, base: Matrix = NOTHING) -> Matrix:
+    """A M + base, for a tall A."""
+    (rows, k), width = A.shape, M.shape[1]
+    # NumPy is left to complain of shapes that do not agree.
+    fits = k == len(M) and (base is NOTHING or base.shape == (rows, width))
+    if rows < LEAST_ROWS or width < LANES or not fits:
+        return A @ M if base is NOTHING else A @ M + base
+    out, work = np.empty((rows, width)), rows * width * (k + 2 * MOVE)
+    share(_products, work, plain(A), plain(M), NOTHING, NOTHING, plain(base), out)
     return out
 
 
-def product(A: Matrix, M: Matrix, base: Matrix = NOTHING) -> Matrix:
-    """A M + base, for a tall A."""
-    if _is_small(A, M.shape[1]):
-        return A @ M if base is NOTHING else A @ M + base
-    return _multiplied(A, M, NOTHING, NOTHING, base)
-
-
 def products(A: Matrix, M: Matrix, B: Matrix, N: Matrix) -> Matrix:
-    """A M + B N, for tall A and B."""
-    return A @ M + B @ N if _is_small(A, M.shape[1]) else _multiplied(A, M, B, N, NOTHING)
+    """A M + B N, for tall A and B of one shape."""
+    (rows, k), width = A.shape, M.shape[1]
+    fits = B.shape == A.shape and N.shape == M.shape == (k, width)
+    if rows < LEAST_ROWS or width < LANES or not fits:
+        return A @ M + B @ N
+    out, work = np.empty((rows, width)), 2 * rows * width * (k + MOVE)
+    share(_products, work, plain(A), plain(M), plain(B), plain(N), NOTHING, out)
+    return out
 
 
 def cross(A: Matrix, B: Matrix) -> Matrix:
     """Aᵀ B, for tall A and B."""
     (rows, k), width = A.shape, B.shape[1]
-    if _is_small(A, width) or rows != len(B):
+    if rows < LEAST_ROWS or width < LANES or rows != len(B):
         return A.T @ B
     # The parts depend on the shape alone, and their products take far less room than B.
     count = -(-rows // max(STRETCH, 16 * k))
     out = np.empty((count * k, width))
     share(_cross, B.size * (k + 2 * MOVE), count, plain(A), plain(B), out)
-    summed: Matrix = np.add.reduce(out.reshape(count, k, width))
-    return summed
+    return out[:k].copy()
 
 
 def _are_large(A: Any, B: Any) -> bool:

@@ -19,7 +19,7 @@ from pymanopt_mc.manifolds import (
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.methods.run import Outcome, Run
 from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
-from pymanopt_mc.optimizers.line_search import AdaptiveSearch, exact_search
+from pymanopt_mc.optimizers.line_search import AdaptiveSearch, exact_search, linearized_search
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.optimizers.subspace_iteration import subspace_steps
 from pymanopt_mc.optimizers.trust_regions import trust_regions
@@ -62,7 +62,7 @@ def r3mc(
     """That paper's Algorithm 1: the polar retraction, and Armijo from a guess of degree 6 or 2."""
     check_choice("step", step, ("polynomial", "linearized"))
     manifold = FixedRankThreeFactor(*run.sampling.shape, rank, retraction="polar")
-    search = partial(exact_search, linear=step == "linearized")
+    search = linearized_search if step == "linearized" else exact_search
     return run.descend(
         conjugate_gradients(_start(run, manifold, regularization), beta_rule, search)
     )

@@ -65,19 +65,27 @@ def backtrack(
     return None
 
 
-def exact_search(here: Fit, direction: Any, linear: bool = False) -> Any:
-    """Minimise the line polynomial, or if `linear` that of the residual's first-order change.
+def linearized_search(here: Fit, direction: Any) -> Any:
+    """Minimise the residual's first-order change, and backtrack from there."""
+    slope, curvature = here.slope(direction), here.gauss_newton_curvature(direction)
+    if not -np.inf < slope < 0 < curvature < np.inf:
+        return None
+    return backtrack(here, direction, slope, -slope / curvature)
+
+
+def exact_search(here: Fit, direction: Any) -> Any:
+    """Minimise the line polynomial, on a manifold that has one.
 
     Where the polynomial only approximates the retracted curve, backtracking guards the step.
     """
+    if isinstance(here.manifold, FixedRankSubmanifold):
+        return linearized_search(here, direction)
     gram = here.line_gram(direction)
     slope = float(gram[0, 1])
     if not (np.isfinite(gram).all() and slope < 0 < gram[1, 1]):
         return None
-    t = -slope / gram[1, 1]
-    if linear or isinstance(here.manifold, FixedRankSubmanifold):
-        return backtrack(here, direction, slope, t)
-    return backtrack(here, direction, slope, *minimize_polynomial(line_polynomial(gram), t))
+    step = minimize_polynomial(line_polynomial(gram), -slope / gram[1, 1])
+    return backtrack(here, direction, slope, *step)
 
 
 class AdaptiveSearch:

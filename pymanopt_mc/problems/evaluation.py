@@ -180,6 +180,13 @@ class Fit(Evaluation):
         line: tuple[list[Matrix], Matrix] = self.manifold._line(self.point, direction)
         return line
 
+    def gauss_newton_curvature(self, direction: Any) -> float:
+        """`line_gram(direction)[1, 1]`, for about half the work."""
+        (d_left, *_), d_right = self.factor_line(direction)
+        left, right = velocity = beside(d_left, self.factors[0]), beside(self.factors[1], d_right)
+        penalty = self.ridge and self.ridge * float(inner(cross(left, left), cross(right, right)))
+        return self.sampling.squared_norm(velocity, data=0.0) + penalty
+
     def line_gram(self, direction: Any) -> Matrix:
         """M such that the cost along the factors' line is ½ Σ M[p, q] t^(p+q)."""
         (left, right), (left_terms, step) = self.factors, self.factor_line(direction)

@@ -45,13 +45,6 @@ class BarrierFit(Fit):
         N = -2 * self.mu**2 * (L / s**3) @ W.T
         return G_left + U @ N, G_right + V @ (N.T @ S)
 
-    def line_gram(self, direction: Parts) -> Matrix:
-        """The barrier is no polynomial, and enters by its slope alone."""
-        gram = super().line_gram(direction)
-        if self.mu:
-            gram[0, 1] = gram[1, 0] = self.slope(direction)
-        return gram
-
 
 @dataclass(eq=False, repr=False)
 class SubspaceFit(Fit):

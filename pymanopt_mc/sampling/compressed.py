@@ -142,7 +142,7 @@ class Compressed:
         side = Side(np.empty((self.shape[0], k)), np.empty(self.shape[0]))
         width, breadth = right.shape[1], other.shape[1]
         # Iterations make passes of one width. The others are too many kinds to compile each.
-        fitted = k > 1 and width in (0, breadth)
+        fitted = max(k, left.shape[1]) > 1 and (width == breadth or not width or not k)
         residual = left, right, self._strips(width * fitted), -data, shift
         product = None if other is right else other, self._strips(breadth * fitted)
         gathered = width if other is right else width + breadth
