@@ -100,13 +100,11 @@ def test_line_gram_of_a_cubic_curve(case, k):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_several_sweeps_give_the_same_sums(weighted):
+def test_several_blocks_give_the_same_sums(weighted):
     case = make_case(210, 230, 0.9, weighted, 0)
-    with mock.patch.object(compressed, "_SWEEP_BYTES", 512):
-        for axis in 0, 1:
-            assert len(case.sampling._order(axis)._sweeps(8)) > 2
-        check_multiply(case, 11, 3, -1.0, 0.25)
-        check_line_gram(case, 11, 2)
+    assert len(case.sampling._order(0)._blocks) > 3
+    check_multiply(case, 11, 3, -1.0, 0.25)
+    check_line_gram(case, 11, 2)
 
 
 @pytest.mark.parametrize(("k", "weighted"), [(2, True), (10, False)])
@@ -123,12 +121,11 @@ def test_kernels_compiled_for_a_width_agree_to_the_last_bit(k, weighted):
             case.sampling.line_gram([left, step, bend], right, other),
         ]
 
-    with mock.patch.object(compressed, "_SWEEP_BYTES", 512):
-        general = passes()
-        with mock.patch.object(compressed, "_LEAST_FITTED", 0):
-            assert len(case.sampling._order(0)._strips(12)) == 3
-            for found, expected in zip(passes(), general, strict=True):
-                assert_array_equal(found, expected)
+    general = passes()
+    with mock.patch.object(compressed, "_LEAST_FITTED", 0):
+        assert len(case.sampling._order(0)._strips(12)) == 3
+        for found, expected in zip(passes(), general, strict=True):
+            assert_array_equal(found, expected)
 
 
 @quick

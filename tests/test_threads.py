@@ -17,7 +17,7 @@ import pymanopt_mc as mc
 from pymanopt_mc import synthetic, threads
 from pymanopt_mc.linalg import blocks, board, team
 from pymanopt_mc.linalg.compiler import kernel
-from pymanopt_mc.sampling import Residual, compressed
+from pymanopt_mc.sampling import Residual
 from pymanopt_mc.sampling.local import Pattern
 
 RANK = 10
@@ -47,8 +47,7 @@ def run_python(code, **environment):
     return done.stdout.strip()
 
 
-def test_results_are_bitwise_equal_for_any_number_of_threads(instance, monkeypatch):
-    monkeypatch.setattr(compressed, "_SWEEP_BYTES", 2**16)
+def test_results_are_bitwise_equal_for_any_number_of_threads(instance):
     data, (left, right) = instance.observations, instance.factors
 
     def everything(count):

@@ -159,12 +159,23 @@ def scatter(call: Call) -> None:
         call.store(address, strip)
 
 
+def _prefetch(call: Call, address: Any) -> None:
+    pointer = call.builder.bitcast(address, DOUBLES.element.as_pointer())
+    call.llvm("prefetch.p0", ir.VoidType(), pointer, I32(0), I32(3), I32(1))
+
+
 @instruction(types.none)
 def prefetch(call: Call) -> None:
     """prefetch(rows, c): ask the cache for the lines that hold column c."""
     call.keep_loops_rolled()
     for address in call.along_rows():
-        call.llvm("prefetch.p0", ir.VoidType(), address, I32(0), I32(3), I32(1))
+        _prefetch(call, address)
+
+
+@instruction(types.none)
+def prefetch_item(call: Call) -> None:
+    """prefetch_item(array, e): ask the cache for array.flat[e], which may lie past its end."""
+    _prefetch(call, call.builder.gep(call.array().data, [call.integer(1)]))
 
 
 @instruction(VECTOR)

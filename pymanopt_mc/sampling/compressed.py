@@ -13,14 +13,10 @@ from pymanopt_mc.linalg.compiler import LANES
 from pymanopt_mc.linalg.padding import scratch
 from pymanopt_mc.linalg.team import share
 from pymanopt_mc.sampling import kernels
-from pymanopt_mc.sampling.kernels import SLACK, WHOLE
+from pymanopt_mc.sampling.kernels import SLACK
 from pymanopt_mc.sampling.seam import Indices, Side
 from pymanopt_mc.sampling.sorting import group
 
-# The share of a core's cache that one sweep's stretch of a gathered factor may fill.
-_SWEEP_BYTES = 2**20
-# Shorter stretches of a row cost more to start than their locality saves.
-_LEAST_STRETCH = 32
 # Blocks depend on the data alone, so that the number of threads cannot change a sum over rows.
 _ENTRIES_PER_BLOCK, _MOST_BLOCKS = 5000, 256
 # A kernel is compiled for its width from this many entries on, and up to this width. Otherwise it
@@ -115,12 +111,6 @@ class Compressed:
         work = self.starts + LANES * np.arange(len(self.starts))
         return np.asarray(np.searchsorted(work, np.arange(count + 1) * work[-1] / count))
 
-    def _sweeps(self, width: int) -> list[tuple[int, int]]:
-        """The sweeps of a pass that gathers this many numbers for each entry."""
-        longest = len(self) // (_LEAST_STRETCH * self.shape[0])
-        count = max(1, min(8 * width * self.shape[1] // _SWEEP_BYTES, longest, WHOLE))
-        return [(s * WHOLE // count, (s + 1) * WHOLE // count) for s in range(count)]
-
     def _strips(self, width: int) -> tuple[int, ...]:
         fitted = len(self) >= _LEAST_FITTED and width <= _WIDEST_FITTED
         return (0,) * (width // LANES * fitted)
@@ -147,8 +137,7 @@ class Compressed:
         product = None if other is right else other, self._strips(breadth * fitted)
         gathered = width if other is right else width + breadth
         room, work = scratch(2 * len(self._blocks), gathered), len(self) * (gathered + LANES)
-        for sweep in self._sweeps(gathered):
-            share(kernels.multiply, work, sweep, *self._arrays, *residual, *product, room, *side)
+        share(kernels.multiply, work, *self._arrays, *residual, *product, room, *side)
         return side
 
     def line_gram(
@@ -156,12 +145,10 @@ class Compressed:
     ) -> Vector:
         """The lower triangle of the Gram matrix. `product` is filled, if there is one."""
         count, width = len(self._blocks) - 1, rights.shape[1]
-        sweeps, work = self._sweeps(width), len(self) * width * len(lefts)
         terms = self._strips(width // 2), tuple(lefts), rights, scale, scratch(4 * count, width)
-        triangles = np.empty((len(sweeps), count, 10))
-        for sweep, out in zip(sweeps, triangles, strict=True):
-            share(kernels.line_gram, work, sweep, *self._arrays, *terms, product, out)
-        triangle: Vector = triangles.sum(axis=(0, 1))
+        out, work = np.empty((count, 10)), len(self) * width * len(lefts)
+        share(kernels.line_gram, work, *self._arrays, *terms, product, out)
+        triangle: Vector = np.add.reduce(out)
         return triangle[: (len(lefts) + 1) * (len(lefts) + 2) // 2]
 
     def gram_blocks(self, factor: Matrix, k: int) -> Matrix:

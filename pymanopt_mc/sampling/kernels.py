@@ -3,9 +3,7 @@
 A pass walks compressed rows, a batch of entries at a time; columns are the rows of the transpose,
 so no pass scatters. Gathered factors are padded with zeros to whole strips, and the entries' arrays
 end in slack, so a row's last batch may run past it: those lanes get weight zero.
-
-Threads take blocks of rows. When the gathered factor exceeds the cache, a pass is made in several
-sweeps, each over one stretch of every row, and so over about one stretch of the factor.
+Threads take blocks of rows.
 
 `strips` is a tuple with an item for each strip of a padded row. Its length is part of its type, so
 the kernel is compiled for that width and keeps a row in registers. An empty one serves any width.
@@ -26,6 +24,7 @@ from pymanopt_mc.linalg.simd import (
     load_positions,
     multiply_add,
     prefetch,
+    prefetch_item,
     row,
     row_sums,
     rows_at,
@@ -47,13 +46,14 @@ _CACHED = 2**13
 _AHEAD, _MOST_AHEAD = 4 * LANES, 10 * LINE
 # What the entries' arrays must have beyond their end.
 SLACK = _AHEAD + LANES
-# A sweep is a pair of numbers from 0 to this, between which it takes its share of each row.
-WHOLE = 2**16
+# What is read in order is asked for too: the gathers crowd out the processor's own requests.
+_FAR_AHEAD = 256
 
 
 @inlined
 def _rows(factor: Any, width: int, indices: Any, e: int) -> Any:
     """The factor's rows for the batch that starts at entry e. Later ones are asked for."""
+    prefetch_item(indices, e + _FAR_AHEAD)
     if factor.size > _CACHED:
         later = rows_at(factor, load_positions(indices, e + _AHEAD))
         for c in range(0, min(width, _MOST_AHEAD), LINE):
@@ -62,19 +62,19 @@ def _rows(factor: Any, width: int, indices: Any, e: int) -> Any:
 
 
 @inlined
-def _stretch(starts: Any, i: int, sweep: tuple[int, int]) -> tuple[int, int]:
-    """The entries of row i that belong to a sweep: whole batches, but for the last."""
-    start, stop = starts[i], starts[i + 1]
-    batches = (stop - start + LANES - 1) // LANES
-    end = start + LANES * (batches * sweep[1] // WHOLE)
-    return start + LANES * (batches * sweep[0] // WHOLE), min(stop, end)
+def _values(values: Any, e: int) -> Any:
+    """The values of the batch that starts at entry e."""
+    prefetch_item(values, e + _FAR_AHEAD)
+    return load_entries(values, e)
 
 
 @inlined
-def _fill(room: Any, width: int, source: Any, count: int) -> None:
-    """room[:width] = source[:count], followed by zeros."""
+def _fill(room: Any, width: int, factor: Any, i: int) -> None:
+    """room[:width] = factor[i], followed by zeros."""
+    k = factor.shape[1]
     for c in range(0, width, LANES):
-        store(room, c, load_before(source, c, count))
+        prefetch_item(factor, i * k + c + _FAR_AHEAD)
+        store(room, c, load_before(row(factor, i), c, k))
 
 
 @inlined
@@ -94,9 +94,9 @@ def _add_rows(sums: Any, batch: Any, rows: Any, width: int) -> None:
 
 
 @inlined
-def _resume(sums: Any, width: int, product: Any, i: int, sweep: tuple[int, int]) -> None:
-    """Start a row's sums from what earlier sweeps have left."""
-    _fill(sums, width, row(product, i), product.shape[1] if sweep[0] else 0)
+def _clear(sums: Any, width: int) -> None:
+    for c in range(0, width, LANES):
+        store(sums, c, zeros())
 
 
 @inlined
@@ -122,7 +122,6 @@ def sample(
 @kernel
 def multiply(
     team: int,
-    sweep: tuple[int, int],
     blocks: Any,
     starts: Any,
     indices: Any,
@@ -150,13 +149,13 @@ def multiply(
         own = workspace(scratch, 2 * block, strips)
         sums = workspace(scratch, 2 * block + 1, other_strips)
         for i in range(blocks[block], blocks[block + 1]):
-            _fill(own, width, row(left, i), left.shape[1])
-            _resume(sums, breadth, product, i, sweep)
-            start, stop = _stretch(starts, i, sweep)
+            _fill(own, width, left, i)
+            _clear(sums, breadth)
+            start, stop = starts[i], starts[i + 1]
             square = splat(0.0)
             for e in range(start, stop, LANES):
                 rows = _rows(right, width, indices, e)
-                r = splat(shift) - splat(scale) * load_entries(values, e)
+                r = splat(shift) - splat(scale) * _values(values, e)
                 if width:
                     r = r + row_sums(_dots(zero_tile(), own, rows, width))
                 weighted = keep_first(load_entries(weights, e) * r, stop - e)
@@ -164,14 +163,13 @@ def multiply(
                 if other is not None:
                     rows = _rows(other, breadth, indices, e)
                 _add_rows(sums, weighted, rows, breadth)
-            squares[i] = total(square) + (squares[i] if sweep[0] else 0.0)
+            squares[i] = total(square)
             _hand_in(sums, breadth, product, i)
 
 
 @kernel
 def line_gram(
     team: int,
-    sweep: tuple[int, int],
     blocks: Any,
     starts: Any,
     indices: Any,
@@ -199,18 +197,18 @@ def line_gram(
         sums = workspace(scratch, 4 * block + 3, strips)
         g0 = g1 = g2 = g3 = zero = zero_tile()
         for i in range(blocks[block], blocks[block + 1]):
-            _fill(L0, width, row(lefts[0], i), lefts[0].shape[1])
-            _fill(L1, width, row(lefts[1], i), lefts[0].shape[1])
+            _fill(L0, width, lefts[0], i)
+            _fill(L1, width, lefts[1], i)
             if cubic:
-                _fill(L2, width, row(lefts[-1], i), lefts[0].shape[1])
+                _fill(L2, width, lefts[-1], i)
             if product is not None:
-                _resume(sums, width, product, i, sweep)
-            start, stop = _stretch(starts, i, sweep)
+                _clear(sums, width)
+            start, stop = starts[i], starts[i + 1]
             for e in range(start, stop, LANES):
                 R0 = _rows(rights, 2 * width, indices, e)
                 R1 = advanced(R0, width)
                 r = (
-                    row_sums(_dots(zero, L0, R0, width)) - splat(scale) * load_entries(values, e),
+                    row_sums(_dots(zero, L0, R0, width)) - splat(scale) * _values(values, e),
                     row_sums(_dots(_dots(zero, L1, R0, width), L0, R1, width)),
                     row_sums(_dots(_dots(zero, L2, R0, width * cubic), L1, R1, width)),
                     row_sums(_dots(zero, L2, R1, width * cubic)),
@@ -247,8 +245,7 @@ def gram_blocks(
     for block in parts(team, len(blocks) - 1):
         sums = row(scratch, block)
         for i in range(blocks[block], blocks[block + 1]):
-            for c in range(0, k * width, LANES):
-                store(sums, c, zeros())
+            _clear(sums, k * width)
             for e in range(starts[i], starts[i + 1], LANES):
                 rows = _rows(factor, width, indices, e)
                 weight = keep_first(load_entries(weights, e), starts[i + 1] - e)
