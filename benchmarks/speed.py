@@ -70,7 +70,7 @@ def sampled_product(_):
         instance = low_rank(5000, 5000, k, oversampling=5)
         o, (G, H) = instance.observations, instance.factors
         ours, *others = timed(
-            functools.partial(Pattern(o._entries).sample, G, H),
+            functools.partial(Pattern(o._in_order).sample, G, H),
             lambda o=o, G=G, H=H: np.einsum("ij,ij->i", G[o.rows], H[o.columns]),
             lambda o=o, G=G, H=H: np.einsum("ij,ij->i", G.take(o.rows, 0), H.take(o.columns, 0)),
         )

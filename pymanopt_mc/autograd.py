@@ -32,7 +32,7 @@ def sample(observations: Observations, left: Any, right: Any) -> Any:
             f"sample takes Observations, not a {type(observations).__name__}; see as_observations"
         )
     if observations not in _patterns:
-        _patterns[observations] = Pattern(observations._entries)
+        _patterns[observations] = Pattern(observations._in_order)
     return _sample(_patterns[observations], left, right)
 
 

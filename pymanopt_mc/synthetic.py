@@ -92,7 +92,7 @@ def low_rank(
     rows, columns = (cells // n).astype(np.int32), (cells % n).astype(np.int32)
     del cells
     pattern = Observations(rows, columns, np.zeros(count), shape)
-    values = Pattern(pattern._entries).sample(left, right)
+    values = Pattern(pattern._in_order).sample(left, right)
     del pattern
     if check_number("noise", noise):
         values += noise * np.linalg.norm(values) / np.sqrt(count) * rng.standard_normal(count)

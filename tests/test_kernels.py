@@ -14,10 +14,20 @@ from pymanopt_mc import threads
 from pymanopt_mc.linalg import team
 from pymanopt_mc.sampling import Residual, compressed
 from pymanopt_mc.sampling.local import Pattern
+from pymanopt_mc.sampling.observations import lottery
 from pymanopt_mc.sampling.seam import Transposed
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 ranks = st.sampled_from([1, 2, 7, 8, 9, 17])
+
+
+@pytest.fixture(autouse=True, scope="module", params=["one panel", "several panels"])
+def panels(request):
+    small = {"_PANEL_COLUMNS": 7, "_LEAST_PER_ROW": 1}
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in small.items() if request.param == "several panels" else ():
+            patch.setattr(compressed, name, value)
+        yield request.param
 
 
 def make_case(m, n, density, weighted, seed):
@@ -100,9 +110,10 @@ def test_line_gram_of_a_cubic_curve(case, k):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_several_blocks_give_the_same_sums(weighted):
+def test_several_blocks_give_the_same_sums(weighted, panels):
     case = make_case(210, 230, 0.9, weighted, 0)
-    assert len(case.sampling._order(0)._blocks) > 3
+    for order in map(case.sampling._order, (0, 1)):
+        assert order._block_count > 3 if panels == "one panel" else order.panels > 3
     check_multiply(case, 11, 3, -1.0, 0.25)
     check_line_gram(case, 11, 2)
 
@@ -182,7 +193,7 @@ def test_transformed_changes_values_and_weights_of_a_copy(case):
 @quick
 @given(cases(transposable=False), ranks)
 def test_pattern(case, k):
-    pattern, cells = Pattern(case.data._entries), (case.data.rows, case.data.columns)
+    pattern, cells = Pattern(case.data._in_order), (case.data.rows, case.data.columns)
     left, right = case.draw((case.m, k)), case.draw((case.n, k))
     close(pattern.sample(left, right), (left @ right.T)[cells])
     M = np.zeros((case.m, case.n))
@@ -218,8 +229,33 @@ def test_sorting_is_stable_on_any_number_of_threads(m, n, count, workers):
         mock.patch.object(team, "_LEAST_SHARED_WORK", 1),
     ):
         entries = compressed.Compressed.from_unsorted((m, n), rows, columns, values, weights)
-    order = np.lexsort((columns, rows))
+    order, entries = np.lexsort((columns, rows)), entries.in_one_panel()
     found = entries.rows(), *entries.entries()
     for ours, given_ in zip(found, (rows, columns, values, weights), strict=True):
         assert_array_equal(ours, given_[order])
     assert_array_equal(entries.repeats(), np.diff((rows * n + columns)[order], append=-1) == 0)
+
+
+@pytest.mark.filterwarnings("ignore::pymanopt_mc.DataWarning")
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_panels_do_not_show_in_what_a_user_gets(shuffled, panels):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((30, 2)) @ rng.standard_normal((2, 40))
+    rows, columns = np.nonzero(rng.random(A.shape) < 0.6)
+    given_ = rng.permutation(2 * len(rows)) % len(rows) if shuffled else slice(None)
+    i, j = rows[given_], columns[given_]
+    data = mc.Observations(i, j, A[i, j], weights=1.0 + i, duplicates="mean")
+    assert (data._entries.panels > 1) == (panels == "several panels")
+    for found, expected in zip(
+        (data.rows, data.columns, data.values, data.weights),
+        (rows, columns, A[rows, columns], 1.0 + rows),
+        strict=True,
+    ):
+        close(found, expected)
+    train, held = data._split(50, 7)
+    drawn = np.sort(np.argsort(lottery(rows, columns, 7))[:50])
+    assert_array_equal([held.rows, held.columns], [rows[drawn], columns[drawn]])
+    model = mc.complete(train, 2, method="scgrass")
+    assert_allclose(model.predict(held.rows, held.columns), held.values, atol=1e-8)
+    with pytest.raises(ValueError, match=rf"entries 3 and {len(rows)}"):
+        mc.Observations(*(np.append(a, a[[3, 0]]) for a in (rows, columns, A[rows, columns])))

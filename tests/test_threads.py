@@ -59,7 +59,7 @@ def test_results_are_bitwise_equal_for_any_number_of_threads(instance):
             *(*rows, *columns, grams, solver.solve(left), solver.inverse()),
             blocks.apply(grams, left),
             data._sampling.line_gram([2 * left, left**2], right, right**2),
-            Pattern(data._entries).sample(left, right),
+            Pattern(data._in_order).sample(left, right),
             fit(data),
         ]
 

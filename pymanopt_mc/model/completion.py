@@ -165,7 +165,7 @@ class Completion:
         columns = self._axes[1].match(new.shape[1], new.column_labels, new._shape_is_inferred)
         if unknown := int(np.count_nonzero(columns < 0)):
             warn(f"left out {counted(unknown, 'column')} that the model does not know", DataWarning)
-            new = new._select(columns[new.columns] >= 0)
+            new = new._in_columns(columns >= 0)
         posterior = self._posterior.fold_in(new._sampling, columns)
         return replace(self, _posterior=posterior, row_labels=new.row_labels)
 
@@ -200,7 +200,7 @@ class Completion:
             position = int(Axis("row", data.shape[0], data.row_labels).find(row))
         if not 0 <= position < data.shape[0]:
             return np.zeros(0, int)
-        columns = data.columns[slice(*data._entries.starts[position : position + 2])]
+        columns = data.columns[slice(*data._in_order.starts[position : position + 2])]
         return self._axes[1].match(data.shape[1], data.column_labels, shorter)[columns]
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -3,7 +3,7 @@
 A pass walks compressed rows, a batch of entries at a time; columns are the rows of the transpose,
 so no pass scatters. Gathered factors are padded with zeros to whole strips, and the entries' arrays
 end in slack, so a row's last batch may run past it: those lanes get weight zero.
-Threads take blocks of rows.
+Threads take blocks of rows. A call covers one panel of columns, and adds to the earlier ones' sums.
 
 `strips` is a tuple with an item for each strip of a padded row. Its length is part of its type, so
 the kernel is compiled for that width and keeps a row in registers. An empty one serves any width.
@@ -100,9 +100,15 @@ def _clear(sums: Any, width: int) -> None:
 
 
 @inlined
-def _hand_in(sums: Any, width: int, product: Any, i: int) -> None:
+def _hand_in(sums: Any, width: int, product: Any, i: int, panel: int) -> None:
+    """Write a row's sums, or add them to those of earlier panels."""
+    k = product.shape[1]
     for c in range(0, width, LANES):
-        store_before(row(product, i), c, product.shape[1], load(sums, c))
+        strip = load(sums, c)
+        if panel:
+            prefetch_item(product, i * k + c + _FAR_AHEAD)
+            strip = strip + load_before(row(product, i), c, k)
+        store_before(row(product, i), c, k, strip)
 
 
 @kernel
@@ -122,6 +128,7 @@ def sample(
 @kernel
 def multiply(
     team: int,
+    panel: int,
     blocks: Any,
     starts: Any,
     indices: Any,
@@ -163,13 +170,14 @@ def multiply(
                 if other is not None:
                     rows = _rows(other, breadth, indices, e)
                 _add_rows(sums, weighted, rows, breadth)
-            squares[i] = total(square)
-            _hand_in(sums, breadth, product, i)
+            squares[i] = total(square) + (squares[i] if panel else 0.0)
+            _hand_in(sums, breadth, product, i, panel)
 
 
 @kernel
 def line_gram(
     team: int,
+    panel: int,
     blocks: Any,
     starts: Any,
     indices: Any,
@@ -221,7 +229,7 @@ def line_gram(
                 if product is not None:
                     _add_rows(sums, w * r[0], R1, width)
             if product is not None:
-                _hand_in(sums, width, product, i)
+                _hand_in(sums, width, product, i, panel)
         # LLVM never forms the products that are not used here.
         store(row(out, block), 0, row_sums((g0[0], g1[0], g1[1], g2[0])))
         store(row(out, block), LANES, row_sums((g2[1], g2[2], g3[0], g3[1])))
@@ -231,6 +239,7 @@ def line_gram(
 @kernel
 def gram_blocks(
     team: int,
+    panel: int,
     blocks: Any,
     starts: Any,
     indices: Any,
@@ -256,4 +265,5 @@ def gram_blocks(
                         store(sums, place, combine(load(sums, place), spread_column(rows, a), tile))
             for a in range(k):
                 for b in range(a + 1):
-                    out[i, a * (a + 1) // 2 + b] = sums[a * width + b]
+                    place = a * (a + 1) // 2 + b
+                    out[i, place] = sums[a * width + b] + (out[i, place] if panel else 0.0)

@@ -96,7 +96,7 @@ class LocalSampling(Sampling):
         return LocalSampling(entries.with_values(*changed))
 
     def _count(self) -> tuple[Indices, Indices]:
-        return np.diff(self._order(0).starts), np.diff(self._order(1).starts)
+        return self._order(0).counts(), self._order(1).counts()
 
     def extremes(self) -> tuple[float, float]:
         _, values, weights = self._order(0).entries()

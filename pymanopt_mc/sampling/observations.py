@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 NOTHING_OBSERVED = "nothing is observed: there are no entries, or all are NaN or have weight zero"
-_CACHED = ("rows", "_sampling")
+_CACHED = ("rows", "_in_order", "_sampling")
 
 
 class ObservedData(ABC):
@@ -218,39 +218,48 @@ class Observations(ObservedData):
         return {name: part for name, part in vars(self).items() if name not in _CACHED}
 
     @cached_property
+    def _in_order(self) -> Compressed:
+        """The entries as the user sees them. Only for a very large matrix is that a copy."""
+        return self._entries.in_one_panel()
+
+    @cached_property
     def rows(self) -> Indices:
         """The position of each entry's row."""
-        return _read_only(self._entries.rows())
+        return _read_only(self._in_order.rows())
 
     @property
     def columns(self) -> Indices:
         """The position of each entry's column."""
-        return _read_only(self._entries.entries()[0])
+        return _read_only(self._in_order.entries()[0])
 
     @property
     def values(self) -> Vector:
         """Each entry's value."""
-        return _read_only(self._entries.entries()[1])
+        return _read_only(self._in_order.entries()[1])
 
     @property
     def weights(self) -> Vector | None:
         """Each entry's weight, or None if all count alike."""
-        weights = self._entries.entries()[2]
+        weights = self._in_order.entries()[2]
         return None if weights is None else _read_only(weights)
 
     @property
     def _is_empty(self) -> bool:
-        return not len(self) or (self.weights is not None and not self.weights.any())
+        weights = self._entries.entries()[2]
+        return not len(self) or (weights is not None and not weights.any())
 
     @cached_property
     def _sampling(self) -> LocalSampling:
         return LocalSampling(positive_part(self._entries))
 
     def _split(self, count: int, seed: int) -> tuple[Self, Self]:
-        numbers = lottery(self._entries.rows(), self.columns, seed)
+        numbers = lottery(self._entries.rows(), self._entries.entries()[0], seed)
         held = numbers < np.partition(numbers, count)[count]
         del numbers
         return self._select(~held), self._select(held)
+
+    def _in_columns(self, wanted: NDArray[np.bool_]) -> Self:
+        return self._select(wanted[self._entries.entries()[0]])
 
     def _select(self, kept: NDArray[np.bool_]) -> Self:
         part = object.__new__(type(self))

@@ -8,10 +8,16 @@ from numpy.typing import NDArray
 from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.linalg.board import parts
 from pymanopt_mc.linalg.compiler import GAP, inlined, kernel
+from pymanopt_mc.linalg.simd import prefetch_item
 from pymanopt_mc.linalg.team import MOVE, share
 from pymanopt_mc.sampling.kernels import SLACK
 from pymanopt_mc.sampling.seam import Indices
 from pymanopt_mc.threads import get_threads
+
+# The binary digits of a fraction that takes the place of a division.
+_BITS = 32
+# An entry's destination is asked of the cache so many entries early.
+_AHEAD = 16
 
 
 @inlined
@@ -20,23 +26,41 @@ def _span(part: int, among: int, count: int) -> tuple[int, int]:
     return part * count // among, (part + 1) * count // among
 
 
+@inlined
+def _bin(keys: Any, indices: Any, e: int, layout: tuple[int, int]) -> int:
+    """The entry's place among the keys of all panels."""
+    size, fraction = layout
+    return int((indices[e] * fraction >> _BITS) * size + keys[e])
+
+
 @kernel
-def _count(team: int, keys: Any, counts: Any) -> None:
+def _count(team: int, keys: Any, indices: Any, layout: tuple[int, int], counts: Any) -> None:
     for part in parts(team, len(counts)):
         start, stop = _span(part, len(counts), len(keys))
         for e in range(start, stop):
-            counts[part, keys[e]] += 1
+            counts[part, _bin(keys, indices, e, layout)] += 1
 
 
 @kernel
 def _place(
-    team: int, keys: Any, places: Any, indices: Any, values: Any, to_indices: Any, to_values: Any
+    team: int,
+    keys: Any,
+    indices: Any,
+    layout: tuple[int, int],
+    values: Any,
+    places: Any,
+    to_indices: Any,
+    to_values: Any,
 ) -> None:
     for part in parts(team, len(places)):
         start, stop = _span(part, len(places), len(keys))
         for e in range(start, stop):
-            place = places[part, keys[e]]
-            places[part, keys[e]] = place + 1
+            later = places[part, _bin(keys, indices, min(e + _AHEAD, stop - 1), layout)]
+            prefetch_item(to_indices, later)
+            prefetch_item(to_values, later)
+            key = _bin(keys, indices, e, layout)
+            place = places[part, key]
+            places[part, key] = place + 1
             to_indices[place], to_values[place] = indices[e], values[e]
 
 
@@ -48,24 +72,33 @@ def _input(array: NDArray[Any], dtype: type) -> NDArray[Any]:
 
 
 def group(
-    keys: Indices, size: int, indices: Indices, values: Vector, weights: Vector | None
+    shape: tuple[int, int],
+    panels: int,
+    keys: Indices,
+    indices: Indices,
+    values: Vector,
+    weights: Vector | None,
 ) -> tuple[NDArray[np.int64], NDArray[np.int32], Vector, Vector | None]:
-    """Order entries by keys in range(size), keeping the order of those with the same key.
+    """Order entries by panel and then by key, keeping the order of those that agree in both.
+
+    Keys and indices are below the two numbers of `shape`. Panels are about equal ranges of indices.
 
     Returns:
-        Where each key's entries start, then their indices, values and weights, which end in slack.
+        Where each key's entries start in each panel, then their indices, values and weights, which
+        end in slack.
     """
     keys, indices, count = _input(keys, np.int32), _input(indices, np.int32), len(keys)
+    size, layout = panels * shape[0], (shape[0], (panels << _BITS) // shape[1])
     # Each part of the entries has its own counts, which must not outgrow the entries.
     counts = np.zeros((max(1, min(get_threads(), count // (size + GAP))), size + GAP), np.int64)
-    share(_count, MOVE * count, keys, counts)
+    share(_count, MOVE * count, keys, indices, layout, counts)
     starts = np.zeros(counts.shape[1] + 1, np.int64)
     np.cumsum(counts.sum(axis=0), out=starts[1:])
     to_indices = np.zeros(count + SLACK, np.int32)
 
     def placed(numbers: Vector) -> Vector:
         places, out = counts.cumsum(axis=0) - counts + starts[:-1], np.zeros(count + SLACK)
-        arguments = keys, places, indices, _input(numbers, np.float64), to_indices, out
+        arguments = keys, indices, layout, _input(numbers, np.float64), places, to_indices, out
         share(_place, 4 * MOVE * count, *arguments)
         return out
 
