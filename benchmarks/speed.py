@@ -34,27 +34,35 @@ GOAL = 1e-8
 MOST_SWEEPS = 30
 
 
-def timed(*functions, repeats=5):
-    """The least time of each function. They take turns, so that a noisy spell hits them alike."""
-    times = np.full((repeats + 1, len(functions)), np.inf)
-    for repeat, index in np.ndindex(times.shape):
-        # Lets the idle threads of OpenMP and BLAS stop spinning.
+def in_turns(*measures, repeats):
+    """The least result of each measure. They take turns, so that a noisy spell hits them alike."""
+    results = np.empty((repeats + 1, len(measures)))
+    for repeat, index in np.ndindex(results.shape):
+        # Lets idle threads stop spinning.
         time.sleep(0.15)
-        turn = time.perf_counter()
-        # A short function runs several times, as its first run has to wake the cores.
-        while (began := time.perf_counter()) < turn + 0.2:
-            functions[index]()
-            times[repeat, index] = min(times[repeat, index], time.perf_counter() - began)
-    return times[1:].min(axis=0)
+        results[repeat, index] = measures[index]()
+    return results[1:].min(axis=0)
 
 
-def step_time(observations, rank, method, steps=12, repeats=3):
-    """The median time of an iteration, in the quickest of some runs."""
-    runs = (
-        mc.complete(observations, rank, method=method, max_iterations=steps, tolerance=0)
-        for _ in range(repeats)
+def call_time(function):
+    """A short function runs several times, as its first run has to wake the cores."""
+    turn, least = time.perf_counter(), np.inf
+    while (began := time.perf_counter()) < turn + 0.2:
+        function()
+        least = min(least, time.perf_counter() - began)
+    return least
+
+
+def timed(*functions, repeats=5):
+    return in_turns(*(functools.partial(call_time, f) for f in functions), repeats=repeats)
+
+
+def step_time(observations, rank, method, steps=12, **options):
+    """The median time of an iteration."""
+    run = mc.complete(
+        observations, rank, method=method, max_iterations=steps, tolerance=0, **options
     )
-    return min(np.median(np.diff(run.history["time"])) for run in runs)
+    return np.median(np.diff(run.history["time"]))
 
 
 def at_least(case, measured, ratio, target):
@@ -148,10 +156,14 @@ def race(_):
 
 def iteration(_):
     o = low_rank(8000, 8000, 10, oversampling=3).observations
-    log = peers.pymanopt_script(peers.triplets(o), 10, 12).log["iterations"]
-    script = np.median(np.diff(log["time"]))
-    for method in CG_METHODS:
-        ours = step_time(o, 10, method)
+
+    def script_step():
+        log = peers.pymanopt_script(peers.triplets(o), 10, 6).log["iterations"]
+        return np.median(np.diff(log["time"]))
+
+    steps = (functools.partial(step_time, o, 10, method) for method in CG_METHODS)
+    script, *times = in_turns(script_step, *steps, repeats=5)
+    for method, ours in zip(CG_METHODS, times, strict=True):
         measured = f"{1e3 * ours:.1f} ms against {1e3 * script:.0f} ms"
         at_least(f"8000², an iteration: {method} against the script", measured, script / ours, 100)
 
@@ -187,27 +199,39 @@ def overhead(_):
     for k in 5, 10, 20, 40:
         instance = low_rank(20_000, 20_000, k, oversampling=5)
         o, H = instance.observations, instance.factors[1]
-        (bare,) = timed(functools.partial(Residual(o._sampling, None).times, H))
-        step = step_time(o, k, "riemsscrncg", 6, 2)
-        measured = f"{1e3 * step:.0f} ms against 3 × {1e3 * bare:.1f} ms"
+        bare, step = in_turns(
+            functools.partial(call_time, functools.partial(Residual(o._sampling, None).times, H)),
+            functools.partial(step_time, o, k, "riemsscrncg", 8),
+            repeats=5,
+        )
+        measured = f"{1e3 * step:.1f} ms against 3 × {1e3 * bare:.2f} ms"
         case = f"20,000², rank {k}: a two-factor iteration against three bare passes"
         at_most(case, measured, step / (3 * bare), 2)
 
 
-def threads(_):
+def _on_threads(count, measure):
     chosen = mc.get_threads()
+    mc.set_threads(count)
+    result = measure()
+    mc.set_threads(chosen)
+    return result
+
+
+def threads(_):
     for pattern, skew in ("even", 0.0), ("power-law", 0.7):
         instance = low_rank(10_000, 10_000, 10, oversampling=25, skew=skew)
-        o, passes, steps = instance.observations, [], []
-        for count in 1, 2, 1, 2:
-            mc.set_threads(count)
-            passes.append(timed(lambda o=o, f=instance.factors: Residual(o._sampling, f).sides)[0])
-            steps.append(step_time(o, 10, "riemsscrncg", 6, 2))
-        for work, times in ("gradient's passes", passes), ("whole iteration", steps):
-            one, two = min(times[::2]), min(times[1::2])
+        o, factors = instance.observations, instance.factors
+        measures = {
+            "gradient's passes": functools.partial(
+                call_time, lambda o=o, factors=factors: Residual(o._sampling, factors).sides
+            ),
+            "whole iteration": functools.partial(step_time, o, 10, "riemsscrncg", 8),
+        }
+        for work, measure in measures.items():
+            turns = (functools.partial(_on_threads, count, measure) for count in (1, 2))
+            one, two = in_turns(*turns, repeats=7)
             case = f"5 million entries, {pattern} rows: two threads against one, {work}"
             at_least(case, f"{1e3 * two:.1f} ms against {1e3 * one:.1f} ms", one / two, 1.7)
-    mc.set_threads(chosen)
 
 
 def scaling(_):
@@ -215,18 +239,19 @@ def scaling(_):
     for method in [*CG_METHODS, "rtrmc", "auto"]:
         # RTRMC's iterations differ in their inner steps, so conjugate gradients stand in for them.
         options = {"optimizer": "cg"} if method == "rtrmc" else {}
-        seconds, peaks = [], []
+        turns = (functools.partial(step_time, o, 10, method, 7, **options) for o in sets)
+        seconds, peaks = in_turns(*turns, repeats=3), []
         for o in sets:
-            fit = functools.partial(
-                mc.complete, rank=10, method=method, max_iterations=7, **options
-            )
-            seconds.append(min(np.median(np.diff(fit(o).history["time"])) for _ in range(2)))
+            arrays = o.rows, o.columns, o.values
             tracemalloc.start()
-            fit(mc.Observations(o.rows, o.columns, o.values))
+            step_time(mc.Observations(*arrays), 10, method, 7, **options)
             peaks.append(tracemalloc.get_traced_memory()[1])
             tracemalloc.stop()
         slower, larger = seconds[1] / seconds[0], peaks[1] / peaks[0]
-        measured = f"{slower:.1f} × the time, {larger:.1f} × the memory"
+        measured = (
+            f"{slower:.1f} × the time ({1e3 * seconds[1]:.0f} ms), "
+            f"{larger:.2f} × the memory ({peaks[1] / 2**20:.0f} MiB)"
+        )
         met = slower <= 15 and round(larger, 1) <= 10
         show(f"20,000² to 200,000²: {method}", measured, "15 ×, 10 ×", met)
 

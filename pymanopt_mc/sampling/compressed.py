@@ -15,7 +15,7 @@ from pymanopt_mc.linalg.team import share
 from pymanopt_mc.sampling import kernels
 from pymanopt_mc.sampling.kernels import SLACK
 from pymanopt_mc.sampling.seam import Indices, Side
-from pymanopt_mc.sampling.sorting import group
+from pymanopt_mc.sampling.sorting import group, with_slack
 
 # At rank 10, a panel's share of a factor and of a step is 12 MB, which a last-level cache holds.
 _PANEL_COLUMNS = 2**16
@@ -33,7 +33,7 @@ def _panels_for(shape: tuple[int, int], count: int) -> int:
 
 
 def _with_slack(array: NDArray[Any], dtype: type) -> NDArray[Any]:
-    out: NDArray[Any] = np.zeros(len(array) + SLACK, dtype)
+    out = with_slack(len(array), dtype)
     out[: len(array)] = array
     return out
 

@@ -17,20 +17,23 @@ from pymanopt_mc.threads import get_threads
 # The binary digits of a fraction that takes the place of a division.
 _BITS = 32
 # An entry's destination is asked of the cache so many entries early.
-_AHEAD = 16
+_AHEAD = np.uint64(16)
+
+
+# Positions are unsigned here, which spares the checks for a negative index.
 
 
 @inlined
-def _span(part: int, among: int, count: int) -> tuple[int, int]:
+def _span(part: int, among: int, count: int) -> tuple[Any, Any]:
     """A part's entries. It must place the very ones that it counted."""
-    return part * count // among, (part + 1) * count // among
+    return np.uint64(part * count // among), np.uint64((part + 1) * count // among)
 
 
 @inlined
-def _bin(keys: Any, indices: Any, e: int, layout: tuple[int, int]) -> int:
+def _bin(keys: Any, indices: Any, e: Any, layout: tuple[int, int]) -> Any:
     """The entry's place among the keys of all panels."""
     size, fraction = layout
-    return int((indices[e] * fraction >> _BITS) * size + keys[e])
+    return np.uint64((indices[e] * fraction >> _BITS) * size + keys[e])
 
 
 @kernel
@@ -55,12 +58,13 @@ def _place(
     for part in parts(team, len(places)):
         start, stop = _span(part, len(places), len(keys))
         for e in range(start, stop):
-            later = places[part, _bin(keys, indices, min(e + _AHEAD, stop - 1), layout)]
-            prefetch_item(to_indices, later)
-            prefetch_item(to_values, later)
+            if e + _AHEAD < stop:
+                later = places[part, _bin(keys, indices, e + _AHEAD, layout)]
+                prefetch_item(to_indices, later)
+                prefetch_item(to_values, later)
             key = _bin(keys, indices, e, layout)
-            place = places[part, key]
-            places[part, key] = place + 1
+            place = np.uint64(places[part, key])
+            places[part, key] += 1
             to_indices[place], to_values[place] = indices[e], values[e]
 
 
@@ -69,6 +73,13 @@ def _input(array: NDArray[Any], dtype: type) -> NDArray[Any]:
     view: NDArray[Any] = np.require(array, dtype, ["C", "A"]).view()
     view.flags.writeable = False
     return view
+
+
+def with_slack(count: int, dtype: type) -> NDArray[Any]:
+    """Room for so many entries, followed by the zeros that the kernels may read."""
+    out: NDArray[Any] = np.empty(count + SLACK, dtype)
+    out[count:] = 0
+    return out
 
 
 def group(
@@ -94,10 +105,10 @@ def group(
     share(_count, MOVE * count, keys, indices, layout, counts)
     starts = np.zeros(counts.shape[1] + 1, np.int64)
     np.cumsum(counts.sum(axis=0), out=starts[1:])
-    to_indices = np.zeros(count + SLACK, np.int32)
+    to_indices = with_slack(count, np.int32)
 
     def placed(numbers: Vector) -> Vector:
-        places, out = counts.cumsum(axis=0) - counts + starts[:-1], np.zeros(count + SLACK)
+        places, out = counts.cumsum(axis=0) - counts + starts[:-1], with_slack(count, np.float64)
         arguments = keys, indices, layout, _input(numbers, np.float64), places, to_indices, out
         share(_place, 4 * MOVE * count, *arguments)
         return out
