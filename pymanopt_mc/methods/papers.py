@@ -1,8 +1,10 @@
 """The five papers' methods. Options are keyword-only, and `complete` lists them from here."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -38,17 +40,20 @@ _MOST_OVERLAP = 0.1
 _LAMBDA = 1e-6
 
 
-def _start(run: Run, manifold: FixedRank, regularization: float) -> Fit:
+def _start(
+    run: Run, manifold: FixedRank, regularization: float, kind: Callable[..., Any] = Fit
+) -> Any:
+    """The first fit. A recipe that gave it a name would keep its arrays for the whole run."""
     ridge = check_number("regularization", regularization)
-    return Fit(manifold, run.sampling, manifold._point(*run.start(manifold._k)), ridge)
+    return kind(manifold, run.sampling, manifold._point(*run.start(manifold._k)), ridge)
 
 
 def a_r3mc(
     run: Run, rank: int, *, beta_rule: str = "PolakRibiere", regularization: float = 0.0
 ) -> Outcome:
     """Conjugate gradients with the exact step of Li, Zhao, Lin and Chang (2015), Algorithm 2."""
-    start = _start(run, FixedRankThreeFactor(*run.sampling.shape, rank), regularization)
-    return run.descend(conjugate_gradients(start, beta_rule))
+    manifold = FixedRankThreeFactor(*run.sampling.shape, rank)
+    return run.descend(conjugate_gradients(_start(run, manifold, regularization), beta_rule))
 
 
 def r3mc(
@@ -105,7 +110,9 @@ def lrgeomcg(
         u, v = (qr(complement(B, run.rng.standard_normal((len(B), 1))))[0] for B in (U, V))
         finished = reason is StopReason.RESIDUAL or run.exhausted()
         here = fit_at(*joined(here.factors, (u * (0.0 if finished else S[-1, -1]), v)))
-    return run.descend(descent(here))
+    steps = descent(here)
+    del here
+    return run.descend(steps)
 
 
 def column_space_start(
@@ -159,9 +166,12 @@ def scgrass(
     manifold = ScaledBiGrassmann(*run.sampling.shape, rank, metric=metric)
     core = cores[0] if core is None else core
     check_choice(f"core, in the {metric} metric,", core, cores)
-    start = _start(run, manifold, regularization)
-    fit = SubspaceFit(manifold, run.sampling, start.point, start.ridge, core == "exact")
-    return run.descend(conjugate_gradients(fit.with_exact_core(), beta_rule))
+    kind = partial(SubspaceFit, exact_core=core == "exact")
+    return run.descend(
+        conjugate_gradients(
+            _start(run, manifold, regularization, kind).with_exact_core(), beta_rule
+        )
+    )
 
 
 def subspace_iteration(
@@ -180,6 +190,6 @@ def riemsscrncg(
 ) -> Outcome:
     """Algorithm 1 of Mao et al. (2017), with its adaptive Armijo step or the exact one."""
     check_choice("step", step, ("exact", "adaptive"))
-    start = _start(run, FixedRankTwoFactor(*run.sampling.shape, rank, alpha=alpha), regularization)
+    manifold = FixedRankTwoFactor(*run.sampling.shape, rank, alpha=alpha)
     search = exact_search if step == "exact" else AdaptiveSearch()
-    return run.descend(conjugate_gradients(start, search=search))
+    return run.descend(conjugate_gradients(_start(run, manifold, regularization), search=search))

@@ -51,8 +51,11 @@ class _Turn:
         """⟨P g, T g_old⟩, which is zero on a quadratic."""
         return self._with_old_gradient(self.new.Pg)
 
-    def new_direction(self, beta: float) -> Any:
-        """β T d_old − P g."""
+    def new_direction(self, rule: "Callable[[_Turn], float]", most_overlap: float) -> Any:
+        """β T d_old − P g, or None for a restart."""
+        fresh = most_overlap < np.inf and self.overlap >= most_overlap * self.new.squared
+        if fresh or not (beta := rule(self)) > 0:
+            return None
         if isinstance(self.carried, Tangent):
             return self.carried._weighted_sum(beta, -1.0, self.new.Pg)
         return beta * self.carried - self.new.Pg
@@ -113,22 +116,19 @@ def conjugate_gradients(
         new = _Slope(x, g, Pg, here.gradient_norm**2 if Pg is g else here.slope(Pg))
         if not new.squared > 0:
             return
-        found = None
         if old is not None:
-            turn = _Turn(manifold, old, new, direction)
-            fresh = most_overlap < np.inf and turn.overlap >= most_overlap * new.squared
-            if not fresh and (beta := rule(turn)) > 0:
-                direction = turn.new_direction(beta)
-                length = float(manifold.norm(x, direction))
-                # The old point's arrays need not outlive the search, which makes as many again.
-                old = turn = None  # type: ignore[assignment]
-                least_fall = least_cosine * length * here.gradient_norm
-                if not least_cosine or -here.slope(direction) > least_fall:
-                    found = search(here, direction)
+            direction = _Turn(manifold, old, new, direction).new_direction(rule, most_overlap)
+        # The old point's arrays need not outlive the search, which makes as many again.
+        old, found = new, None
+        if direction is not None:
+            length = float(manifold.norm(x, direction))
+            least_fall = least_cosine * length * here.gradient_norm
+            if not least_cosine or -here.slope(direction) > least_fall:
+                found = search(here, direction)
         if found is None:
             direction = -Pg
             length = here.gradient_norm if Pg is g else float(manifold.norm(x, direction))
             if (found := search(here, direction)) is None:
                 return
-        old, (t, here) = new, found
+        t, here = found
         yield here, t * length

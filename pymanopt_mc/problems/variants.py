@@ -89,7 +89,11 @@ class SubspaceFit(Fit):
         there = self.with_subspaces(U_new, V_new, t, EV_new)
         G_S = there.euclidean_gradient[1]
         forgone = inner(G_S, G_S) / (2 * (self.sampling.density + self.ridge))
-        return there if self.cost - there.cost > _POOR_GAIN * forgone else there.with_exact_core()
+        if self.cost - there.cost > _POOR_GAIN * forgone:
+            return there
+        # A fresh fit at that point frees the rejected one's arrays.
+        there, EV_new = self.at(there.point), None
+        return there.with_exact_core()
 
     def gradient_times(self, V_new: Matrix, EV_new: Matrix | None = None) -> Matrix:
         """The cost's gradient in X, times a thin matrix whose product with E may be known."""
