@@ -13,7 +13,7 @@ from numba.core import cgutils
 from pymanopt_mc.linalg.compiler import GAP, I64, Call, inlined, instruction, kernel
 
 # The board's places. After them, each thread has a counter of the parts taken from its share.
-LEAD, YIELD, SIZE, _JOB, _FRAME, _COUNT, _STATE = range(7)
+YIELD, SIZE, _JOB, _FRAME, _COUNT, _STATE = range(6)
 # The state counts the helpers at work, plus this while more may join.
 _OPEN = 1 << 32
 # `team` is the board's address, or this for a kernel that works alone, or ~p for part p only.
@@ -89,8 +89,7 @@ def parts(call: Call) -> Any:
     """
     builder, team, count = call.builder, call.integer(0), call.integer(1)
     with builder.if_then(builder.icmp_signed(">", team, I64(ALONE))):
-        leader = builder.load(call.at(builder.inttoptr(team, I64.as_pointer()), I64(LEAD)))
-        call.call_address(leader, team, *_job(call), count)
+        call.call_helper(_lead, team, *_job(call), count)
     single, alone = (builder.icmp_signed(test, team, I64(ALONE)) for test in ("<", "=="))
     start = builder.select(single, builder.not_(team), I64(0))
     stop = builder.select(single, builder.neg(team), builder.select(alone, count, I64(0)))
@@ -118,7 +117,8 @@ def _work(board: int, seat: int) -> None:
     _keep_bits(board, _STATE, _OPEN - 1)
 
 
-def lead(board: int, job: int, frame: int, count: int) -> None:
+@inlined
+def _lead(board: int, job: int, frame: int, count: int) -> None:
     """Post a job, work on it, and wait until the last helper has left it."""
     _write(board, _JOB, job)
     _write(board, _FRAME, frame)

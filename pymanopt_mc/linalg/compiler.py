@@ -1,7 +1,7 @@
 """How kernels are compiled, and how an instruction for them is built from LLVM code."""
 
+import os
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numba
@@ -35,24 +35,20 @@ VECTOR, ROW = VectorType("pymanopt_mc.vector"), types.CPointer(types.float64)
 TILE, ROWS, POSITIONS = (types.UniTuple(kind, LANES) for kind in (VECTOR, ROW, types.int64))
 
 
-def _cached(compile_: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    """Compile with a cache on disk, if there is a place for one."""
-    # Kernels allocate nothing, so they can do without reference counts, which are atomic and slow.
-    options |= {"_nrt": False, "error_model": "numpy"}
-    try:
-        return compile_(cache=True, **options)(function)
-    except RuntimeError:
-        return compile_(**options)(function)
-
-
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, free of the GIL."""
-    return _cached(numba.njit, function, nogil=True, no_cfunc_wrapper=True)
-
-
-def callback(function: Callable[..., None], count: int) -> Any:
-    """Compile a function of `count` integers at once, for kernels to call by its address."""
-    return _cached(partial(numba.cfunc, types.none(*[types.int64] * count)), function)
+    """Compile on first use, free of the GIL, and cached on disk if there is a place for it."""
+    # Kernels allocate nothing, so they can do without reference counts, which are atomic and slow.
+    options = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        compiled = numba.njit(function, cache=True, **options)
+    except RuntimeError:
+        return numba.njit(function, **options)
+    # Before it reads its cache Numba loads its whole compiler, which takes a sixth of a second in
+    # each process. Code without reference counts needs none of that.
+    cache: Any = getattr(compiled, "_cache", None)
+    if os.name == "posix" and hasattr(cache, "_load_overload"):
+        cache.load_overload = cache._load_overload
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -128,6 +124,12 @@ class Call:
 
     def math(self, name: str, *vectors: Any) -> Any:
         return self.llvm(f"{name}.v{LANES}f64", DOUBLES, *vectors)
+
+    def call_helper(self, helper: Any, *integers: Any) -> None:
+        """Call an `inlined` function of integers."""
+        kind, typing = types.Dispatcher(helper), self.context.typing_context
+        signature = kind.get_call_type(typing, (types.int64,) * len(integers), {})
+        self.context.get_function(kind, signature)(self.builder, integers)
 
     def call_address(self, address: Any, *integers: Any) -> None:
         """Call a C function of integers, and ignore what it returns."""

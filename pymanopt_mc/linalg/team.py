@@ -13,13 +13,12 @@ import queue
 import sys
 import threading
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
 
-from pymanopt_mc.linalg.board import ALONE, LEAD, SIZE, YIELD, assist, lead
-from pymanopt_mc.linalg.compiler import GAP, callback
+from pymanopt_mc.linalg.board import ALONE, SIZE, YIELD, assist
+from pymanopt_mc.linalg.compiler import GAP
 from pymanopt_mc.threads import get_threads
 
 # Moving a number that is not in the cache takes about as long as this many multiply-adds.
@@ -34,14 +33,11 @@ _MOST_THREADS = 256
 _LONGEST_KERNEL = 10.0
 
 
-@cache
-def _functions() -> tuple[Any, Any]:
-    """`lead`, and the system's way to offer one's core to another thread."""
-    # Compiling in a helper could hold Numba's lock while the caller forks.
-    assist(0, 0, 0)
+def _yield_address() -> int:
+    """The system's function by which a thread offers its core to another."""
     if sys.platform == "win32":
-        return callback(lead, 4), ctypes.WinDLL("kernel32").SwitchToThread
-    return callback(lead, 4), ctypes.CDLL(None).sched_yield
+        return ctypes.c_size_t.from_buffer(ctypes.WinDLL("kernel32").SwitchToThread).value
+    return ctypes.c_size_t.from_buffer(ctypes.CDLL(None).sched_yield).value
 
 
 class _Team:
@@ -58,9 +54,9 @@ class _Team:
             assist(self.address, seat, _PATIENCE)
 
     def _hire(self) -> None:
-        leading, yielding = _functions()
-        self.board[LEAD] = leading.address
-        self.board[YIELD] = ctypes.c_size_t.from_buffer(yielding).value
+        self.board[YIELD] = _yield_address()
+        # Compiled in a helper, this could hold Numba's lock while the caller forks.
+        assist(self.address, 0, 0)
         bell: queue.SimpleQueue[bool] = queue.SimpleQueue()
         seat = len(self.helpers) + 1
         thread = threading.Thread(target=self._serve, args=(seat, bell), daemon=True)

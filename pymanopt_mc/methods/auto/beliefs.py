@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
-import scipy.linalg
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg import blocks
@@ -265,7 +264,8 @@ class Stage(RidgeFit):
         mixers, s = _balancers(*(D.T @ E @ D for D, E in zip(kept, free, strict=True)))
 
         def factor(axis: int) -> Matrix:
-            mixer = scipy.linalg.block_diag(np.eye(o), kept[axis] @ mixers[axis])
+            mixer = np.eye(self.factors[axis].shape[1], o + len(s))
+            mixer[o:, o:] = kept[axis] @ mixers[axis]
             return product(self.factors[axis], mixer)
 
         def variances(axis: int) -> Vector:
