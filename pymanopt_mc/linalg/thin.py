@@ -43,18 +43,19 @@ def _strips(first: int, width: int) -> tuple[int, int, int]:
 @inlined
 def _add_outer(panel: Any, column: Any, line: Any, strips: Any) -> Any:
     """Add the outer product of a spread column with a row's strips."""
-    return (
-        multiply_add(panel[0], column, load(line, strips[0])),
-        multiply_add(panel[1], column, load(line, strips[1])),
-        multiply_add(panel[2], column, load(line, strips[2])),
-    )
+    first = multiply_add(panel[0], column, load(line, strips[0]))
+    second = multiply_add(panel[1], column, load(line, strips[1]))
+    if strips[2] == strips[1]:
+        return first, second, panel[2]
+    return first, second, multiply_add(panel[2], column, load(line, strips[2]))
 
 
 @inlined
 def _put(rows: Any, strips: Any, panel: Any) -> None:
-    scatter(rows, strips[0], panel[0])
+    if strips[2] > strips[1]:
+        scatter(rows, strips[2], panel[2])
     scatter(rows, strips[1], panel[1])
-    scatter(rows, strips[2], panel[2])
+    scatter(rows, strips[0], panel[0])
 
 
 @kernel

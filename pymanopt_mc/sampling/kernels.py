@@ -42,8 +42,8 @@ from pymanopt_mc.linalg.simd import (
 
 # A factor of more numbers than this leaves the nearest cache, so its rows are asked for early.
 _CACHED = 2**13
-# By how many entries, and up to which column: the processor continues a longer row by itself.
-_AHEAD, _MOST_AHEAD = 4 * LANES, 10 * LINE
+# By how many entries; for wide rows, half as many are all that the cache can wait for at once.
+_AHEAD, _WIDE = 4 * LANES, 4 * LINE
 # What the entries' arrays must have beyond their end.
 SLACK = _AHEAD + LANES
 # What is read in order is asked for too: the gathers crowd out the processor's own requests.
@@ -51,14 +51,21 @@ _FAR_AHEAD = 256
 
 
 @inlined
-def _rows(factor: Any, width: int, indices: Any, e: int) -> Any:
-    """The factor's rows for the batch that starts at entry e. Later ones are asked for."""
+def _now_and_later(factor: Any, width: int, indices: Any, e: int) -> Any:
+    """The factor's rows for the batch that starts at entry e, and those to ask the cache for."""
     prefetch_item(indices, e + _FAR_AHEAD)
+    later = load_positions(indices, e + (_AHEAD if width < _WIDE else _AHEAD // 2))
+    return rows_at(factor, load_positions(indices, e)), rows_at(factor, later)
+
+
+@inlined
+def _rows(factor: Any, width: int, indices: Any, e: int) -> Any:
+    """The factor's rows for a batch, having asked for later ones."""
+    rows, later = _now_and_later(factor, width, indices, e)
     if factor.size > _CACHED:
-        later = rows_at(factor, load_positions(indices, e + _AHEAD))
-        for c in range(0, min(width, _MOST_AHEAD), LINE):
+        for c in range(0, width, LINE):
             prefetch(later, c)
-    return rows_at(factor, load_positions(indices, e))
+    return rows
 
 
 @inlined
@@ -78,9 +85,14 @@ def _fill(room: Any, width: int, factor: Any, i: int) -> None:
 
 
 @inlined
-def _dots(tile: Any, own: Any, rows: Any, width: int) -> Any:
-    """Add the strips of own * rows to a tile, whose `row_sums` are then dot products."""
+def _dots(tile: Any, own: Any, rows: Any, width: int, later: Any = None) -> Any:
+    """Add the strips of own * rows to a tile, whose `row_sums` are then dot products.
+
+    Asking for `later` rows on the way keeps both memory and arithmetic busy.
+    """
     for c in range(0, width, LANES):
+        if later is not None and c % LINE == 0:
+            prefetch(later, c)
         tile = multiply_add(tile, gather(rows, c), load(own, c))
     return tile
 
@@ -213,12 +225,13 @@ def line_gram(
                 _clear(sums, width)
             start, stop = starts[i], starts[i + 1]
             for e in range(start, stop, LANES):
-                R0 = _rows(rights, 2 * width, indices, e)
-                R1 = advanced(R0, width)
+                R0, next_R0 = _now_and_later(rights, 2 * width, indices, e)
+                R1, next_R1 = advanced(R0, width), advanced(next_R0, width)
                 r = (
-                    row_sums(_dots(zero, L0, R0, width)) - splat(scale) * _values(values, e),
+                    row_sums(_dots(zero, L0, R0, width, next_R0))
+                    - splat(scale) * _values(values, e),
                     row_sums(_dots(_dots(zero, L1, R0, width), L0, R1, width)),
-                    row_sums(_dots(_dots(zero, L2, R0, width * cubic), L1, R1, width)),
+                    row_sums(_dots(_dots(zero, L2, R0, width * cubic), L1, R1, width, next_R1)),
                     row_sums(_dots(zero, L2, R1, width * cubic)),
                 )
                 w = keep_first(load_entries(weights, e), stop - e)

@@ -84,6 +84,11 @@ class LocalSampling(Sampling):
         far = padded(self._checked(factor, 1 - axis))
         return self._order(axis).gram_blocks(far, factor.shape[1])
 
+    @cached_property
+    def total_weight(self) -> float:
+        weights = self._order(0).entries()[2]
+        return float(len(self._order(0)) if weights is None else weights.sum())
+
     def scaled(self, scale: float) -> "LocalSampling":
         view = LocalSampling(self._order(0))
         view._orders, view._scale = self._orders, self._scale * scale
