@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 import pymanopt_mc as mc
-from pymanopt_mc.optimizers.line_search import minimize_polynomial
+from pymanopt_mc.optimizers.polynomial import minimize_polynomial
 from pymanopt_mc.synthetic import low_rank
 
 # Where the retracted curve has the matrices of the factors' line.
@@ -104,6 +104,18 @@ def test_the_least_of_several_minima_is_found_at_any_scale(roots, scale):
     t, gain = minimize_polynomial(polynomial.coef / scale ** np.arange(7.0), scale)
     least = polynomial(np.array(roots)).min()
     assert (polynomial(t / scale), -gain) == pytest.approx((least, least), rel=1e-6)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([3, 4]), st.sampled_from([1e-6, 1e-2, 0.3, 3.0]))
+def test_the_minimum_of_a_sum_of_squares_is_that_of_numpys_roots(seed, count, bend):
+    terms = np.random.default_rng(seed).standard_normal((4, count)) * bend ** np.arange(count)
+    terms[:, 1::2] *= -np.sign(terms[:, 0] @ terms[:, 1])
+    polynomial = sum(Polynomial(row) ** 2 for row in terms)
+    scale = -(terms[:, 0] @ terms[:, 1]) / (terms[:, 1] @ terms[:, 1])
+    change = Polynomial([0.0, *polynomial.coef[1:]])(Polynomial([0.0, scale]))
+    least = min(change(root.real) for root in change.deriv().roots() if root.real > 0)
+    t, gain = minimize_polynomial(polynomial.coef, scale)
+    assert (change(t / scale), -gain) == pytest.approx((least, least), rel=1e-7)
 
 
 @pytest.mark.parametrize("rule", RULES[:3])

@@ -61,10 +61,15 @@ def _put(rows: Any, strips: Any, panel: Any) -> None:
 @kernel
 def _products(team: int, A: Any, M: Any, B: Any, N: Any, base: Any, out: Any) -> None:
     for part in parts(team, -(-len(out) // STRETCH)):
-        for i in range(part * STRETCH, min((part + 1) * STRETCH, len(out)), LANES):
-            lines = consecutive(i, len(out) - 1)
-            for first in range(0, out.shape[1], _PANEL):
-                at, panel = _strips(first, out.shape[1]), (zero_tile(), zero_tile(), zero_tile())
+        for first in range(0, out.shape[1], _PANEL):
+            at = _strips(first, out.shape[1])
+            for i in range(part * STRETCH, min((part + 1) * STRETCH, len(out)), LANES):
+                # The last rows move back as the last strips do.
+                top = min(i, len(out) - LANES)
+                lines, panel = (
+                    (top, top + 1, top + 2, top + 3),
+                    (zero_tile(), zero_tile(), zero_tile()),
+                )
                 if len(base):
                     rows = rows_at(base, lines)
                     panel = gather(rows, at[0]), gather(rows, at[1]), gather(rows, at[2])

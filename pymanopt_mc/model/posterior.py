@@ -77,14 +77,14 @@ class Posterior:
         cls,
         rows: Factor,
         columns: Factor,
-        residual: Residual,
+        sampling: Sampling,
+        squares: Vector,
         noise_variance: float,
         units: Vector,
         offsets: int = 0,
     ) -> "Posterior":
-        """Complete the record from the residual that the fit left."""
-        sampling = residual.sampling
-        noise = _relative_noise(residual.sides[1].squares, sampling.counts[1])
+        """Complete the record from the squared residual that the fit left in each column."""
+        noise = _relative_noise(squares, sampling.counts[1])
         units, noise = np.append(units, np.median(units)), np.append(noise, 1.0)
         weight = sampling.total_weight / sampling.size
         return cls(rows, columns, units, noise, noise_variance, weight, offsets)
@@ -93,15 +93,15 @@ class Posterior:
     def around(cls, sampling: Sampling, factors: Factors, unit: float) -> "Posterior":
         """Take a least-squares fit as the mean, with the variances of each entry on its own."""
         G, H = balance(*factors)
-        residual, k = Residual(sampling, (G, H)), G.shape[1]
+        squares, k = sampling.multiply((G, H), (None, G[:, :0]))[0].squares, G.shape[1]
         spare = sampling.size - k * (sum(np.count_nonzero(c) for c in sampling.counts) - k)
-        noise = max(residual.squared_norm / max(spare, 1), least_noise(sampling))
+        noise = max(float(squares.sum()) / max(spare, 1), least_noise(sampling))
         sides = []
         for F, sums, counts in zip((G, H), sampling.sums(H**2, G**2), sampling.counts, strict=True):
             prior = Prior(np.zeros(k), np.mean(F**2, axis=0))
             variances = noise * blocks.factorize(sums, prior.ridge(noise)).inverse()
             sides.append(Factor.of(F, variances, prior, counts, prior.mean))
-        return cls.of(sides[0], sides[1], residual, noise, np.full(len(H), unit))
+        return cls.of(sides[0], sides[1], sampling, squares, noise, np.full(len(H), unit))
 
     def factors(self, rows: Indices | slice, columns: Indices | slice) -> Factors:
         """These rows of the factors, in the data's units."""

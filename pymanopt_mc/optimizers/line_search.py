@@ -1,15 +1,13 @@
 """Searches along a direction. Each returns the step t and the point there, or None if it fails."""
 
-from collections.abc import Callable, Sequence
-from itertools import accumulate, repeat
-from operator import mul
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pymanopt_mc.linalg.dense import EPSILON
-from pymanopt_mc.linalg.small import real_parts_of_eigenvalues
 from pymanopt_mc.manifolds import FixedRankSubmanifold
+from pymanopt_mc.optimizers.polynomial import minimize_polynomial
 from pymanopt_mc.problems.evaluation import Evaluation, Fit, line_polynomial
 
 E = TypeVar("E", bound=Evaluation)
@@ -22,28 +20,12 @@ _SUFFICIENT_DECREASE = 1e-4
 _STRICT_DECREASE = 0.3
 # A guess that is 2⁴⁰ times too long is no guess.
 _MOST_TRIALS = 40
-# Beyond this many linearised steps, rounding in the polynomial's coefficients fakes minima.
-_FARTHEST = 1e6
 # Conjugacy survives a step that misses the minimum by this share.
 _CLOSE_ENOUGH = 0.02
 # How far one interpolation may shrink or stretch a step.
 _MOST_CHANGE = 10.0
 # A bracket whose sides differ by more than this factor misleads a parabola.
 _LOPSIDED = 4.0
-
-
-def minimize_polynomial(coefficients: Sequence[float], scale: float) -> tuple[float, float]:
-    """The positive minimiser of a falling polynomial, of about the size `scale`, and its gain."""
-    # So few numbers are quicker as floats than as arrays.
-    c = list(map(mul, coefficients[1:], accumulate(repeat(float(scale)), mul)))
-    # The derivative's roots are sought in 1/t, where the leading coefficient is never tiny.
-    companion = np.eye(len(c) - 1, k=-1)
-    companion[0] = [-p * term / c[0] for p, term in enumerate(c[1:], 2)]
-    candidates = [1 / root for root in real_parts_of_eigenvalues(companion) if root > 1 / _FARTHEST]
-    change, best = min(
-        (sum(term * t**p for p, term in enumerate(c, 1)), t) for t in [*candidates, 1.0]
-    )
-    return float(scale * best), float(-change)
 
 
 def backtrack(

@@ -285,7 +285,8 @@ class Stage(RidgeFit):
         sides = zip(self.factors, covariances, priors, self.sampling.counts, strict=True)
         rows, columns = (Factor.of(F, C, p, c, average_row(F, c)) for F, C, p, c in sides)
         noise = beliefs.noise / share
-        model = Posterior.of(rows, columns, self.residual, noise, units, beliefs.offsets)
+        squares = self.residual.sides[1].squares
+        model = Posterior.of(rows, columns, self.sampling, squares, noise, units, beliefs.offsets)
         return replace(model, column_noise=model.column_noise * share)
 
 
