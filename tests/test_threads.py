@@ -2,11 +2,13 @@
 
 import multiprocessing
 import os
+import shutil
 import subprocess
 import sys
 import textwrap
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -200,3 +202,21 @@ def test_kernels_run_without_a_writable_cache():
         print(product, blocks._apply.stats.cache_path)
     """
     assert run_python(code) == "[[3. 5.]] None"
+
+
+def test_a_cached_kernel_needs_no_compiler_until_an_instruction_changes(tmp_path):
+    package = shutil.copytree(
+        Path(mc.__file__).parent, tmp_path / "pymanopt_mc", ignore=lambda *_: ["__pycache__"]
+    )
+    code = f"""
+        import sys
+        sys.path.insert(0, {str(tmp_path)!r})
+        import numpy as np
+        from pymanopt_mc.linalg.thin import inner
+        print(inner(*np.ones((2, 1000, 2))), "numba.np.arraymath" in sys.modules)
+    """
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_NUM_THREADS": "1"}
+    assert [run_python(code, **cache) for _ in range(2)] == ["2000.0 True", "2000.0 False"]
+    simd = package / "linalg/simd.py"
+    simd.write_bytes(simd.read_bytes().replace(b'mul, "fmul"', b'mul, "fadd"'))
+    assert run_python(code, **cache) == "4000.0 True"

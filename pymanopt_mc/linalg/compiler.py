@@ -1,7 +1,9 @@
 """How kernels are compiled, and how an instruction for them is built from LLVM code."""
 
 import os
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,6 +18,12 @@ LANES = 4
 LINE = 8
 # Processors fetch cache lines in pairs and beyond, so threads must write this far apart.
 GAP = 4 * LINE
+
+_SHARED_STAMP = tuple(
+    zlib.crc32(path.read_bytes())
+    for name in ("board.py", "compiler.py", "padding.py", "simd.py")
+    if (path := Path(__file__).with_name(name)).is_file()
+)
 
 I32, I64 = ir.IntType(32), ir.IntType(64)
 DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
@@ -35,6 +43,18 @@ VECTOR, ROW = VectorType("pymanopt_mc.vector"), types.CPointer(types.float64)
 TILE, ROWS, POSITIONS = (types.UniTuple(kind, LANES) for kind in (VECTOR, ROW, types.int64))
 
 
+def _adjust(cache: Any) -> None:
+    """Mend two habits of Numba's cache, as long as its private parts are the known ones."""
+    # Before reading, it loads the whole compiler, which takes a sixth of a second in each process.
+    # Code without reference counts needs none of that.
+    if os.name == "posix" and hasattr(cache, "_load_overload"):
+        cache.load_overload = cache._load_overload
+    # It watches a kernel's own file, and not those of the instructions compiled into it.
+    index: Any = getattr(cache, "_cache_file", None)
+    if hasattr(index, "_source_stamp"):
+        index._source_stamp = index._source_stamp, _SHARED_STAMP
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, free of the GIL, and cached on disk if there is a place for it."""
     # Kernels allocate nothing, so they can do without reference counts, which are atomic and slow.
@@ -43,11 +63,7 @@ def kernel(function: Callable[..., Any]) -> Any:
         compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:
         return numba.njit(function, **options)
-    # Before it reads its cache Numba loads its whole compiler, which takes a sixth of a second in
-    # each process. Code without reference counts needs none of that.
-    cache: Any = getattr(compiled, "_cache", None)
-    if os.name == "posix" and hasattr(cache, "_load_overload"):
-        cache.load_overload = cache._load_overload
+    _adjust(getattr(compiled, "_cache", None))
     return compiled
 
 

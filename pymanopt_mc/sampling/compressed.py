@@ -15,7 +15,7 @@ from pymanopt_mc.linalg.team import share
 from pymanopt_mc.sampling import kernels
 from pymanopt_mc.sampling.kernels import SLACK
 from pymanopt_mc.sampling.seam import Indices, Side
-from pymanopt_mc.sampling.sorting import group, with_slack
+from pymanopt_mc.sampling.sorting import group, narrowed, with_slack
 
 # At rank 10, a panel's share of a factor and of a step is 12 MB, which a last-level cache holds.
 _PANEL_COLUMNS = 2**16
@@ -47,7 +47,7 @@ class Compressed:
     """
 
     shape: tuple[int, int]
-    starts: NDArray[np.int64]
+    starts: Indices
     indices: NDArray[np.int32]
     values: Vector
     weights: Vector | None
@@ -77,7 +77,7 @@ class Compressed:
         """Copy entries that are distinct and in order."""
         if (panels := _panels_for(shape, len(rows))) > 1:
             return cls(shape, *group(shape, panels, rows, columns, values, weights))
-        starts = np.searchsorted(rows, np.arange(shape[0] + 1, dtype=rows.dtype))
+        starts = narrowed(np.searchsorted(rows, np.arange(shape[0] + 1, dtype=rows.dtype)))
         weights = None if weights is None else _with_slack(weights, np.float64)
         return cls(
             shape, starts, _with_slack(columns, np.int32), _with_slack(values, np.float64), weights
@@ -119,7 +119,7 @@ class Compressed:
 
     def select(self, kept: NDArray[np.bool_]) -> "Compressed":
         """The entries where `kept` is true."""
-        starts = np.searchsorted(np.flatnonzero(kept), self.starts).astype(np.int64)
+        starts = narrowed(np.searchsorted(np.flatnonzero(kept), self.starts))
         kept = np.concatenate([kept, np.ones(SLACK, bool)])
         weights = None if self.weights is None else self.weights[kept]
         return Compressed(self.shape, starts, self.indices[kept], self.values[kept], weights)

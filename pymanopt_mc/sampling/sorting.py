@@ -82,6 +82,11 @@ def with_slack(count: int, dtype: type) -> NDArray[Any]:
     return out
 
 
+def narrowed(starts: Indices) -> Indices:
+    """Rising places of entries, in 32 bits if the last one and its slack allow."""
+    return starts.astype(np.int32 if int(starts[-1]) + SLACK < 2**31 else np.int64)
+
+
 def group(
     shape: tuple[int, int],
     panels: int,
@@ -89,7 +94,7 @@ def group(
     indices: Indices,
     values: Vector,
     weights: Vector | None,
-) -> tuple[NDArray[np.int64], NDArray[np.int32], Vector, Vector | None]:
+) -> tuple[Indices, NDArray[np.int32], Vector, Vector | None]:
     """Order entries by panel and then by key, keeping the order of those that agree in both.
 
     Keys and indices are below the two numbers of `shape`. Panels are about equal ranges of indices.
@@ -114,4 +119,4 @@ def group(
         return out
 
     moved = placed(values), None if weights is None else placed(weights)
-    return starts[: size + 1], to_indices, *moved
+    return narrowed(starts[: size + 1]), to_indices, *moved
