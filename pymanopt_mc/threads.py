@@ -1,15 +1,19 @@
 """The number of the kernels' threads, and their truce with the threads of BLAS."""
 
 import os
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 from pymanopt_mc.errors import check_count
+
+_CGROUP = Path("/sys/fs/cgroup")
 
 
 class _State:
@@ -31,7 +35,7 @@ def set_threads(count: int | None) -> None:
     """Set the number of threads of the kernels; results do not depend on it.
 
     None restores the default: `NUMBA_NUM_THREADS` or `OMP_NUM_THREADS` if one is set, and
-    otherwise the number of cores that the process may use.
+    otherwise the number of cores that the process may use, within a container's quota.
     """
     global _chosen
     _chosen = None if count is None else check_count("the number of threads", count, 1)
@@ -47,9 +51,19 @@ def _default_threads() -> int:
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         if (text := os.environ.get(name, "")).isdigit() and int(text) > 0:
             return int(text)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _quota() or sys.maxsize)
+
+
+def _quota() -> int | None:
+    """How many cores' time a container may use. Waiting helpers would use it up on the others."""
+    for names in ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]:
+        with suppress(OSError, ValueError):
+            text = " ".join((_CGROUP / name).read_text(encoding="ascii") for name in names)
+            quota, period = map(int, text.split())
+            if quota > 0 and period > 0:
+                return -(-quota // period)
+    return None
 
 
 @cache

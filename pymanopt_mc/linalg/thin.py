@@ -30,54 +30,52 @@ from pymanopt_mc.linalg.simd import (
 from pymanopt_mc.linalg.team import MOVE, share
 
 # Three tiles of a result are formed at once: with their operands they fill sixteen registers.
-_PANEL = 3 * LANES
+_SPAN = 3 * LANES
 
 
 @inlined
 def _strips(first: int, width: int) -> tuple[int, int, int]:
-    """Where a panel's strips start. Those past the row's end move back, and overlap another."""
+    """Where three strips start. Those past the row's end move back, and overlap another."""
     last = width - LANES
     return min(first, last), min(first + LANES, last), min(first + 2 * LANES, last)
 
 
 @inlined
-def _add_outer(panel: Any, column: Any, line: Any, strips: Any) -> Any:
+def _add_outer(tiles: Any, column: Any, line: Any, strips: Any) -> Any:
     """Add the outer product of a spread column with a row's strips."""
-    first = multiply_add(panel[0], column, load(line, strips[0]))
-    second = multiply_add(panel[1], column, load(line, strips[1]))
+    first = multiply_add(tiles[0], column, load(line, strips[0]))
+    second = multiply_add(tiles[1], column, load(line, strips[1]))
     if strips[2] == strips[1]:
-        return first, second, panel[2]
-    return first, second, multiply_add(panel[2], column, load(line, strips[2]))
+        return first, second, tiles[2]
+    return first, second, multiply_add(tiles[2], column, load(line, strips[2]))
 
 
 @inlined
-def _put(rows: Any, strips: Any, panel: Any) -> None:
+def _put(rows: Any, strips: Any, tiles: Any) -> None:
     if strips[2] > strips[1]:
-        scatter(rows, strips[2], panel[2])
-    scatter(rows, strips[1], panel[1])
-    scatter(rows, strips[0], panel[0])
+        scatter(rows, strips[2], tiles[2])
+    scatter(rows, strips[1], tiles[1])
+    scatter(rows, strips[0], tiles[0])
 
 
 @kernel
 def _products(team: int, A: Any, M: Any, B: Any, N: Any, base: Any, out: Any) -> None:
     for part in parts(team, -(-len(out) // STRETCH)):
-        for first in range(0, out.shape[1], _PANEL):
+        for first in range(0, out.shape[1], _SPAN):
             at = _strips(first, out.shape[1])
             for i in range(part * STRETCH, min((part + 1) * STRETCH, len(out)), LANES):
                 # The last rows move back as the last strips do.
                 top = min(i, len(out) - LANES)
-                lines, panel = (
-                    (top, top + 1, top + 2, top + 3),
-                    (zero_tile(), zero_tile(), zero_tile()),
-                )
+                lines = top, top + 1, top + 2, top + 3
+                tiles = zero_tile(), zero_tile(), zero_tile()
                 if len(base):
                     rows = rows_at(base, lines)
-                    panel = gather(rows, at[0]), gather(rows, at[1]), gather(rows, at[2])
+                    tiles = gather(rows, at[0]), gather(rows, at[1]), gather(rows, at[2])
                 for a in range(len(M)):
-                    panel = _add_outer(panel, spread_column(rows_at(A, lines), a), row(M, a), at)
+                    tiles = _add_outer(tiles, spread_column(rows_at(A, lines), a), row(M, a), at)
                 for b in range(len(N)):
-                    panel = _add_outer(panel, spread_column(rows_at(B, lines), b), row(N, b), at)
-                _put(rows_at(out, lines), at, panel)
+                    tiles = _add_outer(tiles, spread_column(rows_at(B, lines), b), row(N, b), at)
+                _put(rows_at(out, lines), at, tiles)
 
 
 @kernel
@@ -87,11 +85,11 @@ def _cross(team: int, count: int, A: Any, B: Any, out: Any) -> None:
     for part in parts(team, count):
         for a in range(0, k, LANES):
             columns, lines = consecutive(a, k - 1), consecutive(part * k + a, part * k + k - 1)
-            for first in range(0, B.shape[1], _PANEL):
-                at, panel = _strips(first, B.shape[1]), (zero_tile(), zero_tile(), zero_tile())
+            for first in range(0, B.shape[1], _SPAN):
+                at, tiles = _strips(first, B.shape[1]), (zero_tile(), zero_tile(), zero_tile())
                 for i in range(part * len(A) // count, (part + 1) * len(A) // count):
-                    panel = _add_outer(panel, spread_row(row(A, i), columns), row(B, i), at)
-                _put(rows_at(out, lines), at, panel)
+                    tiles = _add_outer(tiles, spread_row(row(A, i), columns), row(B, i), at)
+                _put(rows_at(out, lines), at, tiles)
     if is_caller(team):
         size = k * out.shape[1]
         for e in range(0, size, LANES):
@@ -165,7 +163,7 @@ def _are_large(A: Any, B: Any) -> bool:
 
 
 def weighted_sum(a: float, A: Matrix, b: float = 0.0, B: Matrix = NOTHING) -> Matrix:
-    """A A + b B."""
+    """The sum a A + b B."""
     if not _are_large(A, A if B is NOTHING else B):
         return a * A if B is NOTHING else a * A + b * B
     out, terms = np.empty(A.shape), (float(a), plain(A), float(b), plain(B))

@@ -16,6 +16,7 @@ from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.blocks import diagonals, factorize
 from pymanopt_mc.linalg.dense import EPSILON, complement, implicit_qr
 from pymanopt_mc.linalg.padding import beside
+from pymanopt_mc.linalg.thin import product
 from pymanopt_mc.problems.evaluation import Fit
 from pymanopt_mc.sampling import Residual, Sampling
 from pymanopt_mc.sampling.seam import Indices
@@ -108,16 +109,15 @@ class EliminatedFit(Fit):
         W_H = self.right_change(H)
         velocity = beside(H, U), beside(W, W_H)
         (moved,) = self.sampling.multiply(velocity, (W, None), data=0.0)
-        penalty = H @ (self.ridge * self.grams[1])
-        return complement(U, moved.product + self.residual.times(W_H) + penalty)
+        sampled = moved.product + self.residual.times(W_H)
+        return complement(U, product(H, self.ridge * self.grams[1], sampled))
 
     def model_hessian(self, tangent_vector: Matrix) -> Matrix:
         """RTRMC 1's stand-in for the Hessian: the identity, in the preconditioner's metric."""
         if not self.preconditioned:
             return tangent_vector
         values, Q = self.spectrum
-        scaled: Matrix = tangent_vector @ Q @ (Q * (self.sampling.density * values)).T
-        return scaled
+        return product(product(tangent_vector, Q), (Q * (self.sampling.density * values)).T)
 
     def factor_line(self, direction: Matrix) -> tuple[list[Matrix], Matrix]:
         """W moves to first order, so the line's cost bounds f and agrees with it up to t³."""
@@ -134,8 +134,7 @@ class EliminatedFit(Fit):
         if not self.preconditioned:
             return tangent_vector
         values, Q = self.spectrum
-        preconditioned: Matrix = tangent_vector @ Q @ (Q * (values[0] / values)).T
-        return preconditioned
+        return product(product(tangent_vector, Q), (Q * (values[0] / values)).T)
 
 
 def _inverse_share(

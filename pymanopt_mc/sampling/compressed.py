@@ -22,7 +22,7 @@ _PANEL_COLUMNS = 2**16
 # With fewer entries of a row in each panel, starting on the row costs more than the cache saves.
 _LEAST_PER_ROW = 16
 # Blocks depend on the data alone, so that the number of threads cannot change a sum over rows.
-_ENTRIES_PER_BLOCK, _MOST_BLOCKS = 5000, 256
+_ENTRIES_PER_BLOCK, _LEAST_BLOCKS, _MOST_BLOCKS = 5000, 8, 256
 # A kernel is compiled for its width from this many entries on, and up to this width. Otherwise it
 # would not win back the half second that this takes.
 _LEAST_FITTED, _WIDEST_FITTED = 100_000, 48
@@ -140,7 +140,7 @@ class Compressed:
     def _layouts(self) -> list[tuple[Any, ...]]:
         """For each panel: cuts of its rows into blocks of about equal work, and its entries."""
         layouts, m = [], self.shape[0]
-        count = min(len(self) // (_ENTRIES_PER_BLOCK * self.panels) + 1, _MOST_BLOCKS)
+        count = min(len(self) // (_ENTRIES_PER_BLOCK * self.panels) + _LEAST_BLOCKS, _MOST_BLOCKS)
         for panel in range(self.panels):
             starts = self.starts[panel * m : (panel + 1) * m + 1]
             work = starts - starts[0] + LANES * np.arange(m + 1)

@@ -3,6 +3,7 @@
 A pass walks compressed rows, a batch of entries at a time; columns are the rows of the transpose,
 so no pass scatters. Gathered factors are padded with zeros to whole strips, and the entries' arrays
 end in slack, so a row's last batch may run past it: those lanes get weight zero.
+
 Threads take blocks of rows. A call covers one panel of columns, and adds to the earlier ones' sums.
 
 `strips` is a tuple with an item for each strip of a padded row. Its length is part of its type, so
@@ -42,7 +43,7 @@ from pymanopt_mc.linalg.simd import (
 
 # A factor of more numbers than this leaves the nearest cache, so its rows are asked for early.
 _CACHED = 2**13
-# By how many entries; for wide rows, half as many are all that the cache can wait for at once.
+# By how many entries. From the second width on it is half as many, or the requests would queue.
 _AHEAD, _WIDE = 4 * LANES, 4 * LINE
 # What the entries' arrays must have beyond their end.
 SLACK = _AHEAD + LANES
