@@ -1,5 +1,6 @@
 """Each operation of the sampling seam against its dense formula."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 from unittest import mock
 
@@ -13,8 +14,8 @@ import pymanopt_mc as mc
 from pymanopt_mc import threads
 from pymanopt_mc.linalg import team
 from pymanopt_mc.sampling import Residual, compressed
-from pymanopt_mc.sampling.local import Pattern
-from pymanopt_mc.sampling.observations import lottery
+from pymanopt_mc.sampling.local import LocalSampling, Pattern
+from pymanopt_mc.sampling.observations import lottery, positive_part
 from pymanopt_mc.sampling.seam import Transposed
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -259,3 +260,13 @@ def test_panels_do_not_show_in_what_a_user_gets(shuffled, panels):
     assert_allclose(model.predict(held.rows, held.columns), held.values, atol=1e-8)
     with pytest.raises(ValueError, match=rf"entries 3 and {len(rows)}"):
         mc.Observations(*(np.append(a, a[[3, 0]]) for a in (rows, columns, A[rows, columns])))
+
+
+def test_entries_with_more_slack_than_needed_are_the_same_entries():
+    case = make_case(20, 30, 0.5, True, 0)
+    entries = case.data._entries
+    longer = {
+        name: np.pad(getattr(entries, name), (0, 5)) for name in ("indices", "values", "weights")
+    }
+    case.sampling = LocalSampling(positive_part(replace(entries, **longer)))
+    check_multiply(case, 3, 3, -1.0, 0.0)

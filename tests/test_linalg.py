@@ -177,3 +177,11 @@ def test_padding_puts_matrices_side_by_side_each_before_zeros(rows, k, count):
     matrices = np.random.default_rng(k).normal(size=(count, rows, k))
     expected = np.hstack([np.pad(A, [(0, 0), (0, -k % LANES)]) for A in matrices])
     assert np.array_equal(padded(*matrices), expected)
+
+
+@pytest.mark.parametrize("scalar", [2, 0.5, 1j, np.float32(3), np.array([4.0])])
+@pytest.mark.parametrize("kind", [np.float64, np.complex128, np.int64, np.longdouble])
+def test_sums_of_tall_matrices_keep_numpys_types(scalar, kind):
+    A = np.arange(4000).reshape(-1, 2).astype(kind)
+    assert_array_equal(weighted_sum(scalar, A), scalar * A, strict=True)
+    assert_array_equal(weighted_sum(1, A, scalar, A), A + scalar * A, strict=True)

@@ -115,11 +115,34 @@ def test_large_work_alone_is_shared(count, work, shared):
     assert seen == [team._team.address if shared else board.ALONE]
 
 
-def test_an_error_in_shared_work_reaches_the_caller_and_frees_the_team():
+def is_shared_from_another_thread():
+    seen = []
+    with ThreadPoolExecutor(1) as other:
+        other.submit(team.share, seen.append, 1e9).result()
+    return seen == [team._team.address]
+
+
+def test_a_concurrent_call_works_alone_and_an_error_frees_the_team():
     mc.set_threads(2)
+    assert team.share(lambda crew: is_shared_from_another_thread(), 1e9) is False
     with pytest.raises(ZeroDivisionError):
         team.share(lambda crew: 1 / 0, 1e9)
-    assert not team._team.lock.locked()
+    assert is_shared_from_another_thread()
+
+
+def test_an_interrupt_just_as_the_team_is_taken_frees_it():
+    def interrupt(frame, event, function):
+        if event == "c_return" and function == team._team.lock.acquire:
+            raise KeyboardInterrupt
+
+    mc.set_threads(2)
+    sys.setprofile(interrupt)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            team.share(id, 1e9)
+    finally:
+        sys.setprofile(None)
+    assert is_shared_from_another_thread()
 
 
 def test_fits_in_several_threads_agree(instance):

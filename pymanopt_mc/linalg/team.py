@@ -29,8 +29,6 @@ _LEAST_SHARED_WORK = 100_000
 # A helper looks at an empty board this often, about a millisecond, before it goes to sleep.
 _PATIENCE = 1500
 _MOST_THREADS = 256
-# The seconds that an exit waits for a kernel which a daemon thread leads.
-_LONGEST_KERNEL = 10.0
 
 
 def _yield_address() -> int:
@@ -44,7 +42,8 @@ class _Team:
     """The board and its helpers. Whoever holds `lock` leads."""
 
     def __init__(self) -> None:
-        self.lock = threading.Lock()
+        self.lock = threading.RLock()
+        self.most_helpers = _MOST_THREADS - 1
         self.board = np.zeros(GAP * (_MOST_THREADS + 1), np.int64)
         self.address = self.board.ctypes.data
         self.helpers: list[tuple[threading.Thread, queue.SimpleQueue[bool]]] = []
@@ -74,7 +73,7 @@ class _Team:
 
     def dismiss(self) -> None:
         """No helper may be in compiled code while Python shuts down; later work is done alone."""
-        self.lock.acquire(timeout=_LONGEST_KERNEL)
+        self.most_helpers = 0
         for thread, bell in self.helpers:
             bell.put(False)
             thread.join()
@@ -88,11 +87,16 @@ if hasattr(os, "register_at_fork"):
 
 def share(function: Callable[..., None], work: float, *arguments: Any) -> None:
     """Run a kernel of about `work` multiply-adds: on the team, unless another call has it."""
-    helpers = min(get_threads() - 1, int(work // _LEAST_SHARED_WORK), _MOST_THREADS - 1)
-    if not (helpers and _team.lock.acquire(blocking=False)):
-        return function(ALONE, *arguments)
-    try:
-        _team.gather(helpers)
-        return function(_team.address, *arguments)
-    finally:
-        _team.lock.release()
+    if helpers := min(get_threads() - 1, int(work // _LEAST_SHARED_WORK), _team.most_helpers):
+        # Ctrl-C can strike after any call, so the lock is taken inside the `try`, and its release,
+        # which only its owner can do, is the first call after it.
+        try:
+            if _team.lock.acquire(blocking=False):
+                _team.gather(helpers)
+                return function(_team.address, *arguments)
+        finally:
+            try:  # noqa: SIM105
+                _team.lock.release()
+            except RuntimeError:
+                pass
+    return function(ALONE, *arguments)

@@ -157,14 +157,15 @@ def cross(A: Matrix, B: Matrix) -> Matrix:
 
 
 def _are_large(A: Any, B: Any) -> bool:
-    """Whether two terms are tall matrices of one shape. A user's may be anything."""
-    arrays = type(A) is type(B) is np.ndarray
-    return arrays and A.ndim == 2 and len(A) >= LEAST_ROWS and A.shape == B.shape
+    """Whether two terms are tall matrices of floats, of one shape. A user's may be anything."""
+    tall = type(A) is type(B) is np.ndarray and A.ndim == 2 and len(A) >= LEAST_ROWS
+    return tall and A.shape == B.shape and A.dtype.char == B.dtype.char == "d"
 
 
 def weighted_sum(a: float, A: Matrix, b: float = 0.0, B: Matrix = NOTHING) -> Matrix:
     """The sum a A + b B."""
-    if not _are_large(A, A if B is NOTHING else B):
+    real = isinstance(a, (int, float)) and isinstance(b, (int, float))
+    if not (real and _are_large(A, A if B is NOTHING else B)):
         return a * A if B is NOTHING else a * A + b * B
     out, terms = np.empty(A.shape), (float(a), plain(A), float(b), plain(B))
     share(_sum, 3 * MOVE * A.size, -(-len(A) // STRETCH), *terms, out)

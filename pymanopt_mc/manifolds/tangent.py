@@ -40,5 +40,5 @@ class Tangent(tuple[Matrix, ...]):
         return Tangent(*(A / scalar for A in self))
 
     def _weighted_sum(self, a: float, b: float, other: Parts) -> "Tangent":
-        """A self + b other, in one pass."""
+        """The sum a · self + b · other, in one pass."""
         return Tangent(*[weighted_sum(a, A, b, B) for A, B in zip(self, other, strict=True)])

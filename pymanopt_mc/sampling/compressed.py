@@ -13,7 +13,6 @@ from pymanopt_mc.linalg.compiler import LANES
 from pymanopt_mc.linalg.padding import scratch
 from pymanopt_mc.linalg.team import share
 from pymanopt_mc.sampling import kernels
-from pymanopt_mc.sampling.kernels import SLACK
 from pymanopt_mc.sampling.seam import Indices, Side
 from pymanopt_mc.sampling.sorting import group, narrowed, with_slack
 
@@ -93,8 +92,9 @@ class Compressed:
 
     def entries(self) -> tuple[Indices, Vector, Vector | None]:
         """Views of the columns, values and weights, without their slack."""
-        weights = None if self.weights is None else self.weights[:-SLACK]
-        return self.indices[:-SLACK], self.values[:-SLACK], weights
+        count = len(self)
+        weights = None if self.weights is None else self.weights[:count]
+        return self.indices[:count], self.values[:count], weights
 
     def rows(self) -> Indices:
         """The row of each entry."""
@@ -120,7 +120,7 @@ class Compressed:
     def select(self, kept: NDArray[np.bool_]) -> "Compressed":
         """The entries where `kept` is true."""
         starts = narrowed(np.searchsorted(np.flatnonzero(kept), self.starts))
-        kept = np.concatenate([kept, np.ones(SLACK, bool)])
+        kept = np.concatenate([kept, np.ones(len(self.indices) - len(kept), bool)])
         weights = None if self.weights is None else self.weights[kept]
         return Compressed(self.shape, starts, self.indices[kept], self.values[kept], weights)
 

@@ -13,7 +13,7 @@ from pymanopt_mc.sampling.seam import Indices, Sampling, Side, Transform
 
 
 class LocalSampling(Sampling):
-    """Entries in row order and, once a pass needs it, in column order too."""
+    """Entries compressed by rows and, once a pass needs it, by columns too."""
 
     def __init__(self, by_rows: Compressed) -> None:
         self.shape = by_rows.shape
