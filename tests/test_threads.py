@@ -91,10 +91,10 @@ def test_threads_work_at_the_same_time_even_after_a_sleep(count):
 
     def they_meet():
         time.sleep(0.05)
-        team.share(meet, 1e9, done := np.zeros(count, np.int64), count)
+        team.share(meet, 10**9, done := np.zeros(count, np.int64), count)
         return (done == 1).all()
 
-    team.share(meet, 1e9, np.zeros(count, np.int64), 0)
+    team.share(meet, 10**9, np.zeros(count, np.int64), 0)
     # On a busy machine a helper may give up waiting before the job is posted.
     assert any(they_meet() for _ in range(10))
 
@@ -103,11 +103,11 @@ def test_threads_work_at_the_same_time_even_after_a_sleep(count):
 def test_each_part_is_done_once_before_the_call_returns(count):
     mc.set_threads(count)
     for size in [0, 1, 2, 3, 7, 100] * 300:
-        team.share(meet, 1e9, done := np.zeros(size, np.int64), 0)
+        team.share(meet, 10**9, done := np.zeros(size, np.int64), 0)
         assert (done == 1).all()
 
 
-@pytest.mark.parametrize(("count", "work", "shared"), [(3, 1e9, 1), (1, 1e9, 0), (3, 10, 0)])
+@pytest.mark.parametrize(("count", "work", "shared"), [(3, 10**9, 1), (1, 10**9, 0), (3, 10, 0)])
 def test_large_work_alone_is_shared(count, work, shared):
     mc.set_threads(count)
     seen = []
@@ -118,15 +118,15 @@ def test_large_work_alone_is_shared(count, work, shared):
 def is_shared_from_another_thread():
     seen = []
     with ThreadPoolExecutor(1) as other:
-        other.submit(team.share, seen.append, 1e9).result()
+        other.submit(team.share, seen.append, 10**9).result()
     return seen == [team._team.address]
 
 
 def test_a_concurrent_call_works_alone_and_an_error_frees_the_team():
     mc.set_threads(2)
-    assert team.share(lambda crew: is_shared_from_another_thread(), 1e9) is False
+    assert team.share(lambda crew: is_shared_from_another_thread(), 10**9) is False
     with pytest.raises(ZeroDivisionError):
-        team.share(lambda crew: 1 / 0, 1e9)
+        team.share(lambda crew: 1 / 0, 10**9)
     assert is_shared_from_another_thread()
 
 
@@ -139,7 +139,7 @@ def test_an_interrupt_just_as_the_team_is_taken_frees_it():
     sys.setprofile(interrupt)
     try:
         with pytest.raises(KeyboardInterrupt):
-            team.share(id, 1e9)
+            team.share(id, 10**9)
     finally:
         sys.setprofile(None)
     assert is_shared_from_another_thread()

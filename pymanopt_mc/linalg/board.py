@@ -18,6 +18,8 @@ YIELD, SIZE, _JOB, _FRAME, _COUNT, _STATE = range(6)
 _OPEN = 1 << 32
 # `team` is the board's address, or this for a kernel that works alone, or ~p for part p only.
 ALONE = 0
+# These take about a microsecond. During the offer of its core, a thread sees nothing.
+_LOOKS = 40
 
 
 def _place(call: Call) -> Any:
@@ -61,6 +63,13 @@ def _call(call: Call) -> None:
     """_call(board, place, *integers): call the function whose address is there."""
     integers = map(call.integer, range(2, len(call.values)))
     call.call_address(call.builder.load(_place(call)), *integers)
+
+
+@instruction(types.none)
+def _pause(call: Call) -> None:
+    """_pause(): leave the core to its other hardware thread for a moment, on x86."""
+    if call.builder.module.triple.startswith("x86_64"):
+        call.llvm("x86.sse2.pause", ir.VoidType())
 
 
 def _job(call: Call) -> tuple[Any, Any]:
@@ -118,6 +127,16 @@ def _work(board: int, seat: int) -> None:
 
 
 @inlined
+def _wait(board: int, state: int) -> None:
+    """Watch the state for a moment, and if it stays, offer the core to another thread."""
+    for _ in range(_LOOKS):
+        if _read(board, _STATE) != state:
+            return
+        _pause()
+    _call(board, YIELD)
+
+
+@inlined
 def _lead(board: int, job: int, frame: int, count: int) -> None:
     """Post a job, work on it, and wait until the last helper has left it."""
     _write(board, _JOB, job)
@@ -128,17 +147,17 @@ def _lead(board: int, job: int, frame: int, count: int) -> None:
     _write(board, _STATE, _OPEN)
     _work(board, 0)
     while _read(board, _STATE):
-        _call(board, YIELD)
+        _wait(board, max(_read(board, _STATE), 1))
 
 
 @kernel
 def assist(board: int, seat: int, patience: int) -> None:
-    """Join each job that is posted, until `patience` looks in a row have found none."""
+    """Join each job that is posted, until none has come in `patience` waits."""
     idle = 0
     while idle < patience:
         state, idle = _read(board, _STATE), idle + 1
         if state < _OPEN or seat >= _read(board, SIZE):
-            _call(board, YIELD)
+            _wait(board, state)
         elif _replace(board, _STATE, state, state + 1):
             _work(board, seat)
             _add(board, _STATE, -1)

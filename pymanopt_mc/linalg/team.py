@@ -26,8 +26,8 @@ MOVE = 4
 
 # Fewer multiply-adds than this do not repay a helper's fetching its share of the arrays.
 _LEAST_SHARED_WORK = 100_000
-# A helper looks at an empty board this often, about a millisecond, before it goes to sleep.
-_PATIENCE = 1500
+# A helper waits at an empty board this often, about a millisecond, before it goes to sleep.
+_PATIENCE = 600
 _MOST_THREADS = 256
 
 
@@ -47,6 +47,7 @@ class _Team:
         self.board = np.zeros(GAP * (_MOST_THREADS + 1), np.int64)
         self.address = self.board.ctypes.data
         self.helpers: list[tuple[threading.Thread, queue.SimpleQueue[bool]]] = []
+        self.bells: list[queue.SimpleQueue[bool]] = []
 
     def _serve(self, seat: int, bell: "queue.SimpleQueue[bool]") -> None:
         while bell.get():
@@ -63,10 +64,11 @@ class _Team:
         self.helpers.append((thread, bell))
 
     def gather(self, helpers: int) -> None:
-        while len(self.helpers) < helpers:
-            self._hire()
-        self.board[SIZE] = helpers + 1
-        for _, bell in self.helpers[:helpers]:
+        if helpers != len(self.bells):
+            while len(self.helpers) < helpers:
+                self._hire()
+            self.board[SIZE], self.bells = helpers + 1, [bell for _, bell in self.helpers[:helpers]]
+        for bell in self.bells:
             # Ring even for one that is awake: it may be about to fall asleep.
             if bell.empty():
                 bell.put(True)
@@ -85,9 +87,9 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_team.__init__)  # type: ignore[misc]
 
 
-def share(function: Callable[..., None], work: float, *arguments: Any) -> None:
+def share(function: Callable[..., None], work: int, *arguments: Any) -> None:
     """Run a kernel of about `work` multiply-adds: on the team, unless another call has it."""
-    if helpers := min(get_threads() - 1, int(work // _LEAST_SHARED_WORK), _team.most_helpers):
+    if helpers := min(get_threads() - 1, work // _LEAST_SHARED_WORK, _team.most_helpers):
         # Ctrl-C can strike after any call, so the lock is taken inside the `try`, and its release,
         # which only its owner can do, is the first call after it.
         try:

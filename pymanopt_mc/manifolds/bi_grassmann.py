@@ -62,7 +62,7 @@ class ScaledBiGrassmann(OrthonormalFactors):
         """
         U, S, V = Tangent(*point) + tangent_vector
         (P_U, Q_U), (P_V, Q_V) = polar(U), polar(V)
-        return P_U, Q_U @ S @ Q_V.T, P_V
+        return P_U, Q_U.dot(S).dot(Q_V.T), P_V
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         """Eq. (13) and (14) in the scaled metric, (8) and (9) in the canonical."""

@@ -83,7 +83,7 @@ class FixedRankThreeFactor(OrthonormalFactors):
         """
         U, S, V = Tangent(*point) + tangent_vector
         (P_1, Q_1), (P_2, Q_2) = polar(U), polar(V)
-        return P_1, Q_1 @ S @ Q_2.T if self._accelerated else S, P_2
+        return P_1, Q_1.dot(S).dot(Q_2.T) if self._accelerated else S, P_2
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         """Scale by the metric and project; a cost of X alone makes the result horizontal."""

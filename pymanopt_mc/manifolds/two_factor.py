@@ -116,11 +116,12 @@ class FixedRankTwoFactor(FactorPairs):
             return self._frames.get(point, self._frame)
         if point.frame is None:
             (_, _, R_G), (_, _, R_H) = implicit_qr(point[0]), implicit_qr(point[1])
-            L, s, Wt = svd(R_G @ R_H.T)
+            L, s, Wt = svd(R_G.dot(R_H.T))
             s = invertible(s)
             w = self._alpha / s + (1 - self._alpha) * s
             # R_G⁻¹ L √s, written so that no triangle is inverted.
-            point.frame = _Frame(R_H.T @ Wt.T / np.sqrt(s), R_G.T @ L / np.sqrt(s), s, w)
+            root = np.sqrt(s)
+            point.frame = _Frame(Wt.dot(R_H).T / root, R_G.T.dot(L) / root, s, w)
         frame: _Frame = point.frame
         return frame
 
@@ -147,7 +148,7 @@ class FixedRankTwoFactor(FactorPairs):
         """Multiply by A⁻¹ and B⁻¹."""
         D_G, D_H, _, w = self._frame(point)
         E_G, E_H = euclidean_gradient
-        return Tangent(product(E_G, D_H @ (D_H / w).T), product(E_H, D_G @ (D_G / w).T))
+        return Tangent(product(E_G, D_H.dot((D_H / w).T)), product(E_H, D_G.dot((D_G / w).T)))
 
     def euclidean_to_riemannian_hessian(
         self,

@@ -42,7 +42,10 @@ def separate_groups(sampling: Sampling) -> list[str]:
     rows[row_counts.argmax()] = 1.0
     for _ in range(_MOST_ROUNDS):
         before = rows.sum()
-        rows = np.sign(sampling.sums_along(np.sign(sampling.sums_along(rows, 1)), 0))
+        columns = np.sign(sampling.sums_along(rows, 1))
+        if columns[sampling.counts[1] > 0].all():
+            break
+        rows = np.sign(sampling.sums_along(columns, 0))
         apart = int(row_counts[rows[:, 0] == 0].sum())
         if not apart:
             break

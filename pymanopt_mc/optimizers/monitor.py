@@ -1,5 +1,6 @@
 """Following a run: its history, its budget, and whoever watches it."""
 
+import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields
@@ -62,7 +63,7 @@ class Monitor:
         self._max_time = np.inf if unlimited else check_number("max_time", max_time)
         self._callback = callback
         self._began = time.perf_counter()
-        self._rows: list[list[float]] = []
+        self._rows: list[tuple[float, ...]] = []
         self._interrupted = False
 
     @property
@@ -90,14 +91,15 @@ class Monitor:
 
     def record(self, here: Evaluation, step_size: float | None) -> None:
         """Note a step, or with no step size a stage's start, of which only the first is kept."""
-        if not np.isfinite(here.cost) or not np.isfinite(here.gradient_norm):
+        if not (math.isfinite(here.cost) and math.isfinite(here.gradient_norm)):
             where = "the starting point" if step_size is None else f"iteration {len(self._rows)}"
             raise ValueError(f"the cost or its gradient is not finite at {where}")
         if step_size is None and self._rows:
             return
         numbers = here.cost, here.relative_residual, here.gradient_norm, step_size or 0.0, here.rank
-        iterate = Iterate(len(self._rows), self.elapsed, *numbers, lambda: self.shown_point(here))
-        self._rows.append([getattr(iterate, name) for name in _COLUMNS])
+        row = len(self._rows), self.elapsed, *numbers
+        iterate = Iterate(*row, lambda: self.shown_point(here))
+        self._rows.append(row)
         self.watch(iterate, here)
         if step_size is not None and self._callback is not None:
             answer = self._callback(iterate)

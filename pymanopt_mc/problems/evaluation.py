@@ -1,5 +1,6 @@
 """A cost at one point: all that an optimizer asks, each part computed at most once."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -100,7 +101,7 @@ class Fit(Evaluation):
     @property
     def relative_residual(self) -> float:  # type: ignore[override]
         """The residual's norm over the data's."""
-        return float(np.sqrt(self.residual.squared_norm)) / (self.sampling.norm or 1.0)
+        return math.sqrt(self.residual.squared_norm) / (self.sampling.norm or 1.0)
 
     @cached_property
     def grams(self) -> Factors:

@@ -83,9 +83,9 @@ class Compressed:
         )
 
     def __len__(self) -> int:
-        return int(self.starts[-1])
+        return self.starts.item(-1)
 
-    @property
+    @cached_property
     def panels(self) -> int:
         """The number of panels."""
         return (len(self.starts) - 1) // self.shape[0]
@@ -148,7 +148,7 @@ class Compressed:
             layouts.append((blocks, starts, self.indices, self.values, self.weights))
         return layouts
 
-    @property
+    @cached_property
     def _block_count(self) -> int:
         return len(self._layouts[0][0]) - 1
 

@@ -144,7 +144,7 @@ class Residual:
     @cached_property
     def squared_norm(self) -> float:
         """Σ w (left rightᵀ − A)². It comes from the pass of `sides`, which a gradient will need."""
-        return float(self.sides[0].squares.sum())
+        return float(np.add.reduce(self.sides[0].squares))
 
     def times(self, matrix: Matrix) -> Matrix:
         """E matrix."""
