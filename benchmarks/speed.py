@@ -44,13 +44,13 @@ def in_turns(*measures, repeats):
     return results[1:].min(axis=0)
 
 
-def call_time(function):
+def call_time(function, summary=np.min):
     """A short function runs several times, as its first run has to wake the cores."""
-    turn, least = time.perf_counter(), np.inf
+    turn, times = time.perf_counter(), []
     while (began := time.perf_counter()) < turn + 0.2:
         function()
-        least = min(least, time.perf_counter() - began)
-    return least
+        times.append(time.perf_counter() - began)
+    return summary(times)
 
 
 def timed(*functions, repeats=5):
@@ -199,10 +199,12 @@ def overhead(_):
     for k in 5, 10, 20, 40:
         instance = low_rank(20_000, 20_000, k, oversampling=5)
         o, H = instance.observations, instance.factors[1]
+        A = Residual(o._sampling, None)
+        # An iteration's time is a median, so a pass's must be one too.
         bare, step = in_turns(
-            functools.partial(call_time, functools.partial(Residual(o._sampling, None).times, H)),
+            functools.partial(call_time, lambda A=A, H=H: A.times(H), np.median),
             functools.partial(step_time, o, k, "riemsscrncg", 8),
-            repeats=5,
+            repeats=7,
         )
         measured = f"{1e3 * step:.1f} ms against 3 × {1e3 * bare:.2f} ms"
         case = f"20,000², rank {k}: a two-factor iteration against three bare passes"
