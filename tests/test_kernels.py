@@ -119,8 +119,8 @@ def test_several_blocks_give_the_same_sums(weighted, panels):
     check_line_gram(case, 11, 2)
 
 
-@pytest.mark.parametrize(("k", "weighted"), [(2, True), (10, False)])
-def test_kernels_compiled_for_a_width_agree_to_the_last_bit(k, weighted):
+@pytest.mark.parametrize(("k", "weighted"), [(2, True), (10, False), (17, False)])
+def test_kernels_compiled_for_a_width_agree_with_the_general_ones(k, weighted):
     case = make_case(210, 230, 0.9, weighted, 0)
     (left, step, bend), (right, other) = case.draw((3, case.m, k)), case.draw((2, case.n, k))
 
@@ -137,7 +137,7 @@ def test_kernels_compiled_for_a_width_agree_to_the_last_bit(k, weighted):
     with mock.patch.object(compressed, "_LEAST_FITTED", 0):
         assert len(case.sampling._order(0)._strips(12)) == 3
         for found, expected in zip(passes(), general, strict=True):
-            assert_array_equal(found, expected)
+            close(found, expected)
 
 
 @quick

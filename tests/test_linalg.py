@@ -151,11 +151,11 @@ def test_thin_products_agree_with_blas_for_any_number_of_threads(rows, k, width)
     try:
         for count in 1, 3:
             set_threads(count)
-            sums = [products(A, M, B, N), weighted_sum(2, B, -0.5, B[::-1])]
+            sums = [cross(B, B), products(A, M, B, N), weighted_sum(2, B, -0.5, B[::-1])]
             results.append([product(A, M), product(A, M, B), cross(A, B), *sums])
     finally:
         set_threads(None)
-    formulas = [A @ M, A @ M + B, A.T @ B, A @ M + B @ N, 2 * B - B[::-1] / 2]
+    formulas = [A @ M, A @ M + B, A.T @ B, B.T @ B, A @ M + B @ N, 2 * B - B[::-1] / 2]
     for one, three, expected in zip(*results, formulas, strict=True):
         assert_allclose(one, expected, atol=1e-10)
         assert np.array_equal(one, three)

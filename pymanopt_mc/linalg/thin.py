@@ -79,13 +79,16 @@ def _products(team: int, A: Any, M: Any, B: Any, N: Any, base: Any, out: Any) ->
 
 
 @kernel
-def _cross(team: int, count: int, A: Any, B: Any, out: Any) -> None:
-    """Each part of the rows writes its product below the last, and all are added to the first."""
+def _cross(team: int, count: int, A: Any, B: Any, symmetric: bool, out: Any) -> None:
+    """Each part of the rows writes its product below the last, and all are added to the first.
+
+    Of a symmetric one only the upper triangle is formed, and then mirrored.
+    """
     k = A.shape[1]
     for part in parts(team, count):
         for a in range(0, k, LANES):
             columns, lines = consecutive(a, k - 1), consecutive(part * k + a, part * k + k - 1)
-            for first in range(0, B.shape[1], _SPAN):
+            for first in range(a * symmetric, B.shape[1], _SPAN):
                 at, tiles = _strips(first, B.shape[1]), (zero_tile(), zero_tile(), zero_tile())
                 for i in range(part * len(A) // count, (part + 1) * len(A) // count):
                     tiles = _add_outer(tiles, spread_row(row(A, i), columns), row(B, i), at)
@@ -97,6 +100,9 @@ def _cross(team: int, count: int, A: Any, B: Any, out: Any) -> None:
             for part in range(count):
                 summed = summed + load_before(row(out, part * k), e, size)
             store_before(row(out, 0), e, size, summed)
+        for a in range(k * symmetric):
+            for b in range(a):
+                out[a, b] = out[b, a]
 
 
 @kernel
@@ -152,7 +158,7 @@ def cross(A: Matrix, B: Matrix) -> Matrix:
     # The parts depend on the shape alone, and their products take far less room than B.
     count = -(-rows // max(STRETCH, 16 * k))
     out = np.empty((count * k, width))
-    share(_cross, B.size * (k + 2 * MOVE), count, plain(A), plain(B), out)
+    share(_cross, B.size * (k + 2 * MOVE), count, plain(A), plain(B), A is B, out)
     return out[:k].copy()
 
 

@@ -10,8 +10,9 @@ from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.manifolds.base import Geometry
 from pymanopt_mc.manifolds.tangent import Tangent
+from pymanopt_mc.manifolds.two_factor import FactorPairs
 from pymanopt_mc.optimizers.line_search import Search, exact_search
-from pymanopt_mc.problems.evaluation import Evaluation
+from pymanopt_mc.problems.evaluation import Evaluation, Fit
 
 E = TypeVar("E", bound=Evaluation)
 
@@ -29,14 +30,20 @@ class _Slope(NamedTuple):
 class _Turn:
     """What β is made of, after a step along `direction`. T is the transport to the new point."""
 
-    manifold: Any
+    here: Evaluation
     old: _Slope
     new: _Slope
     direction: Any
 
     def _with_old_gradient(self, vector: Any) -> float:
         """⟨vector, T g_old⟩."""
-        manifold, a, b = self.manifold, self.old.point, self.new.point
+        manifold, a, b = self.here.manifold, self.old.point, self.new.point
+        if (
+            vector is self.new.g
+            and isinstance(self.here, Fit)
+            and isinstance(manifold, FactorPairs)
+        ):
+            return self.here.slope(self.old.g)
         if isinstance(manifold, Geometry):
             return float(manifold._overlap(a, b, self.old.g, vector))
         return float(manifold.inner_product(b, manifold.transport(a, b, self.old.g), vector))
@@ -44,7 +51,7 @@ class _Turn:
     @cached_property
     def carried(self) -> Any:
         """T d_old."""
-        return self.manifold.transport(self.old.point, self.new.point, self.direction)
+        return self.here.manifold.transport(self.old.point, self.new.point, self.direction)
 
     @cached_property
     def overlap(self) -> float:
@@ -62,8 +69,7 @@ class _Turn:
 
     def slope_change(self) -> float:
         """⟨T d_old, g − T g_old⟩."""
-        slope = float(self.manifold.inner_product(self.new.point, self.carried, self.new.g))
-        return slope - self._with_old_gradient(self.carried)
+        return self.here.slope(self.carried) - self._with_old_gradient(self.carried)
 
 
 def _polak_ribiere(turn: _Turn) -> float:
@@ -117,7 +123,7 @@ def conjugate_gradients(
         if not new.squared > 0:
             return
         if old is not None:
-            direction = _Turn(manifold, old, new, direction).new_direction(rule, most_overlap)
+            direction = _Turn(here, old, new, direction).new_direction(rule, most_overlap)
         # The old point's arrays need not outlive the search, which makes as many again.
         old, found = new, None
         if direction is not None:

@@ -14,6 +14,7 @@ from pymanopt_mc.linalg.dense import implicit_qr
 from pymanopt_mc.linalg.padding import beside
 from pymanopt_mc.linalg.thin import cross, inner
 from pymanopt_mc.manifolds.points import pin
+from pymanopt_mc.manifolds.two_factor import FactorPairs
 from pymanopt_mc.sampling import Residual, Sampling
 
 
@@ -64,6 +65,9 @@ class Evaluation(ABC):
     @cached_property
     def gradient_norm(self) -> float:
         """The gradient's norm in the manifold's metric."""
+        if (square := self.slope(self.gradient)) > 0:
+            return math.sqrt(square)
+        # Rounding can spoil a shortcut in `slope`, but not the metric itself.
         return float(self.manifold.norm(self.point, self.gradient))
 
 
@@ -133,6 +137,12 @@ class Fit(Evaluation):
     @cached_property
     def gradient(self) -> Any:
         return self.manifold.euclidean_to_riemannian_gradient(self.point, self.euclidean_gradient)
+
+    def slope(self, tangent_vector: Any) -> float:
+        # Pairs of factors have no constraint, so the metric and its inverse cancel, for any arrays.
+        if isinstance(self.manifold, FactorPairs):
+            return float(sum(map(inner, self.factor_gradient, tangent_vector)))
+        return super().slope(tangent_vector)
 
     @cached_property
     def stationarity(self) -> float:

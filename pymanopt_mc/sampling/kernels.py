@@ -49,6 +49,8 @@ _AHEAD, _WIDE = 4 * LANES, 4 * LINE
 SLACK = _AHEAD + LANES
 # What is read in order is asked for too: the gathers crowd out the processor's own requests.
 _FAR_AHEAD = 256
+# With more strips in a row than this, loading them is what a line's pass waits for.
+_FEW_STRIPS = 4
 
 
 @inlined
@@ -187,6 +189,36 @@ def multiply(
             _hand_in(sums, breadth, product, i, panel)
 
 
+@inlined
+def _term_by_term(
+    L0: Any, L1: Any, L2: Any, cubic: bool, R0: Any, R1: Any, later: Any, width: int
+) -> Any:
+    """The terms in t of (L0 + t L1 + t² L2) · (R0 + t R1), in the order that narrow rows like."""
+    zero, bent = zero_tile(), width * cubic
+    return (
+        row_sums(_dots(zero, L0, R0, width, later)),
+        row_sums(_dots(_dots(zero, L1, R0, width), L0, R1, width)),
+        row_sums(_dots(_dots(zero, L2, R0, bent), L1, R1, width, advanced(later, width))),
+        row_sums(_dots(zero, L2, R1, bent)),
+    )
+
+
+@inlined
+def _strip_by_strip(
+    L0: Any, L1: Any, L2: Any, cubic: bool, R0: Any, R1: Any, later: Any, width: int
+) -> Any:
+    """The same terms with each strip loaded once, which takes more registers."""
+    t0 = t1 = t2 = t3 = zero_tile()
+    for c in range(0, width, LANES):
+        prefetch(later, 2 * c)
+        first, second = gather(R0, c), gather(R1, c)
+        t0, t1 = multiply_add(t0, first, load(L0, c)), multiply_add(t1, first, load(L1, c))
+        t1, t2 = multiply_add(t1, second, load(L0, c)), multiply_add(t2, second, load(L1, c))
+        if cubic:
+            t2, t3 = multiply_add(t2, first, load(L2, c)), multiply_add(t3, second, load(L2, c))
+    return row_sums(t0), row_sums(t1), row_sums(t2), row_sums(t3)
+
+
 @kernel
 def line_gram(
     team: int,
@@ -216,7 +248,7 @@ def line_gram(
         L1 = workspace(scratch, 4 * block + 1, strips)
         L2 = workspace(scratch, 4 * block + 2, strips)
         sums = workspace(scratch, 4 * block + 3, strips)
-        g0 = g1 = g2 = g3 = zero = zero_tile()
+        g0 = g1 = g2 = g3 = zero_tile()
         for i in range(blocks[block], blocks[block + 1]):
             _fill(L0, width, lefts[0], i)
             _fill(L1, width, lefts[1], i)
@@ -226,15 +258,14 @@ def line_gram(
                 _clear(sums, width)
             start, stop = starts[i], starts[i + 1]
             for e in range(start, stop, LANES):
-                R0, next_R0 = _now_and_later(rights, 2 * width, indices, e)
-                R1, next_R1 = advanced(R0, width), advanced(next_R0, width)
-                r = (
-                    row_sums(_dots(zero, L0, R0, width, next_R0))
-                    - splat(scale) * _values(values, e),
-                    row_sums(_dots(_dots(zero, L1, R0, width), L0, R1, width)),
-                    row_sums(_dots(_dots(zero, L2, R0, width * cubic), L1, R1, width, next_R1)),
-                    row_sums(_dots(zero, L2, R1, width * cubic)),
-                )
+                R0, later = _now_and_later(rights, 2 * width, indices, e)
+                R1 = advanced(R0, width)
+                if 0 < len(strips) <= _FEW_STRIPS:
+                    r = _term_by_term(L0, L1, L2, cubic, R0, R1, later, width)
+                else:
+                    # Given a constant width, LLVM would unroll this and run out of registers.
+                    r = _strip_by_strip(L0, L1, L2, cubic, R0, R1, later, rights.shape[1] // 2)
+                r = r[0] - splat(scale) * _values(values, e), r[1], r[2], r[3]
                 w = keep_first(load_entries(weights, e), stop - e)
                 g0, g1 = multiply_add(g0, r, w * r[0]), multiply_add(g1, r, w * r[1])
                 g2 = multiply_add(g2, r, w * r[2])
