@@ -118,6 +118,10 @@ def test_the_minimum_of_a_sum_of_squares_is_that_of_numpys_roots(seed, count, be
     assert (change(t / scale), -gain) == pytest.approx((least, least), rel=1e-7)
 
 
+def test_a_gain_too_small_for_a_float_is_zero():
+    assert minimize_polynomial([1.0, -1e-200, 0.5, 0.0, 1.0], 1e-200) == (1e-200, 0.0)
+
+
 @pytest.mark.parametrize("rule", RULES[:3])
 def test_directions_are_conjugate_on_a_quadratic(rule):
     curvatures = np.array([1.0, 3.0, 10.0, 30.0])

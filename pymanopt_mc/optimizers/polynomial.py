@@ -52,6 +52,8 @@ def minimize_polynomial(coefficients: Sequence[float], scale: float) -> tuple[fl
     """The positive minimiser of a falling polynomial, of about the size `scale`, and its gain."""
     c = [0.0, *map(mul, map(float, coefficients[1:]), accumulate(repeat(float(scale)), mul))]
     slope = _derivative(c)
+    if not slope[0] < 0:
+        return float(scale), 0.0  # the gain has underflowed
     candidates = _only_root(slope) or [*_positive_roots(slope), 1.0]
     change, best = min((_at(c, t), t) for t in candidates)
     return float(scale * best), -change
