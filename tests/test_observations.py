@@ -247,5 +247,6 @@ def test_repr_is_a_summary(full):
 def test_a_pickle_holds_the_entries_and_nothing_cached(full):
     before = pickle.dumps(full)
     assert full._sampling.size == len(full.rows)
+    assert full._sampling.norm > 0
     assert len(pickle.dumps(full)) == len(before)
     assert cells(pickle.loads(before)) == cells(full)

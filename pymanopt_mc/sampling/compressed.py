@@ -1,7 +1,7 @@
 """Entries in compressed rows, and the kernels' passes over them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,10 @@ class Compressed:
         return cls(
             shape, starts, _with_slack(columns, np.int32), _with_slack(values, np.float64), weights
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pickled, the cached views would become copies.
+        return {part.name: getattr(self, part.name) for part in fields(self)}
 
     def __len__(self) -> int:
         return self.starts.item(-1)
