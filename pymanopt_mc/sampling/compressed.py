@@ -23,7 +23,7 @@ _LEAST_PER_ROW = 16
 # Blocks depend on the data alone, so that the number of threads cannot change a sum over rows.
 _ENTRIES_PER_BLOCK, _LEAST_BLOCKS, _MOST_BLOCKS = 5000, 8, 256
 # A kernel is compiled for its width from this many entries on, and up to this width. Otherwise it
-# would not win back the half second that this takes.
+# would not win back the second or so that this takes.
 _LEAST_FITTED, _WIDEST_FITTED = 100_000, 48
 
 
