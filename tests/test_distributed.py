@@ -74,7 +74,7 @@ def assert_same_entries(remote, local):
     assert (remote.shape, len(remote)) == (local.shape, len(local))
     for labels in "row_labels", "column_labels":
         assert_array_equal(getattr(remote, labels), getattr(local, labels), strict=True)
-    shards = remote._shards.map(lambda s: (s.entries.rows() + s.start, *s.entries.entries()))
+    shards = remote._shards.map(lambda s: (s.entries.rows() + s.start, *s.entries.entries()[1:]))
     arrays = local.rows, local.columns, local.values, local.weights
     for pieces, expected in zip(zip(*shards, strict=True), arrays, strict=True):
         assert_array_equal(None if pieces[0] is None else np.concatenate(pieces), expected)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymanopt_mc as mc
 from pymanopt_mc import threads
 from pymanopt_mc.linalg import team
-from pymanopt_mc.sampling import Residual, compressed
+from pymanopt_mc.sampling import Residual, compressed, sorting
 from pymanopt_mc.sampling.local import LocalSampling, Pattern
 from pymanopt_mc.sampling.observations import lottery, positive_part
 from pymanopt_mc.sampling.seam import Transposed
@@ -24,10 +24,9 @@ ranks = st.sampled_from([1, 2, 7, 8, 9, 17])
 
 @pytest.fixture(autouse=True, scope="module", params=["one panel", "several panels"])
 def panels(request):
-    small = {"_PANEL_COLUMNS": 7, "_LEAST_PER_ROW": 1}
     with pytest.MonkeyPatch.context() as patch:
-        for name, value in small.items() if request.param == "several panels" else ():
-            patch.setattr(compressed, name, value)
+        if request.param == "several panels":
+            patch.setattr(compressed, "_FAR_CACHE", (7, 1))
         yield request.param
 
 
@@ -231,7 +230,7 @@ def test_sorting_is_stable_on_any_number_of_threads(m, n, count, workers):
     ):
         entries = compressed.Compressed.from_unsorted((m, n), rows, columns, values, weights)
     order, entries = np.lexsort((columns, rows)), entries.in_one_panel()
-    found = entries.rows(), *entries.entries()
+    found = entries.entries()
     for ours, given_ in zip(found, (rows, columns, values, weights), strict=True):
         assert_array_equal(ours, given_[order])
     assert_array_equal(entries.repeats(), np.diff((rows * n + columns)[order], append=-1) == 0)
@@ -260,6 +259,36 @@ def test_panels_do_not_show_in_what_a_user_gets(shuffled, panels):
     assert_allclose(model.predict(held.rows, held.columns), held.values, atol=1e-8)
     with pytest.raises(ValueError, match=rf"entries 3 and {len(rows)}"):
         mc.Observations(*(np.append(a, a[[3, 0]]) for a in (rows, columns, A[rows, columns])))
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("n", [300, 2**16, 2**16 + 1])
+def test_short_indices_are_used_where_they_reach_and_do_not_show(n, shuffled, panels):
+    rng = np.random.default_rng(0)
+    cells = np.unique([*rng.integers(2 * n, size=12), n - 1])
+    rows, columns = np.divmod(rng.permutation(cells) if shuffled else cells, n)
+    A, H = np.zeros((2, n)), rng.random((n, 3))
+    A[rows, columns] = rng.random(len(cells))
+    with mock.patch.object(sorting, "_LEAST_SHORTENED", 0):
+        data = mc.Observations(rows, columns, A[rows, columns])
+        close(Residual(data._sampling, None).times(H), -A @ H)
+        close(Residual(data._sampling, None).transposed_times(H[:2]), -A.T @ H[:2])
+    assert (data._entries.indices.dtype == np.uint16) == (n <= 2**16 or panels != "one panel")
+    assert_array_equal(data.columns, (cells % n).astype(np.int32), strict=True)
+
+
+@quick
+@given(st.integers(1, 2**31 - 1), st.integers(1, 500))
+def test_windows_have_one_length_and_hold_their_panels(n, most):
+    ranges = sorting.windows(n, count := min(most, n))
+    ends = [i for window in ranges for i in (window.start - 1, window.start, window.stop)]
+    columns = np.unique(np.clip(ends, 0, n - 1))
+    entries = np.zeros(len(columns), int), columns, np.ones(len(columns)), None
+    stored = compressed.Compressed((1, n), *sorting.group((1, n), count, *entries))
+    (length,) = {window.stop - window.start for window in ranges}
+    assert all(0 <= window.start < window.stop <= n for window in ranges)
+    assert 0 <= stored.indices.min() <= stored.indices.max() < length
+    assert_array_equal(stored.columns(), columns)
 
 
 def test_entries_with_more_slack_than_needed_are_the_same_entries():

@@ -26,7 +26,7 @@ class Shard:
 
     def __sizeof__(self) -> int:
         # Dask goes by this in moving and spilling data. A fit keeps the column order too.
-        arrays = self.entries.entries()
+        arrays = self.entries.indices, *self.entries.numbers()
         return 2 * sum(array.nbytes for array in arrays if array is not None)
 
     def size(self) -> int:
@@ -42,7 +42,7 @@ class Shard:
 
     def lottery(self, seed: int) -> NDArray[np.uint64]:
         """Each entry's number in a split."""
-        return lottery(self.entries.rows() + self.start, self.entries.entries()[0], seed)
+        return lottery(self.entries.rows() + self.start, self.entries.columns(), seed)
 
     def drawn(self, seed: int, bound: int, below: bool) -> "Shard":
         """The entries whose numbers are below a bound, or the others."""

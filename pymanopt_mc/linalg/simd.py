@@ -111,7 +111,7 @@ def load_entries(call: Call) -> Any:
 
 @instruction(POSITIONS)
 def load_positions(call: Call) -> Any:
-    """load_positions(array, e): array[e : e + 4], from 32-bit integers."""
+    """load_positions(array, e): array[e : e + 4], from short integers that are not negative."""
     start = call.at(call.array().data, call.integer(1))
     numbers = [call.builder.load(call.at(start, I64(lane))) for lane in range(LANES)]
     return call.pack([call.builder.zext(number, I64) for number in numbers])

@@ -10,16 +10,16 @@ from numpy.typing import NDArray
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.linalg.compiler import LANES
-from pymanopt_mc.linalg.padding import scratch
+from pymanopt_mc.linalg.padding import padded, scratch, whole_strips
 from pymanopt_mc.linalg.team import share
 from pymanopt_mc.sampling import kernels
 from pymanopt_mc.sampling.seam import Indices, Side
-from pymanopt_mc.sampling.sorting import group, narrowed, with_slack
+from pymanopt_mc.sampling.sorting import entry_array, group, index_type, narrowed, windows
 
-# At rank 10, a panel's share of a factor and of a step is 12 MB, which a last-level cache holds.
-_PANEL_COLUMNS = 2**16
-# With fewer entries of a row in each panel, starting on the row costs more than the cache saves.
-_LEAST_PER_ROW = 16
+# A panel has at least the first number of columns, and the second of entries in an average row. At
+# rank 10, a factor and a step then fit in a core's share of the last-level cache, or in its own.
+# The nearer cache saves less, so it pays for starting on each row again only if the rows are long.
+_FAR_CACHE, _NEAR_CACHE = (2**15, 8), (2**10, 128)
 # Blocks depend on the data alone, so that the number of threads cannot change a sum over rows.
 _ENTRIES_PER_BLOCK, _LEAST_BLOCKS, _MOST_BLOCKS = 5000, 8, 256
 # A kernel is compiled for its width from this many entries on, and up to this width. Otherwise it
@@ -28,11 +28,12 @@ _LEAST_FITTED, _WIDEST_FITTED = 100_000, 48
 
 
 def _panels_for(shape: tuple[int, int], count: int) -> int:
-    return max(min(round(shape[1] / _PANEL_COLUMNS), count // (_LEAST_PER_ROW * shape[0])), 1)
+    choices = _FAR_CACHE, _NEAR_CACHE
+    return max(1, *(min(round(shape[1] / c), count // (e * shape[0])) for c, e in choices))
 
 
 def _with_slack(array: NDArray[Any], dtype: type) -> NDArray[Any]:
-    out = with_slack(len(array), dtype)
+    out = entry_array(len(array), dtype)
     out[: len(array)] = array
     return out
 
@@ -41,13 +42,14 @@ def _with_slack(array: NDArray[Any], dtype: type) -> NDArray[Any]:
 class Compressed:
     """Entries sorted by panel, then row, then column.
 
-    A panel is a range of columns, whose rows of a factor fit in the cache; most matrices are one.
-    `starts` has each panel's rows in turn. `indices`, `values` and `weights` end in slack.
+    A panel is a range of columns, whose rows of a factor fit in the cache; a small matrix is one.
+    `starts` has each panel's rows in turn, and `indices` count from the start of its window. They,
+    `values` and `weights` end in slack.
     """
 
     shape: tuple[int, int]
     starts: Indices
-    indices: NDArray[np.int32]
+    indices: Indices
     values: Vector
     weights: Vector | None
 
@@ -77,10 +79,8 @@ class Compressed:
         if (panels := _panels_for(shape, len(rows))) > 1:
             return cls(shape, *group(shape, panels, rows, columns, values, weights))
         starts = narrowed(np.searchsorted(rows, np.arange(shape[0] + 1, dtype=rows.dtype)))
-        weights = None if weights is None else _with_slack(weights, np.float64)
-        return cls(
-            shape, starts, _with_slack(columns, np.int32), _with_slack(values, np.float64), weights
-        )
+        indices = _with_slack(columns, index_type(shape[1], len(rows)))
+        return cls(shape, starts, indices, values, weights).with_values(values, weights)
 
     def __getstate__(self) -> dict[str, Any]:
         # Pickled, the cached views would become copies.
@@ -94,11 +94,27 @@ class Compressed:
         """The number of panels."""
         return (len(self.starts) - 1) // self.shape[0]
 
-    def entries(self) -> tuple[Indices, Vector, Vector | None]:
-        """Views of the columns, values and weights, without their slack."""
+    @cached_property
+    def windows(self) -> list[slice]:
+        """The columns that each panel's indices refer to."""
+        return windows(self.shape[1], self.panels)
+
+    def entries(self) -> tuple[Indices, Indices, Vector, Vector | None]:
+        """The rows, columns, values and weights."""
+        return self.rows(), self.columns(), *self.numbers()
+
+    def numbers(self) -> tuple[Vector, Vector | None]:
+        """Views of the values and weights, without their slack."""
         count = len(self)
-        weights = None if self.weights is None else self.weights[:count]
-        return self.indices[:count], self.values[:count], weights
+        return self.values[:count], None if self.weights is None else self.weights[:count]
+
+    def columns(self) -> Indices:
+        """The column of each entry; a view, where the indices are just that."""
+        columns = self.indices[: len(self)].astype(np.int32, copy=self.panels > 1)
+        bounds = self.starts[:: self.shape[0]]
+        for window, start, stop in zip(self.windows[1:], bounds[1:], bounds[2:], strict=False):
+            columns[start:stop] += window.start
+        return columns
 
     def rows(self) -> Indices:
         """The row of each entry."""
@@ -114,7 +130,7 @@ class Compressed:
         """The same entries sorted by row, then column."""
         if self.panels == 1:
             return self
-        return Compressed(self.shape, *group(self.shape, 1, self.rows(), *self.entries()))
+        return Compressed(self.shape, *group(self.shape, 1, *self.entries()))
 
     def with_values(self, values: Vector, weights: Vector | None) -> "Compressed":
         """The same pattern with other numbers."""
@@ -130,9 +146,9 @@ class Compressed:
 
     def transpose(self) -> "Compressed":
         """The same entries sorted by column."""
-        shape, (columns, values, weights) = self.shape[::-1], self.entries()
-        panels = _panels_for(shape, len(self))
-        return Compressed(shape, *group(shape, panels, columns, self.rows(), values, weights))
+        shape = self.shape[::-1]
+        entries = self.columns(), self.rows(), *self.numbers()
+        return Compressed(shape, *group(shape, _panels_for(shape, len(self)), *entries))
 
     def repeats(self) -> NDArray[np.bool_]:
         """Whether each entry is in the same cell as the next."""
@@ -160,45 +176,53 @@ class Compressed:
         fitted = len(self) >= _LEAST_FITTED and width <= _WIDEST_FITTED
         return (0,) * (width // LANES * fitted)
 
-    # Each method below takes factors as its kernel does.
+    # A factor is padded one window at a time, which leaves it in the cache for that panel's pass.
 
     def sample(self, left: Matrix, right: Matrix) -> Vector:
-        out, work = np.empty((1, len(self))), len(self) * right.shape[1]
-        for blocks, starts, *_ in self._layouts:
-            share(kernels.sample, work, blocks, starts, self.indices, left, right, out)
+        out, left = np.empty((1, len(self))), padded(left)
+        for window, (blocks, starts, *_) in zip(self.windows, self._layouts, strict=True):
+            entries = blocks, starts, self.indices
+            work = len(self) * left.shape[1] // self.panels
+            share(kernels.sample, work, *entries, left, padded(right[window]), out)
         return out.ravel()
 
     def multiply(
-        self, left: Matrix, right: Matrix, data: float, shift: float, other: Matrix, k: int
+        self, left: Matrix, right: Matrix, data: float, shift: float, other: Matrix
     ) -> Side:
+        k, reused = other.shape[1], other is right
         side = Side(np.empty((self.shape[0], k)), np.empty(self.shape[0]))
-        width, breadth = right.shape[1], other.shape[1]
+        width, breadth = whole_strips(right.shape[1]), whole_strips(k)
         # Iterations make passes of one width. The others are too many kinds to compile each.
         fitted = max(k, left.shape[1]) > 1 and (width == breadth or not width or not k)
-        residual = left, right, self._strips(width * fitted), -data, shift
-        product = None if other is right else other, self._strips(breadth * fitted)
-        gathered = width if other is right else width + breadth
-        room, work = scratch(2 * self._block_count, gathered), len(self) * (gathered + LANES)
-        for panel, layout in enumerate(self._layouts):
-            share(kernels.multiply, work, panel, *layout, *residual, *product, room, *side)
+        strips, other_strips = self._strips(width * fitted), self._strips(breadth * fitted)
+        gathered = width if reused else width + breadth
+        room = scratch(2 * self._block_count, gathered)
+        work = len(self) * (gathered + LANES) // self.panels
+        for panel, window in enumerate(self.windows):
+            residual = left, padded(right[window]), strips, -data, shift
+            product = None if reused else padded(other[window]), other_strips, room, *side
+            share(kernels.multiply, work, panel, *self._layouts[panel], *residual, *product)
         return side
 
     def line_gram(
-        self, lefts: Sequence[Matrix], rights: Matrix, scale: float, product: Matrix | None
+        self, lefts: Sequence[Matrix], right: Matrix, step: Matrix, scale: float, product: Any
     ) -> Vector:
-        """The lower triangle of the Gram matrix. `product` is filled, if there is one."""
-        count, width = self._block_count, rights.shape[1]
-        terms = self._strips(width // 2), tuple(lefts), rights, scale, scratch(4 * count, width)
-        out, work = np.empty((self.panels, count, 10)), len(self) * width * len(lefts)
-        for panel, layout in enumerate(self._layouts):
-            share(kernels.line_gram, work, panel, *layout, *terms, product, out[panel])
+        """The lower triangle of the Gram matrix. `product` is filled, unless it is None."""
+        count, width = self._block_count, whole_strips(right.shape[1])
+        room, out = scratch(4 * count, width), np.empty((self.panels, count, 10))
+        work = 2 * len(self) * width * len(lefts) // self.panels
+        for panel, window in enumerate(self.windows):
+            terms = self._strips(width), tuple(lefts), padded(right[window], step[window]), scale
+            results = room, product, out[panel]
+            share(kernels.line_gram, work, panel, *self._layouts[panel], *terms, *results)
         triangle: Vector = np.add.reduce(out.reshape(-1, 10))
         return triangle[: (len(lefts) + 1) * (len(lefts) + 2) // 2]
 
-    def gram_blocks(self, factor: Matrix, k: int) -> Matrix:
+    def gram_blocks(self, factor: Matrix) -> Matrix:
+        k = factor.shape[1]
         out = np.empty((self.shape[0], k * (k + 1) // 2))
-        sums = scratch(self._block_count, k * factor.shape[1])
-        for panel, (blocks, starts, *_) in enumerate(self._layouts):
-            entries = panel, blocks, starts, self.indices, self.weights
-            share(kernels.gram_blocks, k * k * len(self), *entries, factor, k, sums, out)
+        sums, work = scratch(self._block_count, k * whole_strips(k)), k * k * len(self)
+        for panel, window in enumerate(self.windows):
+            entries = panel, *self._layouts[panel][:3], self.weights, padded(factor[window])
+            share(kernels.gram_blocks, work // self.panels, *entries, k, sums, out)
         return out

@@ -7,7 +7,7 @@ import numpy as np
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.blocks import unpack
-from pymanopt_mc.linalg.padding import padded, plain
+from pymanopt_mc.linalg.padding import plain
 from pymanopt_mc.sampling.compressed import Compressed
 from pymanopt_mc.sampling.seam import Indices, Sampling, Side, Transform
 
@@ -51,10 +51,9 @@ class LocalSampling(Sampling):
         for axis, other in enumerate(others):
             if other is None:
                 continue
-            far = padded(pair[1 - axis])
             reused = factors is not None and other is factors[1 - axis]
-            wide = far if reused else padded(self._checked(other, 1 - axis))
-            terms = pair[axis], far, data * self._scale, shift, wide, other.shape[1]
+            other = pair[1 - axis] if reused else self._checked(other, 1 - axis)
+            terms = pair[axis], pair[1 - axis], data * self._scale, shift, other
             sides.append(self._order(axis).multiply(*terms))
         return sides
 
@@ -73,7 +72,8 @@ class LocalSampling(Sampling):
         k = right.shape[1]
         triangle = self._order(0).line_gram(
             [plain(self._checked(left, 0, k)) for left in lefts],
-            padded(self._checked(right, 1), self._checked(right_step, 1, k)),
+            self._checked(right, 1),
+            self._checked(right_step, 1, k),
             self._scale,
             product,
         )
@@ -81,12 +81,11 @@ class LocalSampling(Sampling):
         return gram
 
     def gram_blocks(self, factor: Matrix, axis: int) -> Matrix:
-        far = padded(self._checked(factor, 1 - axis))
-        return self._order(axis).gram_blocks(far, factor.shape[1])
+        return self._order(axis).gram_blocks(self._checked(factor, 1 - axis))
 
     @cached_property
     def total_weight(self) -> float:
-        weights = self._order(0).entries()[2]
+        weights = self._order(0).numbers()[1]
         return float(len(self._order(0)) if weights is None else weights.sum())
 
     def scaled(self, scale: float) -> "LocalSampling":
@@ -96,15 +95,15 @@ class LocalSampling(Sampling):
 
     def transformed(self, transform: Transform) -> "LocalSampling":
         entries = self._order(0)
-        columns, values, weights = entries.entries()
-        changed = transform(entries.rows(), columns, values * self._scale, weights)
+        rows, columns, values, weights = entries.entries()
+        changed = transform(rows, columns, values * self._scale, weights)
         return LocalSampling(entries.with_values(*changed))
 
     def _count(self) -> tuple[Indices, Indices]:
         return self._order(0).counts(), self._order(1).counts()
 
     def extremes(self) -> tuple[float, float]:
-        _, values, weights = self._order(0).entries()
+        values, weights = self._order(0).numbers()
         largest = max(values.max(initial=0.0), -values.min(initial=0.0)) * abs(self._scale)
         return float(largest), 1.0 if weights is None else float(weights.min(initial=np.inf))
 
@@ -120,11 +119,11 @@ class Pattern:
         """The column order, and each of its entries' places in the row order."""
         by_rows = self._sampling._order(0)
         by_columns = by_rows.with_values(np.arange(float(len(by_rows))), None).transpose()
-        return by_columns, by_columns.entries()[1].astype(np.intp)
+        return by_columns, by_columns.numbers()[0].astype(np.intp)
 
     def sample(self, left: Matrix, right: Matrix) -> Vector:
         """The entries of left rightᵀ at the positions, in row order."""
-        return self._sampling._order(0).sample(*map(padded, self._sampling._pair((left, right))))
+        return self._sampling._order(0).sample(*self._sampling._pair((left, right)))
 
     def times(self, axis: int, entries: Vector, factor: Matrix) -> Matrix:
         """The matrix with these entries (axis 0), or its transpose, times a factor."""

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 NOTHING_OBSERVED = "nothing is observed: there are no entries, or all are NaN or have weight zero"
-_CACHED = ("rows", "_in_order", "_sampling")
+_CACHED = ("rows", "columns", "_in_order", "_sampling")
 
 
 class ObservedData(ABC):
@@ -98,7 +98,7 @@ def lottery(rows: Indices, columns: Indices, seed: int) -> NDArray[np.uint64]:
 
 def positive_part(entries: Compressed) -> Compressed:
     """Leave out the entries of weight zero, which say nothing."""
-    weights = entries.entries()[2]
+    weights = entries.numbers()[1]
     return entries if weights is None or weights.all() else entries.select(weights > 0)
 
 
@@ -219,7 +219,7 @@ class Observations(ObservedData):
 
     @cached_property
     def _in_order(self) -> Compressed:
-        """The entries as the user sees them. Only for a very large matrix is that a copy."""
+        """The entries as the user sees them. Only for a matrix in panels is that a copy."""
         return self._entries.in_one_panel()
 
     @cached_property
@@ -227,25 +227,25 @@ class Observations(ObservedData):
         """The position of each entry's row."""
         return _read_only(self._in_order.rows())
 
-    @property
+    @cached_property
     def columns(self) -> Indices:
         """The position of each entry's column."""
-        return _read_only(self._in_order.entries()[0])
+        return _read_only(self._in_order.columns())
 
     @property
     def values(self) -> Vector:
         """Each entry's value."""
-        return _read_only(self._in_order.entries()[1])
+        return _read_only(self._in_order.numbers()[0])
 
     @property
     def weights(self) -> Vector | None:
         """Each entry's weight, or None if all count alike."""
-        weights = self._in_order.entries()[2]
+        weights = self._in_order.numbers()[1]
         return None if weights is None else _read_only(weights)
 
     @property
     def _is_empty(self) -> bool:
-        weights = self._entries.entries()[2]
+        weights = self._entries.numbers()[1]
         return not len(self) or (weights is not None and not weights.any())
 
     @cached_property
@@ -253,13 +253,13 @@ class Observations(ObservedData):
         return LocalSampling(positive_part(self._entries))
 
     def _split(self, count: int, seed: int) -> tuple[Self, Self]:
-        numbers = lottery(self._entries.rows(), self._entries.entries()[0], seed)
+        numbers = lottery(self._entries.rows(), self._entries.columns(), seed)
         held = numbers < np.partition(numbers, count)[count]
         del numbers
         return self._select(~held), self._select(held)
 
     def _in_columns(self, wanted: NDArray[np.bool_]) -> Self:
-        return self._select(wanted[self._entries.entries()[0]])
+        return self._select(wanted[self._entries.columns()])
 
     def _select(self, kept: NDArray[np.bool_]) -> Self:
         part = object.__new__(type(self))

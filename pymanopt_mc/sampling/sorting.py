@@ -1,5 +1,6 @@
 """A stable counting sort on the kernels' threads; SciPy's has one thread, and leaves no slack."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from pymanopt_mc.threads import get_threads
 _BITS = 32
 # An entry's destination is asked of the cache so many entries early.
 _AHEAD = np.uint64(16)
+# From this many entries on, the memory that short indices save is worth compiling kernels for them.
+_LEAST_SHORTENED = 5_000_000
 
 
 # Positions are unsigned here, which spares the checks for a negative index.
@@ -30,10 +33,14 @@ def _span(part: int, among: int, count: int) -> tuple[Any, Any]:
 
 
 @inlined
+def _panel(index: int, layout: tuple[int, int]) -> int:
+    return index * layout[1] >> _BITS
+
+
+@inlined
 def _bin(keys: Any, indices: Any, e: Any, layout: tuple[int, int]) -> Any:
     """The entry's place among the keys of all panels."""
-    size, fraction = layout
-    return np.uint64((indices[e] * fraction >> _BITS) * size + keys[e])
+    return np.uint64(_panel(indices[e], layout) * layout[0] + keys[e])
 
 
 @kernel
@@ -50,6 +57,7 @@ def _place(
     keys: Any,
     indices: Any,
     layout: tuple[int, int],
+    origins: Any,
     values: Any,
     places: Any,
     to_indices: Any,
@@ -65,7 +73,8 @@ def _place(
             key = _bin(keys, indices, e, layout)
             place = np.uint64(places[part, key])
             places[part, key] += 1
-            to_indices[place], to_values[place] = indices[e], values[e]
+            to_indices[place] = indices[e] - origins[np.uint64(_panel(indices[e], layout))]
+            to_values[place] = values[e]
 
 
 def _input(array: NDArray[Any], dtype: type) -> NDArray[Any]:
@@ -75,7 +84,7 @@ def _input(array: NDArray[Any], dtype: type) -> NDArray[Any]:
     return view
 
 
-def with_slack(count: int, dtype: type) -> NDArray[Any]:
+def entry_array(count: int, dtype: type) -> NDArray[Any]:
     """Room for so many entries, followed by the zeros that the kernels may read."""
     out: NDArray[Any] = np.empty(count + SLACK, dtype)
     out[count:] = 0
@@ -87,6 +96,25 @@ def narrowed(starts: Indices) -> Indices:
     return starts.astype(np.int32 if int(starts[-1]) + SLACK < 2**31 else np.int64)
 
 
+def _fraction(size: int, panels: int) -> int:
+    return (panels << _BITS) // size
+
+
+def windows(size: int, panels: int) -> list[slice]:
+    """A range of indices around each panel.
+
+    All have one length, so an entry that a kernel reads past a panel's end is within its range too.
+    """
+    cuts = [-(-(panel << _BITS) // _fraction(size, panels)) for panel in range(panels)]
+    length = max(stop - start for start, stop in pairwise([*cuts, size]))
+    return [slice(min(cut, size - length), min(cut + length, size)) for cut in cuts]
+
+
+def index_type(length: int, count: int) -> type:
+    """The type for so many indices into windows of this length."""
+    return np.uint16 if length <= 2**16 and count >= _LEAST_SHORTENED else np.int32
+
+
 def group(
     shape: tuple[int, int],
     panels: int,
@@ -94,28 +122,30 @@ def group(
     indices: Indices,
     values: Vector,
     weights: Vector | None,
-) -> tuple[Indices, NDArray[np.int32], Vector, Vector | None]:
+) -> tuple[Indices, Indices, Vector, Vector | None]:
     """Order entries by panel and then by key, keeping the order of those that agree in both.
 
     Keys and indices are below the two numbers of `shape`. Panels are about equal ranges of indices.
 
     Returns:
-        Where each key's entries start in each panel, then their indices, values and weights, which
-        end in slack.
+        Where each key's entries start in each panel, then their indices within its window, their
+        values and their weights, which end in slack.
     """
     keys, indices, count = _input(keys, np.int32), _input(indices, np.int32), len(keys)
-    size, layout = panels * shape[0], (shape[0], (panels << _BITS) // shape[1])
+    size, layout = panels * shape[0], (shape[0], _fraction(shape[1], panels))
     # Each part of the entries has its own counts, which must not outgrow the entries.
     counts = np.zeros((max(1, min(get_threads(), count // (size + GAP))), size + GAP), np.int64)
     share(_count, MOVE * count, keys, indices, layout, counts)
     starts = np.zeros(counts.shape[1] + 1, np.int64)
     np.cumsum(counts.sum(axis=0), out=starts[1:])
-    to_indices = with_slack(count, np.int32)
+    ranges = windows(shape[1], panels)
+    origins = np.array([window.start for window in ranges])
+    to_indices = entry_array(count, index_type(ranges[0].stop, count))
 
     def placed(numbers: Vector) -> Vector:
-        places, out = counts.cumsum(axis=0) - counts + starts[:-1], with_slack(count, np.float64)
-        arguments = keys, indices, layout, _input(numbers, np.float64), places, to_indices, out
-        share(_place, 4 * MOVE * count, *arguments)
+        places, out = counts.cumsum(axis=0) - counts + starts[:-1], entry_array(count, np.float64)
+        entries = keys, indices, layout, origins, _input(numbers, np.float64)
+        share(_place, 4 * MOVE * count, *entries, places, to_indices, out)
         return out
 
     moved = placed(values), None if weights is None else placed(weights)

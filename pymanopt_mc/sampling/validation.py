@@ -145,7 +145,7 @@ def _in_order(rows: Indices, columns: Indices) -> bool:
 def _merged(entries: Compressed, rule: str) -> Compressed:
     """One entry for each cell: the last, or the mean."""
     lasts = ~entries.repeats()
-    merged, (_, values, weights) = entries.select(lasts), entries.entries()
+    merged, (values, weights) = entries.select(lasts), entries.numbers()
     if rule == "last":
         return merged
     counts = np.diff(np.flatnonzero(lasts), prepend=-1)
