@@ -7,7 +7,9 @@ import numpy as np
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.compiler import LINE
 from pymanopt_mc.linalg.dense import factored_svd, qr
+from pymanopt_mc.linalg.thin import inner
 from pymanopt_mc.sampling import Residual, Sampling
+from pymanopt_mc.sampling.seam import Indices
 
 # A start needs the leading subspace only roughly: later steps refine it for less.
 _POWER_STEPS = 3
@@ -29,19 +31,32 @@ def leading_components(
     return by_row * U[:, :count], s[:count], by_column * V[:, :count]
 
 
-def with_exact_step(sampling: Sampling, left: Matrix, s: Vector, right: Matrix) -> Factors:
-    """Factors of the multiple of these components that lowers the residual most."""
-    left, right = -left * np.sqrt(s), right * np.sqrt(s)
-    # Their inner product with the residual is −Σ s².
+def with_exact_step(sampling: Sampling, left: Matrix, right: Matrix, overlap: float) -> Factors:
+    """Factors of the multiple of left rightᵀ that lowers the residual most.
+
+    `overlap` is their inner product.
+    """
     curvature = sampling.squared_norm((left, right), data=0.0)
-    root = np.sqrt(np.sum(s**2) / curvature) if curvature else 0.0
-    return root * left, root * right
+    root = np.sqrt(abs(overlap) / curvature) if curvature else 0.0
+    return -np.copysign(root, overlap) * left, root * right
+
+
+def sizes(amounts: Vector | Indices) -> Vector:
+    """Each line's amount over the mean, raised so that a line with next to none can divide."""
+    return np.asarray(amounts / (amounts.mean() or 1.0) + 0.5, np.float64)
 
 
 def leading_correction(residual: Residual, count: int, rng: np.random.Generator) -> Factors:
-    """The residual's leading components, scaled so that busy lines do not pass for them."""
-    scales = [1 / np.sqrt(c + c.mean() / 2) for c in residual.sampling.counts]
-    return with_exact_step(residual.sampling, *leading_components(residual, count, scales, rng))
+    """A matrix of this rank that cancels much of the residual.
+
+    The lines are evened out by their energies, or a few large or busy ones would pass for weak
+    components. Afterwards that is undone, and each line is divided by its share of the entries.
+    """
+    sampling, energies = residual.sampling, [sizes(energy) for energy in residual.energies]
+    U, s, V = leading_components(residual, count, [energy**-0.5 for energy in energies], rng)
+    sides = zip((U, V), energies, sampling.counts, strict=True)
+    left, right = (F * np.outer(energy / sizes(c), np.sqrt(s)) for F, energy, c in sides)
+    return with_exact_step(sampling, left, right, float(inner(left, residual.times(right))))
 
 
 def joined(first: Factors, second: Factors) -> Factors:

@@ -24,7 +24,7 @@ _FAR_CACHE, _NEAR_CACHE = (2**15, 8), (2**10, 128)
 _ENTRIES_PER_BLOCK, _LEAST_BLOCKS, _MOST_BLOCKS = 5000, 8, 256
 # A kernel is compiled for its width from this many entries on, and up to this width. Otherwise it
 # would not win back the second or so that this takes.
-_LEAST_FITTED, _WIDEST_FITTED = 100_000, 48
+_LEAST_FITTED, _WIDEST_FITTED = 100_000, 64
 
 
 def _panels_for(shape: tuple[int, int], count: int) -> int:

@@ -146,6 +146,15 @@ class Residual:
         """Σ w (left rightᵀ − A)². It comes from the pass of `sides`, which a gradient will need."""
         return float(np.add.reduce(self.sides[0].squares))
 
+    @property
+    def energies(self) -> list[Vector]:
+        """The squared residual by row and by column."""
+        if self.factors is not None:
+            return [side.squares for side in self.sides]
+        m, n = self.sampling.shape
+        sides = self.sampling.multiply(None, (np.empty((n, 0)), np.empty((m, 0))))
+        return [side.squares for side in sides]
+
     def times(self, matrix: Matrix) -> Matrix:
         """E matrix."""
         return self.sampling.multiply(self.factors, (matrix, None))[0].product

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Vector
-from pymanopt_mc.problems.starts import leading_components, with_exact_step
+from pymanopt_mc.problems.starts import leading_components, sizes, with_exact_step
 from pymanopt_mc.sampling import Residual
 
 # Widths of the Tracy-Widom law; the largest singular value of noise passes it once in a hundred.
@@ -36,9 +36,9 @@ def _noise_edge(energies: list[Vector], total: float) -> float:
 
 def propose(residual: Residual, most: int, leverage: float, rng: np.random.Generator) -> Proposal:
     """Up to `most` components above the noise, or else the leading one."""
-    squares = [side.squares for side in residual.sides]
+    squares = residual.energies
     # Scaling by each line's own energy keeps a few large residuals from passing for a component.
-    scales = [1 / np.sqrt(energy + energy.mean() / 2) for energy in squares]
+    scales = [sizes(energy) ** -0.5 for energy in squares]
     left, s, right = leading_components(residual, most, scales, rng)
     energies = [energy * scale**2 for energy, scale in zip(squares, scales, strict=True)]
     sampling = residual.sampling
@@ -46,9 +46,10 @@ def propose(residual: Residual, most: int, leverage: float, rng: np.random.Gener
         sampling.total_weight / sampling.size
     )
     count = int(np.count_nonzero(s > edge))
-    taken = slice(max(count, 1))
-    left, right = with_exact_step(sampling, left[:, taken], s[taken], right[:, taken])
+    s = s[: max(count, 1)]
+    left, right = (F[:, : len(s)] * np.sqrt(s) for F in (left, right))
+    left, right = with_exact_step(sampling, left, right, float(s @ s))
     # Least squares also fits the noise in each component; this is about the share that is signal.
-    root = np.sqrt(np.maximum(1 - (edge / s[taken]) ** 2, _LEAST_SIGNAL)) if count else 1.0
+    root = np.sqrt(np.maximum(1 - (edge / s) ** 2, _LEAST_SIGNAL)) if count else 1.0
     cleared = leverage * sampling.size / (sampling.shape[0] * sampling.shape[1])
     return Proposal((left * root, right * root), count, bool(s[0] ** 2 * (1 - cleared) > edge**2))
