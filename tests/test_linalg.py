@@ -10,7 +10,7 @@ from pymanopt_mc import set_threads
 from pymanopt_mc.linalg import blocks, dense
 from pymanopt_mc.linalg.compiler import LANES
 from pymanopt_mc.linalg.padding import padded
-from pymanopt_mc.linalg.thin import cross, product, products, weighted_sum
+from pymanopt_mc.linalg.thin import cross, entrywise, product, products, weighted_sum
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 
@@ -22,6 +22,7 @@ def with_spectrum(s, rows=60, seed=0):
 
 
 THIN = {f"condition 1e{p}": with_spectrum(np.logspace(0, -p, 6)) for p in (0, 1, 3, 6, 8, 10, 16)}
+THIN |= {f"orthonormal to 1e-{p}": with_spectrum(1 + np.eye(6)[0] * 3.9 / 10**p) for p in (5, 6, 9)}
 THIN |= {
     "scaled columns": with_spectrum(np.ones(6)) * np.logspace(0, -10, 6),
     "rank 2 of 6": with_spectrum([1, 0.5, 0, 0, 0, 0]),
@@ -152,10 +153,12 @@ def test_thin_products_agree_with_blas_for_any_number_of_threads(rows, k, width)
         for count in 1, 3:
             set_threads(count)
             sums = [cross(B, B), products(A, M, B, N), weighted_sum(2, B, -0.5, B[::-1])]
+            sums.append(entrywise(B, B[::-1]))
             results.append([product(A, M), product(A, M, B), cross(A, B), *sums])
     finally:
         set_threads(None)
     formulas = [A @ M, A @ M + B, A.T @ B, B.T @ B, A @ M + B @ N, 2 * B - B[::-1] / 2]
+    formulas.append(B * B[::-1])
     for one, three, expected in zip(*results, formulas, strict=True):
         assert_allclose(one, expected, atol=1e-10)
         assert np.array_equal(one, three)
@@ -165,6 +168,7 @@ def test_thin_products_agree_with_blas_for_any_number_of_threads(rows, k, width)
         lambda: products(A, M, B[1:], N),
         lambda: products(A, M, B, N[1:]),
         lambda: weighted_sum(1, B, 1, B[1:]),
+        lambda: entrywise(B, B[1:]),
     ):
         with pytest.raises(ValueError, match=r"shape|dimension"):
             wrong()

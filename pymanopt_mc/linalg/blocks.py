@@ -27,6 +27,7 @@ from pymanopt_mc.linalg.simd import (
     store,
 )
 from pymanopt_mc.linalg.team import share
+from pymanopt_mc.linalg.thin import entrywise
 
 # Enough shares for threads to balance their load, and few enough to keep each long.
 _SHARES = 16
@@ -127,7 +128,7 @@ def _apply(team: int, bounds: Any, blocks: Any, x: Any, out: Any) -> None:
 def apply(blocks: Matrix, x: Matrix) -> Matrix:
     """Multiply each row of x by its block."""
     if blocks.shape[1] == x.shape[1]:
-        return blocks * x
+        return entrywise(blocks, x)
     out, bounds = np.empty(x.shape), np.arange(_SHARES + 1) * len(x) // _SHARES
     arguments = (bounds, np.ascontiguousarray(blocks), np.ascontiguousarray(x), out)
     share(_apply, 8 * blocks.size, *arguments)
@@ -180,7 +181,8 @@ def factorize(blocks: Matrix, ridge: Matrix | Vector) -> "BlockCholesky | _Diago
     """
     k = ridge.shape[-1]
     if blocks.shape[1] == k:
-        return _Diagonal(1 / (blocks + np.maximum(ridge, _TINY)))
+        pivots = blocks + np.maximum(ridge, _TINY)
+        return _Diagonal(np.reciprocal(pivots, out=pivots))
     return BlockCholesky(blocks, np.broadcast_to(ridge, (len(blocks), k)))
 
 
@@ -188,7 +190,7 @@ class _Diagonal(NamedTuple):
     reciprocals: Matrix
 
     def solve(self, rhs: Matrix) -> Matrix:
-        return rhs * self.reciprocals
+        return entrywise(rhs, self.reciprocals)
 
     def inverse(self) -> Matrix:
         return self.reciprocals

@@ -16,6 +16,8 @@ EPSILON = float(np.finfo(np.float64).eps)
 _ONE_ROUND, _TWO_ROUNDS = 8.0, 1e6
 # Up to this condition number, squaring a matrix leaves twelve digits.
 _SQUARABLE = 100.0
+# This close to the identity, three terms of a square root's series are right to rounding.
+_SERIES = 4e-6
 
 
 def sym(A: Matrix) -> Matrix:
@@ -81,7 +83,12 @@ def qr(A: Matrix) -> Factors:
 def polar(A: Matrix) -> Factors:
     """A = P Q, with orthonormal columns in P and Q symmetric."""
     # Most steps of a descent leave A close to orthonormal, and its Gram matrix is then enough.
-    if found := eigh(cross(A, A)):
+    gram, identity = cross(A, A), np.eye(A.shape[1])
+    half = (gram - identity) / 2
+    if np.vdot(half, half) < _SERIES**2:
+        square = half.dot(half)
+        return product(A, identity - half + 1.5 * square), identity + half - square / 2
+    if found := eigh(gram):
         squares, W = found
         if 0 < squares[-1] < _ONE_ROUND**2 * squares[0]:
             s = np.sqrt(squares)

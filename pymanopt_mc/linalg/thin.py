@@ -118,6 +118,16 @@ def _sum(team: int, count: int, a: float, A: Any, b: float, B: Any, out: Any) ->
 
 
 @kernel
+def _entrywise(team: int, count: int, A: Any, B: Any, out: Any) -> None:
+    for part in parts(team, count):
+        start, stop = part * out.size // count, (part + 1) * out.size // count
+        first, second, result = row(A, 0), row(B, 0), row(out, 0)
+        for e in range(start, stop, LANES):
+            term = load_before(first, e, stop) * load_before(second, e, stop)
+            store_before(result, e, stop, term)
+
+
+@kernel
 def _inner(team: int, A: Any, B: Any, out: Any) -> None:
     for part in parts(team, len(out)):
         start, stop = part * A.size // len(out), (part + 1) * A.size // len(out)
@@ -175,6 +185,15 @@ def weighted_sum(a: float, A: Matrix, b: float = 0.0, B: Matrix = NOTHING) -> Ma
         return a * A if B is NOTHING else a * A + b * B
     out, terms = np.empty(A.shape), (float(a), plain(A), float(b), plain(B))
     share(_sum, 3 * MOVE * A.size, -(-len(A) // STRETCH), *terms, out)
+    return out
+
+
+def entrywise(A: Matrix, B: Matrix) -> Matrix:
+    """The product of each entry of A with that of B."""
+    if not _are_large(A, B):
+        return A * B
+    out = np.empty(A.shape)
+    share(_entrywise, 3 * MOVE * A.size, -(-len(A) // STRETCH), plain(A), plain(B), out)
     return out
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from pymanopt_mc.errors import check_count, is_integer
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.dense import complement, factored_svd, polar, qr, sym
-from pymanopt_mc.linalg.thin import inner
+from pymanopt_mc.linalg.thin import inner, weighted_sum
 from pymanopt_mc.manifolds.base import Geometry
 from pymanopt_mc.randomness import RandomState
 
@@ -51,7 +51,7 @@ class ColumnSpace(Geometry):
 
         The polar factor turns with U, as qf does not, so transport does not depend on the basis.
         """
-        return polar(point + tangent_vector)[0]
+        return polar(weighted_sum(1.0, point, 1.0, tangent_vector))[0]
 
     def random_point(self) -> Matrix:
         """A uniformly random subspace, from the manifold's own generator."""

@@ -12,7 +12,7 @@ from pymanopt_mc.manifolds.base import Geometry
 from pymanopt_mc.manifolds.tangent import Tangent
 from pymanopt_mc.manifolds.two_factor import FactorPairs
 from pymanopt_mc.optimizers.line_search import Search, exact_search
-from pymanopt_mc.problems.evaluation import Evaluation, Fit
+from pymanopt_mc.problems.evaluation import Evaluation
 
 E = TypeVar("E", bound=Evaluation)
 
@@ -38,11 +38,8 @@ class _Turn:
     def _with_old_gradient(self, vector: Any) -> float:
         """⟨vector, T g_old⟩."""
         manifold, a, b = self.here.manifold, self.old.point, self.new.point
-        if (
-            vector is self.new.g
-            and isinstance(self.here, Fit)
-            and isinstance(manifold, FactorPairs)
-        ):
+        # Transport leaves a pair of factors as it is, and a slope may be quicker than the metric.
+        if vector is self.new.g and isinstance(manifold, FactorPairs):
             return self.here.slope(self.old.g)
         if isinstance(manifold, Geometry):
             return float(manifold._overlap(a, b, self.old.g, vector))

@@ -9,7 +9,7 @@ import numpy as np
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg import blocks
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.thin import inner
+from pymanopt_mc.linalg.thin import inner, weighted_sum
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.problems.evaluation import Fit
 
@@ -54,7 +54,7 @@ class RidgeFit(Fit):
     def factor_gradient(self) -> Factors:
         gradients = []
         for side, pull, ridge in zip(self.residual.sides, self._pulls, self.ridges, strict=True):
-            gradients.append(side.product + pull[1])
+            gradients.append(weighted_sum(1.0, side.product, 1.0, pull[1]))
             gradients[-1][:, ridge.fixed] = 0.0
         return gradients[0], gradients[1]
 

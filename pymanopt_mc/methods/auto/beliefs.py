@@ -13,7 +13,7 @@ from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg import blocks
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import EPSILON, factored_svd, invertible
-from pymanopt_mc.linalg.thin import cross, product
+from pymanopt_mc.linalg.thin import cross, entrywise, product
 from pymanopt_mc.manifolds.two_factor import FactorPairs
 from pymanopt_mc.methods.auto.choices import line_effects
 from pymanopt_mc.methods.baselines import means_by_column
@@ -150,7 +150,7 @@ class Beliefs:
         other = self.factors[1 - axis]
         if self._has_blocks(axis):
             return self.sampling.gram_blocks(other, axis)
-        return self.sampling.sums_along(other**2, axis)
+        return self.sampling.sums_along(entrywise(other, other), axis)
 
     def _covariances(self, axis: int, gram: Matrix, ridge: Vector) -> tuple[Matrix, Matrix]:
         """The covariances of a factor's rows, and the same as their observed entries see them.
