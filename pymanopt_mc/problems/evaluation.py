@@ -213,7 +213,7 @@ class Fit(Evaluation):
 def _dense_line_gram(lefts: Sequence[Matrix], rights: Sequence[Matrix]) -> Matrix:
     """The Gram matrix of the terms in t of (Σ tᵖ lefts[p])(Σ tᑫ rights[q])ᵀ, over all cells."""
     gram = np.zeros((len(lefts) + 1, len(lefts) + 1))
-    L, R = ([[a.T @ b for b in side] for a in side] for side in (lefts, rights))
+    L, R = ([[cross(a, b) for b in side] for a in side] for side in (lefts, rights))
     for p, p_, q, q_ in np.ndindex(len(lefts), len(lefts), 2, 2):
         gram[p + q, p_ + q_] += inner(L[p][p_], R[q][q_])
     return gram

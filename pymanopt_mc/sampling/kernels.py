@@ -308,7 +308,8 @@ def gram_blocks(
                     for a in range(c, k):
                         place = a * width + c
                         store(sums, place, combine(load(sums, place), spread_column(rows, a), tile))
+            # The triangle's rows close up, each overwriting what the last left beyond its end.
             for a in range(k):
-                for b in range(a + 1):
-                    place = a * (a + 1) // 2 + b
-                    out[i, place] = sums[a * width + b] + (out[i, place] if panel else 0.0)
+                for c in range(0, a + 1, LANES):
+                    store(sums, a * (a + 1) // 2 + c, load(sums, a * width + c))
+            _hand_in(sums, out.shape[1], out, i, panel)
