@@ -10,6 +10,7 @@ from pymanopt_mc.manifolds.tangent import Tangent
 from pymanopt_mc.methods.auto import beliefs as module
 from pymanopt_mc.methods.auto.beliefs import Beliefs
 from pymanopt_mc.methods.auto.growth import propose
+from pymanopt_mc.problems import starts
 from pymanopt_mc.problems.evaluation import line_polynomial
 from pymanopt_mc.sampling import Residual
 
@@ -104,7 +105,7 @@ def test_a_freed_row_offset_leaves_the_matrix_as_it_was(monkeypatch):
     start = rng.normal(size=(m, k)), rng.normal(size=(n, k))
     beliefs = Beliefs.first(sampling, 2, start, k)
     assert beliefs.with_free_row_offset() is beliefs
-    monkeypatch.setattr(module, "_CHEAP_WORK", 0)
+    monkeypatch.setattr(starts, "_CHEAP_WORK", 0)
     freed = beliefs.with_free_row_offset()
     assert (freed.offsets, freed.rank) == (1, k + 1)
     assert_allclose(freed.factors[0] @ freed.factors[1].T, start[0] @ start[1].T, atol=1e-10)

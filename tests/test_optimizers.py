@@ -182,7 +182,7 @@ def test_the_result_is_pymanopts_with_a_history():
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ({"tolerance": 0.2}, "residual"),
+        ({"tolerance": 0.1}, "residual"),
         ({"gradient_tolerance": 1e-3}, "gradient"),
         ({"min_gradient_norm": 1e-2}, "gradient"),
         ({"stagnation": 1e-3}, "stagnation"),

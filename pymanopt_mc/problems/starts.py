@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.blocks import factorize
 from pymanopt_mc.linalg.compiler import LINE
 from pymanopt_mc.linalg.dense import factored_svd, qr
-from pymanopt_mc.linalg.thin import inner
 from pymanopt_mc.sampling import Residual, Sampling
 from pymanopt_mc.sampling.seam import Indices
 
@@ -15,6 +15,11 @@ from pymanopt_mc.sampling.seam import Indices
 _POWER_STEPS = 3
 # Spare vectors speed up the power steps. More come free, up to a whole cache line.
 _LEAST_SPARE = 3
+# Whole blocks cost about k / 4 steps. That is worth it up to this width, and at any width while
+# their multiply-adds stay below the second limit, a fraction of a second.
+_CHEAP_WIDTH, _CHEAP_WORK = 14, 5e8
+# A ridge of this share of an entry tames thin lines. More would blur weak components into others.
+_DAMPING = 0.1
 
 
 def leading_components(
@@ -31,32 +36,41 @@ def leading_components(
     return by_row * U[:, :count], s[:count], by_column * V[:, :count]
 
 
-def with_exact_step(sampling: Sampling, left: Matrix, right: Matrix, overlap: float) -> Factors:
-    """Factors of the multiple of left rightᵀ that lowers the residual most.
-
-    `overlap` is their inner product.
-    """
-    curvature = sampling.squared_norm((left, right), data=0.0)
-    root = np.sqrt(abs(overlap) / curvature) if curvature else 0.0
-    return -np.copysign(root, overlap) * left, root * right
-
-
 def sizes(amounts: Vector | Indices) -> Vector:
     """Each line's amount over the mean, raised so that a line with next to none can divide."""
     return np.asarray(amounts / (amounts.mean() or 1.0) + 0.5, np.float64)
 
 
+def has_cheap_blocks(sampling: Sampling, k: int, axis: int) -> bool:
+    """Whether each row (axis 0) or column can afford its whole k × k Gram block."""
+    work = sampling.size * k**2 + sampling.shape[axis] * k**3
+    return k <= _CHEAP_WIDTH or work <= _CHEAP_WORK
+
+
+def _least_squares(residual: Residual, basis: Matrix, axis: int) -> Matrix:
+    """The factor that, with an orthonormal one for the other side, best cancels the residual."""
+    sampling, k = residual.sampling, basis.shape[1]
+    if has_cheap_blocks(sampling, k, axis):
+        grams, damping = sampling.gram_blocks(basis, axis), _DAMPING
+    else:
+        # To a diagonal, the other components are noise.
+        grams, damping = sampling.sums_along(basis**2, axis), k
+    entry = sampling.total_weight / (sampling.size * len(basis))
+    gradient = residual.transposed_times(basis) if axis else residual.times(basis)
+    return factorize(grams, np.full(k, damping * entry)).solve(-gradient)
+
+
 def leading_correction(residual: Residual, count: int, rng: np.random.Generator) -> Factors:
     """A matrix of this rank that cancels much of the residual.
 
-    The lines are evened out by their energies, or a few large or busy ones would pass for weak
-    components. Afterwards that is undone, and each line is divided by its share of the entries.
+    For the power steps, lines are evened out by their energies, or a few large or busy ones would
+    pass for weak components. That leaves each line's scale uncertain, so least squares follow.
     """
-    sampling, energies = residual.sampling, [sizes(energy) for energy in residual.energies]
-    U, s, V = leading_components(residual, count, [energy**-0.5 for energy in energies], rng)
-    sides = zip((U, V), energies, sampling.counts, strict=True)
-    left, right = (F * np.outer(energy / sizes(c), np.sqrt(s)) for F, energy, c in sides)
-    return with_exact_step(sampling, left, right, float(inner(left, residual.times(right))))
+    energies = [sizes(energy) for energy in residual.energies]
+    V = leading_components(residual, count, [energy**-0.5 for energy in energies], rng)[2]
+    V *= (energies[1] / sizes(residual.sampling.counts[1]))[:, None]
+    U = qr(_least_squares(residual, qr(V)[0], 0))[0]
+    return U, _least_squares(residual, U, 1)
 
 
 def joined(first: Factors, second: Factors) -> Factors:

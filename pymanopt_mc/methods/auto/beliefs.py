@@ -19,15 +19,12 @@ from pymanopt_mc.methods.auto.choices import line_effects
 from pymanopt_mc.methods.baselines import means_by_column
 from pymanopt_mc.model.posterior import Factor, Posterior, Prior, least_noise
 from pymanopt_mc.problems.ridge import Ridge, RidgeFit
-from pymanopt_mc.problems.starts import joined
+from pymanopt_mc.problems.starts import has_cheap_blocks, joined
 from pymanopt_mc.sampling import Sampling
 from pymanopt_mc.sampling.seam import Indices
 
 # With this many entries for each component, a row's Gram block is close to its diagonal.
 _THICK = 8
-# Whole blocks cost about k / 4 steps a stage. That is worth it up to this width, and at any width
-# while their multiply-adds stay below the second limit, a fraction of a second.
-_CHEAP_WIDTH, _CHEAP_WORK = 14, 5e8
 # A column with this many entries gains next to nothing from having one parameter fixed.
 _WELL_KNOWN = 1000
 # A component whose means hold less than this share of its second moment has collapsed.
@@ -127,8 +124,7 @@ class Beliefs:
     def _has_blocks(self, axis: int) -> bool:
         """Whether a factor's rows get whole covariance matrices, and not only their diagonals."""
         k = self.factors[0].shape[1]
-        work = self.sampling.size * k**2 + self.sampling.shape[axis] * k**3
-        return self._is_thin(axis) and (k <= _CHEAP_WIDTH or work <= _CHEAP_WORK)
+        return self._is_thin(axis) and has_cheap_blocks(self.sampling, k, axis)
 
     def with_free_row_offset(self) -> Self:
         """Make the rows' offset a component, if it costs accuracy and the columns can do without.

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_mc.linalg.arrays import Factors, Vector
-from pymanopt_mc.problems.starts import leading_components, sizes, with_exact_step
-from pymanopt_mc.sampling import Residual
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.problems.starts import leading_components, sizes
+from pymanopt_mc.sampling import Residual, Sampling
 
 # Widths of the Tracy-Widom law; the largest singular value of noise passes it once in a hundred.
 _MARGIN = 2.0
@@ -34,6 +34,15 @@ def _noise_edge(energies: list[Vector], total: float) -> float:
     return float(frobenius * reciprocal * (1 + _MARGIN * np.cbrt(reciprocal) / (2 * sum(roots))))
 
 
+def _with_exact_step(sampling: Sampling, left: Matrix, s: Vector, right: Matrix) -> Factors:
+    """Factors of the multiple of these components that lowers the residual most."""
+    left, right = -left * np.sqrt(s), right * np.sqrt(s)
+    # Their inner product with the residual is −Σ s².
+    curvature = sampling.squared_norm((left, right), data=0.0)
+    root = np.sqrt(np.sum(s**2) / curvature) if curvature else 0.0
+    return root * left, root * right
+
+
 def propose(residual: Residual, most: int, leverage: float, rng: np.random.Generator) -> Proposal:
     """Up to `most` components above the noise, or else the leading one."""
     squares = residual.energies
@@ -47,8 +56,7 @@ def propose(residual: Residual, most: int, leverage: float, rng: np.random.Gener
     )
     count = int(np.count_nonzero(s > edge))
     s = s[: max(count, 1)]
-    left, right = (F[:, : len(s)] * np.sqrt(s) for F in (left, right))
-    left, right = with_exact_step(sampling, left, right, float(s @ s))
+    left, right = _with_exact_step(sampling, left[:, : len(s)], s, right[:, : len(s)])
     # Least squares also fits the noise in each component; this is about the share that is signal.
     root = np.sqrt(np.maximum(1 - (edge / s) ** 2, _LEAST_SIGNAL)) if count else 1.0
     cleared = leverage * sampling.size / (sampling.shape[0] * sampling.shape[1])
