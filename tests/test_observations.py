@@ -250,3 +250,10 @@ def test_a_pickle_holds_the_entries_and_nothing_cached(full):
     assert full._sampling.norm > 0
     assert len(pickle.dumps(full)) == len(before)
     assert cells(pickle.loads(before)) == cells(full)
+
+
+def test_a_pickle_in_another_layout_is_refused(full, monkeypatch):
+    saved = pickle.dumps(full)
+    monkeypatch.setattr("pymanopt_mc.sampling.compressed._LAYOUT", (0, 0))
+    with pytest.raises(ValueError, match="pickled by a version"):
+        pickle.loads(saved)

@@ -72,8 +72,8 @@ class CompletionProblem(ObjectiveProblem):
         """Return a starting point.
 
         Args:
-            initial: "spectral" for the data's leading singular vectors, "random", or a Completion,
-                which is cut or extended to the manifold's rank.
+            initial: "spectral" for the data's leading subspaces, refined by least squares;
+                "random"; or a Completion, which is cut or extended to the manifold's rank.
             random_state: The seed.
         """
         given, rng = read_initial(initial, self.observations), generator(random_state, "start")

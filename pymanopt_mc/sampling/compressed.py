@@ -16,7 +16,7 @@ from pymanopt_mc.sampling import kernels
 from pymanopt_mc.sampling.seam import Indices, Side
 from pymanopt_mc.sampling.sorting import entry_array, group, index_type, narrowed, windows
 
-# A panel has at least the first number of columns, and the second of entries in an average row. At
+# A panel has about the first number of columns, or more to have the second of entries in a row. At
 # rank 10, a factor and a step then fit in a core's share of the last-level cache, or in its own.
 # The nearer cache saves less, so it pays for starting on each row again only if the rows are long.
 _FAR_CACHE, _NEAR_CACHE = (2**15, 8), (2**10, 128)
@@ -25,6 +25,8 @@ _ENTRIES_PER_BLOCK, _LEAST_BLOCKS, _MOST_BLOCKS = 5000, 8, 256
 # A kernel is compiled for its width from this many entries on, and up to this width. Otherwise it
 # would not win back the second or so that this takes.
 _LEAST_FITTED, _WIDEST_FITTED = 100_000, 64
+# Kernels check no bounds, so a pickle must be in their layout. Raise the number when that changes.
+_LAYOUT = 1, kernels.SLACK
 
 
 def _panels_for(shape: tuple[int, int], count: int) -> int:
@@ -84,7 +86,15 @@ class Compressed:
 
     def __getstate__(self) -> dict[str, Any]:
         # Pickled, the cached views would become copies.
-        return {part.name: getattr(self, part.name) for part in fields(self)}
+        return {part.name: getattr(self, part.name) for part in fields(self)} | {"layout": _LAYOUT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("layout", None) != _LAYOUT:
+            raise ValueError(
+                "these observations were pickled by a version of pymanopt_mc that stores entries "
+                "differently; build them again from the data"
+            )
+        vars(self).update(state)
 
     def __len__(self) -> int:
         return self.starts.item(-1)

@@ -45,7 +45,7 @@ from pymanopt_mc.linalg.simd import (
 _CACHED = 2**13
 # By how many entries. From the second width on it is half as many, or the requests would queue.
 _AHEAD, _WIDE = 4 * LANES, 4 * LINE
-# What the entries' arrays must have beyond their end. Pickles hold it, so it cannot grow freely.
+# What the entries' arrays must have beyond their end.
 SLACK = _AHEAD + LANES
 # What is read in order is asked for too: the gathers crowd out the processor's own requests.
 _FAR_AHEAD = 256
