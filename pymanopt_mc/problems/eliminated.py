@@ -19,7 +19,7 @@ from pymanopt_mc.linalg.padding import beside
 from pymanopt_mc.linalg.thin import product
 from pymanopt_mc.problems.evaluation import Fit
 from pymanopt_mc.sampling import Residual, Sampling
-from pymanopt_mc.sampling.seam import Indices
+from pymanopt_mc.sampling.seam import Indices, Side
 
 # The preconditioner squares W's singular values, so it cannot resolve any below this share.
 _LEAST_RATIO = np.sqrt(EPSILON)
@@ -30,6 +30,15 @@ def _discount(
 ) -> tuple[Vector, Vector]:
     w = np.ones(len(values)) if weights is None else weights
     return values * (w / (w - ridge)), w - ridge
+
+
+class _RowResidual(Residual):
+    """Spares the pass by columns, since W's gradient is zero."""
+
+    @cached_property
+    def by_rows(self) -> Side:
+        assert self.factors is not None
+        return self.sampling.multiply(self.factors, (self.factors[1], None))[0]
 
 
 @dataclass(eq=False, repr=False)
@@ -79,6 +88,11 @@ class EliminatedFit(Fit):
         return U, self.blocks.solve(-Residual(self.sampling, None).transposed_times(U))
 
     @cached_property
+    def residual(self) -> Residual:
+        """R_U."""
+        return _RowResidual(self.sampling, self.factors)
+
+    @cached_property
     def cost(self) -> float:
         # With every cell observed the two terms cancel, and rounding must not leave less than zero.
         return max(super().cost + self.constant, -EPSILON * self.constant)
@@ -94,7 +108,7 @@ class EliminatedFit(Fit):
     @cached_property
     def gradient(self) -> Matrix:
         """Eq. (3.40)."""
-        return complement(self.point, self.residual.sides[0].product)
+        return complement(self.point, self.residual.by_rows.product)
 
     def right_change(self, H: Matrix) -> Matrix:
         """W_(U,H), the derivative of W_U along H, eq. (3.62)."""

@@ -84,7 +84,7 @@ class SubspaceFit(Fit):
         if self._searched is not None and self._searched[0] is xi_V:
             # V_new is (V + t ξ_V) Q⁻¹, and no eigenvalue of Q is below 1.
             inverse = np.asarray(np.linalg.inv(Q), np.float64)
-            EV = self.residual.sides[0].product
+            EV = self.residual.by_rows.product
             EV_new = products(EV, inverse, self._searched[1], t * inverse)
         there = self.with_subspaces(U_new, V_new, t, EV_new)
         G_S = there.euclidean_gradient[1]

@@ -142,9 +142,14 @@ class Residual:
         return self.sampling.multiply(self.factors, self.factors[::-1])
 
     @cached_property
+    def by_rows(self) -> Side:
+        """The first of `sides`. A gradient will need both, and on a cluster they share a round."""
+        return self.sides[0]
+
+    @cached_property
     def squared_norm(self) -> float:
-        """Σ w (left rightᵀ − A)². It comes from the pass of `sides`, which a gradient will need."""
-        return float(np.add.reduce(self.sides[0].squares))
+        """Σ w (left rightᵀ − A)²."""
+        return float(np.add.reduce(self.by_rows.squares))
 
     @property
     def energies(self) -> list[Vector]:
