@@ -129,7 +129,7 @@ def race(_):
     solvers["Pymanopt script"] = functools.partial(peers.pymanopt_script, data, 10, steps)
     curves["Pymanopt script"] = times[: steps + 1], errors[: steps + 1]
 
-    seconds = dict(zip(solvers, timed(*solvers.values(), repeats=7), strict=True))
+    seconds = dict(zip(solvers, timed(*solvers.values(), repeats=15), strict=True))
     cmfrec = min(
         seconds[name] for name in curves if "cmfrec" in name and curves[name][1][-1] < GOAL
     )
@@ -231,7 +231,8 @@ def threads(_):
         }
         for work, measure in measures.items():
             turns = (functools.partial(_on_threads, count, measure) for count in (1, 2))
-            one, two = in_turns(*turns, repeats=7)
+            # It takes many turns to meet a moment when both cores are free.
+            one, two = in_turns(*turns, repeats=30)
             case = f"5 million entries, {pattern} rows: two threads against one, {work}"
             at_least(case, f"{1e3 * two:.1f} ms against {1e3 * one:.1f} ms", one / two, 1.7)
 
@@ -242,7 +243,7 @@ def scaling(_):
         # RTRMC's iterations differ in their inner steps, so conjugate gradients stand in for them.
         options = {"optimizer": "cg"} if method == "rtrmc" else {}
         turns = (functools.partial(step_time, o, 10, method, 7, **options) for o in sets)
-        seconds, peaks = in_turns(*turns, repeats=3), []
+        seconds, peaks = in_turns(*turns, repeats=7), []
         for o in sets:
             arrays = o.rows, o.columns, o.values
             tracemalloc.start()
