@@ -101,10 +101,12 @@ def _dots(tile: Any, own: Any, rows: Any, width: int, later: Any = None) -> Any:
 
 
 @inlined
-def _add_rows(sums: Any, batch: Any, rows: Any, width: int) -> None:
-    """sums[:width] += batch @ rows."""
+def _add_rows(sums: Any, batch: Any, rows: Any, width: int, later: Any = None) -> None:
+    """sums[:width] += batch @ rows, asking for `later` rows as `_dots` does."""
     factors = spread(batch)
     for c in range(0, width, LANES):
+        if later is not None and c % LINE == 0:
+            prefetch(later, c)
         store(sums, c, combine(load(sums, c), factors, gather(rows, c)))
 
 
@@ -176,15 +178,17 @@ def multiply(
             start, stop = starts[i], starts[i + 1]
             square = splat(0.0)
             for e in range(start, stop, LANES):
-                rows = _rows(right, width, indices, e)
+                rows, later = _now_and_later(right, width, indices, e)
                 r = splat(shift) - splat(scale) * _values(values, e)
                 if width:
-                    r = r + row_sums(_dots(zero_tile(), own, rows, width))
+                    r = r + row_sums(_dots(zero_tile(), own, rows, width, later))
                 weighted = keep_first(load_entries(weights, e) * r, stop - e)
                 square = square + weighted * r
-                if other is not None:
-                    rows = _rows(other, breadth, indices, e)
-                _add_rows(sums, weighted, rows, breadth)
+                if other is None:
+                    _add_rows(sums, weighted, rows, breadth)
+                else:
+                    rows, later = _now_and_later(other, breadth, indices, e)
+                    _add_rows(sums, weighted, rows, breadth, later)
             squares[i] = total(square) + (squares[i] if panel else 0.0)
             _hand_in(sums, breadth, product, i, panel)
 
