@@ -57,12 +57,12 @@ def timed(*functions, repeats=5):
     return in_turns(*(functools.partial(call_time, f) for f in functions), repeats=repeats)
 
 
-def step_time(observations, rank, method, steps=12, **options):
-    """The median time of an iteration."""
+def step_time(observations, rank, method, steps=12, summary=np.median, **options):
+    """The time of an iteration. The first has no β to form, and is left out."""
     run = mc.complete(
         observations, rank, method=method, max_iterations=steps, tolerance=0, **options
     )
-    return np.median(np.diff(run.history["time"]))
+    return summary(np.diff(run.history["time"][1:]))
 
 
 def at_least(case, measured, ratio, target):
@@ -227,7 +227,7 @@ def threads(_):
             "gradient's passes": functools.partial(
                 call_time, lambda o=o, factors=factors: Residual(o._sampling, factors).sides
             ),
-            "whole iteration": functools.partial(step_time, o, 10, "riemsscrncg", 8),
+            "whole iteration": functools.partial(step_time, o, 10, "riemsscrncg", 8, np.min),
         }
         for work, measure in measures.items():
             turns = (functools.partial(_on_threads, count, measure) for count in (1, 2))
