@@ -142,14 +142,14 @@ def race(_):
             f"2000², to 1e-8: {method} against {peer}", measured, other / seconds[method], target
         )
 
-    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+    figure = Figure(figsize=(7.6, 3.8), layout="constrained")
     axes = figure.subplots()
     for name, (times, errors) in curves.items():
         style = "-" if name.islower() else "--"
         axes.loglog(times * seconds[name] / times[-1], errors, style, label=name)
     axes.set(xlabel="seconds", ylabel="error on the whole matrix", xlim=(0.01, None))
     axes.set_title("2000 × 2000, rank 10, oversampling 5")
-    axes.legend(fontsize="small", loc="lower left")
+    figure.legend(fontsize="small", loc="outside right center")
     RESULTS.mkdir(exist_ok=True)
     figure.savefig(RESULTS / "error-against-time.png", dpi=110)
 
