@@ -97,8 +97,15 @@ def load_before(call: Call) -> Any:
 def store_before(call: Call) -> None:
     """store_before(row, c, end, vector): `store`, but leave row[end:] alone."""
     call.keep_loops_rolled()
-    address, lanes = _before_end(call)
-    call.llvm(f"masked.store.v{LANES}f64.p0", ir.VoidType(), call.values[3], address, I32(8), lanes)
+    builder, vector = call.builder, call.values[3]
+    room = builder.sub(call.integer(2), call.integer(1))
+    # Without AVX-512, AMD's processors take dozens of steps over a store with a mask.
+    with builder.if_else(builder.icmp_signed(">=", room, I64(LANES)), True) as (whole, partial):
+        with whole:
+            call.store(call.at(call.values[0], call.integer(1)), vector)
+        with partial:
+            address, lanes = _before_end(call)
+            call.llvm(f"masked.store.v{LANES}f64.p0", ir.VoidType(), vector, address, I32(8), lanes)
 
 
 @instruction(VECTOR)
