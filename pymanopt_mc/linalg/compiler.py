@@ -117,7 +117,10 @@ class Call:
         self.builder.store(vector, self.vector_at(address), align=8)
 
     def parts(self, argument: int) -> Any:
-        return cgutils.unpack_tuple(self.builder, self.values[argument], LANES)
+        return self.unpack(self.values[argument])
+
+    def unpack(self, packed: Any) -> Any:
+        return cgutils.unpack_tuple(self.builder, packed)
 
     def pack(self, parts: list[Any]) -> Any:
         return cgutils.pack_array(self.builder, parts)

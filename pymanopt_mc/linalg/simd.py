@@ -147,6 +147,12 @@ def rows_at(call: Call) -> Any:
 
 
 @instruction(ROWS)
+def columns_at(call: Call) -> Any:
+    """columns_at(matrix, positions): the addresses of these numbers of the first row."""
+    return call.pack([call.at(call.array().data, c) for c in call.parts(1)])
+
+
+@instruction(ROWS)
 def advanced(call: Call) -> Any:
     """advanced(rows, c): the same rows, from column c on."""
     return call.pack(call.along_rows())
@@ -202,14 +208,6 @@ def spread_column(call: Call) -> Any:
 
 
 @instruction(TILE)
-def spread_row(call: Call) -> Any:
-    """spread_row(row, positions): the tile whose strips repeat the numbers row[positions]."""
-    call.keep_loops_rolled()
-    addresses = [call.at(call.values[0], column) for column in call.parts(1)]
-    return call.pack([call.splat(call.builder.load(address)) for address in addresses])
-
-
-@instruction(TILE)
 def spread(call: Call) -> Any:
     """spread(batch): the tile whose strips repeat the batch's numbers."""
     batch = call.values[0]
@@ -221,6 +219,21 @@ def multiply_add(call: Call) -> Any:
     """multiply_add(total, tile, strip): total + tile * strip[None, :]."""
     pairs = zip(call.parts(0), call.parts(1), strict=True)
     return call.pack([call.math("fmuladd", own, call.values[2], total) for total, own in pairs])
+
+
+@instruction(types.UniTuple(TILE, 3))
+def add_outer(call: Call) -> Any:
+    """add_outer(tiles, rows, c, strips): add column c's outer product with each strip to its tile.
+
+    There are three tiles and up to three strips. Row by row, this fits in sixteen registers.
+    """
+    call.keep_loops_rolled()
+    tiles = [call.unpack(tile) for tile in call.parts(0)]
+    for lane, row in enumerate(call.parts(1)):
+        number = call.splat(call.builder.load(call.at(row, call.integer(2))))
+        for tile, strip in zip(tiles, call.parts(3), strict=False):
+            tile[lane] = call.math("fmuladd", number, strip, tile[lane])
+    return call.pack([call.pack(tile) for tile in tiles])
 
 
 @instruction(TILE)

@@ -9,28 +9,32 @@ import numpy as np
 
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.board import is_caller, parts
-from pymanopt_mc.linalg.compiler import LANES, inlined, kernel
-from pymanopt_mc.linalg.padding import LEAST_ROWS, NOTHING, STRETCH, plain
+from pymanopt_mc.linalg.compiler import LANES, LINE, inlined, kernel
+from pymanopt_mc.linalg.padding import LEAST_ROWS, NOTHING, STRETCH, plain, whole_strips
 from pymanopt_mc.linalg.simd import (
+    add_outer,
+    columns_at,
     consecutive,
     gather,
     load,
     load_before,
-    multiply_add,
+    prefetch_item,
     row,
     rows_at,
     scatter,
     splat,
-    spread_column,
-    spread_row,
+    store,
     store_before,
     total,
     zero_tile,
+    zeros,
 )
 from pymanopt_mc.linalg.team import MOVE, share
 
 # Three tiles of a result are formed at once: with their operands they fill sixteen registers.
 _SPAN = 3 * LANES
+# A cross product takes rows in blocks of so many numbers, which stay in the nearest cache.
+_NEAREST, _LEAST_HEIGHT = 2**11, 16
 
 
 @inlined
@@ -41,13 +45,17 @@ def _strips(first: int, width: int) -> tuple[int, int, int]:
 
 
 @inlined
-def _add_outer(tiles: Any, column: Any, line: Any, strips: Any) -> Any:
-    """Add the outer product of a spread column with a row's strips."""
-    first = multiply_add(tiles[0], column, load(line, strips[0]))
-    second = multiply_add(tiles[1], column, load(line, strips[1]))
-    if strips[2] == strips[1]:
-        return first, second, tiles[2]
-    return first, second, multiply_add(tiles[2], column, load(line, strips[2]))
+def _accumulate(tiles: Any, rows: Any, stride: int, B: Any, start: int, stop: int, at: Any) -> Any:
+    """Add Σ_p rows[:, p · stride] B[p] to the tiles, for the strips of B that start `at`."""
+    if at[2] == at[1]:
+        for p in range(start, stop):
+            strips = load(row(B, p), at[0]), load(row(B, p), at[1])
+            tiles = add_outer(tiles, rows, p * stride, strips)
+    else:
+        for p in range(start, stop):
+            strips3 = load(row(B, p), at[0]), load(row(B, p), at[1]), load(row(B, p), at[2])
+            tiles = add_outer(tiles, rows, p * stride, strips3)
+    return tiles
 
 
 @inlined
@@ -58,24 +66,42 @@ def _put(rows: Any, strips: Any, tiles: Any) -> None:
     scatter(rows, strips[0], tiles[0])
 
 
+@inlined
+def _tiles(rows: Any, at: Any) -> Any:
+    return gather(rows, at[0]), gather(rows, at[1]), gather(rows, at[2])
+
+
 @kernel
 def _products(team: int, A: Any, M: Any, B: Any, N: Any, base: Any, out: Any) -> None:
     for part in parts(team, -(-len(out) // STRETCH)):
-        for first in range(0, out.shape[1], _SPAN):
-            at = _strips(first, out.shape[1])
-            for i in range(part * STRETCH, min((part + 1) * STRETCH, len(out)), LANES):
-                # The last rows move back as the last strips do.
-                top = min(i, len(out) - LANES)
-                lines = top, top + 1, top + 2, top + 3
-                tiles = zero_tile(), zero_tile(), zero_tile()
+        for i in range(part * STRETCH, min((part + 1) * STRETCH, len(out)), LANES):
+            # The last rows move back as the last strips do.
+            top = min(i, len(out) - LANES)
+            lines = top, top + 1, top + 2, top + 3
+            for first in range(0, out.shape[1], _SPAN):
+                at, tiles = _strips(first, out.shape[1]), (zero_tile(), zero_tile(), zero_tile())
                 if len(base):
-                    rows = rows_at(base, lines)
-                    tiles = gather(rows, at[0]), gather(rows, at[1]), gather(rows, at[2])
-                for a in range(len(M)):
-                    tiles = _add_outer(tiles, spread_column(rows_at(A, lines), a), row(M, a), at)
-                for b in range(len(N)):
-                    tiles = _add_outer(tiles, spread_column(rows_at(B, lines), b), row(N, b), at)
+                    tiles = _tiles(rows_at(base, lines), at)
+                tiles = _accumulate(tiles, rows_at(A, lines), 1, M, 0, len(M), at)
+                if len(N):
+                    tiles = _accumulate(tiles, rows_at(B, lines), 1, N, 0, len(N), at)
                 _put(rows_at(out, lines), at, tiles)
+
+
+@inlined
+def _add_cross(A: Any, B: Any, start: int, stop: int, symmetric: bool, out: Any, top: int) -> None:
+    """Add A[start:stop]ᵀ B[start:stop] to `out`, from row `top` on, with its strips kept apart."""
+    k, width, count = A.shape[1], B.shape[1], stop - start
+    for a in range(0, k, LANES):
+        # Walking down columns, the processor would not foresee the next rows.
+        for e in range(a * count, min(a + LANES, k) * count, LINE):
+            prefetch_item(A, stop * k + e)
+            prefetch_item(B, stop * width + e)
+        columns = columns_at(A, consecutive(a, k - 1))
+        rows = rows_at(out, consecutive(top + a, top + k - 1))
+        for first in range(a * symmetric, width, _SPAN):
+            at, places = _strips(first, width), _strips(first, out.shape[1])
+            _put(rows, places, _accumulate(_tiles(rows, places), columns, k, B, start, stop, at))
 
 
 @kernel
@@ -84,24 +110,21 @@ def _cross(team: int, count: int, A: Any, B: Any, symmetric: bool, out: Any) -> 
 
     Of a symmetric one only the upper triangle is formed, and then mirrored.
     """
-    k = A.shape[1]
+    k, size = A.shape[1], A.shape[1] * out.shape[1]
+    height = max(_NEAREST // (k + B.shape[1]), _LEAST_HEIGHT)
     for part in parts(team, count):
-        for a in range(0, k, LANES):
-            columns, lines = consecutive(a, k - 1), consecutive(part * k + a, part * k + k - 1)
-            for first in range(a * symmetric, B.shape[1], _SPAN):
-                at, tiles = _strips(first, B.shape[1]), (zero_tile(), zero_tile(), zero_tile())
-                for i in range(part * len(A) // count, (part + 1) * len(A) // count):
-                    tiles = _add_outer(tiles, spread_row(row(A, i), columns), row(B, i), at)
-                _put(rows_at(out, lines), at, tiles)
-    if is_caller(team):
-        size = k * out.shape[1]
         for e in range(0, size, LANES):
-            summed = splat(0.0)
-            for part in range(count):
-                summed = summed + load_before(row(out, part * k), e, size)
-            store_before(row(out, 0), e, size, summed)
-        for a in range(k * symmetric):
-            for b in range(a):
+            store(row(out, part * k), e, zeros())
+        stop = (part + 1) * len(A) // count
+        for i in range(part * len(A) // count, stop, height):
+            _add_cross(A, B, i, min(i + height, stop), symmetric, out, part * k)
+    if is_caller(team):
+        for part in range(1, count):
+            for e in range(0, size, LANES):
+                store(row(out, 0), e, load(row(out, 0), e) + load(row(out, part * k), e))
+        for a in range(k):
+            store(row(out, a), B.shape[1] - LANES, load(row(out, a), out.shape[1] - LANES))
+            for b in range(a * symmetric):
                 out[a, b] = out[b, a]
 
 
@@ -167,9 +190,9 @@ def cross(A: Matrix, B: Matrix) -> Matrix:
         return A.T @ B
     # The parts depend on the shape alone, and their products take far less room than B.
     count = -(-rows // max(STRETCH, 16 * k))
-    out = np.empty((count * k, width))
+    out = np.empty((count * k, whole_strips(width)))
     share(_cross, B.size * (k + 2 * MOVE), count, plain(A), plain(B), A is B, out)
-    return out[:k].copy()
+    return out[:k, :width].copy()
 
 
 def _are_large(A: Any, B: Any) -> bool:
