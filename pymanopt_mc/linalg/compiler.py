@@ -41,6 +41,8 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
 
 VECTOR, ROW = VectorType("pymanopt_mc.vector"), types.CPointer(types.float64)
 TILE, ROWS, POSITIONS = (types.UniTuple(kind, LANES) for kind in (VECTOR, ROW, types.int64))
+# For an instruction whose result has the type of its first argument.
+LIKE_FIRST = object()
 
 
 def _adjust(cache: Any) -> None:
@@ -169,12 +171,14 @@ def instruction(result: Any) -> Callable[[Callable[[Call], Any]], Any]:
 
     def decorate(emit: Callable[[Call], Any]) -> Any:
         def typed(_: Any, *arguments: Any) -> Any:
+            kind = arguments[0] if result is LIKE_FIRST else result
+
             def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
                 unpacked = cgutils.unpack_tuple(builder, values[0], len(arguments))
-                value = emit(Call(context, builder, result(*arguments), unpacked))
+                value = emit(Call(context, builder, kind(*arguments), unpacked))
                 return context.get_dummy_value() if value is None else value
 
-            return result(types.StarArgTuple.from_types(arguments)), generate
+            return kind(types.StarArgTuple.from_types(arguments)), generate
 
         typed.__name__ = typed.__qualname__ = emit.__name__
         return intrinsic(typed)

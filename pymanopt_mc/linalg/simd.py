@@ -19,6 +19,7 @@ from pymanopt_mc.linalg.compiler import (
     I32,
     I64,
     LANES,
+    LIKE_FIRST,
     POSITIONS,
     ROW,
     ROWS,
@@ -221,19 +222,30 @@ def multiply_add(call: Call) -> Any:
     return call.pack([call.math("fmuladd", own, call.values[2], total) for total, own in pairs])
 
 
-@instruction(types.UniTuple(TILE, 3))
-def add_outer(call: Call) -> Any:
-    """add_outer(tiles, rows, c, strips): add column c's outer product with each strip to its tile.
+def _add_products(call: Call, read: Callable[[Any], Any]) -> Any:
+    """For the arguments (tiles, rows, c, strips): tiles that have no strip stay as they are.
 
-    There are three tiles and up to three strips. Row by row, this fits in sixteen registers.
+    Going row by row, three tiles and their operands just fit in sixteen registers.
     """
     call.keep_loops_rolled()
     tiles = [call.unpack(tile) for tile in call.parts(0)]
     for lane, row in enumerate(call.parts(1)):
-        number = call.splat(call.builder.load(call.at(row, call.integer(2))))
+        factor = read(call.at(row, call.integer(2)))
         for tile, strip in zip(tiles, call.parts(3), strict=False):
-            tile[lane] = call.math("fmuladd", number, strip, tile[lane])
+            tile[lane] = call.math("fmuladd", factor, strip, tile[lane])
     return call.pack([call.pack(tile) for tile in tiles])
+
+
+@instruction(LIKE_FIRST)
+def add_gathered(call: Call) -> Any:
+    """add_gathered(tiles, rows, c, strips): add `gather(rows, c)` times each strip to its tile."""
+    return _add_products(call, call.load)
+
+
+@instruction(LIKE_FIRST)
+def add_outer(call: Call) -> Any:
+    """add_outer(tiles, rows, c, strips): the same with `spread_column(rows, c)`."""
+    return _add_products(call, lambda address: call.splat(call.builder.load(address)))
 
 
 @instruction(TILE)

@@ -15,6 +15,7 @@ from typing import Any
 from pymanopt_mc.linalg.board import parts
 from pymanopt_mc.linalg.compiler import LANES, LINE, inlined, kernel
 from pymanopt_mc.linalg.simd import (
+    add_gathered,
     advanced,
     combine,
     gather,
@@ -215,11 +216,13 @@ def _strip_by_strip(
     t0 = t1 = t2 = t3 = zero_tile()
     for c in range(0, width, LANES):
         prefetch(later, 2 * c)
-        first, second = gather(R0, c), gather(R1, c)
-        t0, t1 = multiply_add(t0, first, load(L0, c)), multiply_add(t1, first, load(L1, c))
-        t1, t2 = multiply_add(t1, second, load(L0, c)), multiply_add(t2, second, load(L1, c))
+        own = load(L0, c), load(L1, c)
         if cubic:
-            t2, t3 = multiply_add(t2, first, load(L2, c)), multiply_add(t3, second, load(L2, c))
+            t0, t1, t2 = add_gathered((t0, t1, t2), R0, c, (*own, load(L2, c)))
+            t1, t2, t3 = add_gathered((t1, t2, t3), R1, c, (*own, load(L2, c)))
+        else:
+            t0, t1 = add_gathered((t0, t1), R0, c, own)
+            t1, t2 = add_gathered((t1, t2), R1, c, own)
     return row_sums(t0), row_sums(t1), row_sums(t2), row_sums(t3)
 
 
