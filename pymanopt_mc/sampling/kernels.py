@@ -89,25 +89,38 @@ def _fill(room: Any, width: int, factor: Any, i: int) -> None:
 
 
 @inlined
-def _dots(tile: Any, own: Any, rows: Any, width: int, later: Any = None) -> Any:
-    """Add the strips of own * rows to a tile, whose `row_sums` are then dot products.
+def _ask(later: Any, c: int, half: int | None) -> None:
+    """Ask for the `later` rows' lines that start at column c: all, or the even (0) or odd half.
 
-    Asking for `later` rows on the way keeps both memory and arithmetic busy.
+    Doing so amid the arithmetic keeps both it and the memory busy.
     """
-    for c in range(0, width, LANES):
-        if later is not None and c % LINE == 0:
-            prefetch(later, c)
-        tile = multiply_add(tile, gather(rows, c), load(own, c))
-    return tile
+    if later is not None and c % LINE == 0 and (half is None or c // LINE % 2 == half):
+        prefetch(later, c)
 
 
 @inlined
-def _add_rows(sums: Any, batch: Any, rows: Any, width: int, later: Any = None) -> None:
-    """sums[:width] += batch @ rows, asking for `later` rows as `_dots` does."""
+def _dots(tile: Any, own: Any, rows: Any, width: int, later: Any = None, half: Any = None) -> Any:
+    """Add the strips of own * rows to a tile, whose `row_sums` are then dot products."""
+    # Each sum waits for the one before, so a wide row has two chains of them.
+    cut, second = width // LINE * LINE * (width >= _WIDE), zero_tile()
+    for c in range(0, cut, LINE):
+        _ask(later, c, half)
+        tile = multiply_add(tile, gather(rows, c), load(own, c))
+        second = multiply_add(second, gather(rows, c + LANES), load(own, c + LANES))
+    for c in range(cut, width, LANES):
+        _ask(later, c, half)
+        tile = multiply_add(tile, gather(rows, c), load(own, c))
+    return multiply_add(tile, second, splat(1.0))
+
+
+@inlined
+def _add_rows(
+    sums: Any, batch: Any, rows: Any, width: int, later: Any = None, half: Any = None
+) -> None:
+    """sums[:width] += batch @ rows."""
     factors = spread(batch)
     for c in range(0, width, LANES):
-        if later is not None and c % LINE == 0:
-            prefetch(later, c)
+        _ask(later, c, half)
         store(sums, c, combine(load(sums, c), factors, gather(rows, c)))
 
 
@@ -170,6 +183,8 @@ def multiply(
     """
     width = LANES * len(strips) or right.shape[1]
     breadth = width if other is None else LANES * len(other_strips) or other.shape[1]
+    # Rows that serve twice are asked for in both loops.
+    half = 0 if other is None else None
     for block in parts(team, len(blocks) - 1):
         own = workspace(scratch, 2 * block, strips)
         sums = workspace(scratch, 2 * block + 1, other_strips)
@@ -182,11 +197,11 @@ def multiply(
                 rows, later = _now_and_later(right, width, indices, e)
                 r = splat(shift) - splat(scale) * _values(values, e)
                 if width:
-                    r = r + row_sums(_dots(zero_tile(), own, rows, width, later))
+                    r = r + row_sums(_dots(zero_tile(), own, rows, width, later, half))
                 weighted = keep_first(load_entries(weights, e) * r, stop - e)
                 square = square + weighted * r
                 if other is None:
-                    _add_rows(sums, weighted, rows, breadth)
+                    _add_rows(sums, weighted, rows, breadth, later, 1)
                 else:
                     rows, later = _now_and_later(other, breadth, indices, e)
                     _add_rows(sums, weighted, rows, breadth, later)
