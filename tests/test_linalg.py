@@ -10,7 +10,7 @@ from pymanopt_mc import set_threads
 from pymanopt_mc.linalg import blocks, dense
 from pymanopt_mc.linalg.compiler import LANES
 from pymanopt_mc.linalg.padding import padded
-from pymanopt_mc.linalg.thin import cross, entrywise, product, products, weighted_sum
+from pymanopt_mc.linalg.thin import cross, entrywise, product, product_less, products, weighted_sum
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 
@@ -139,7 +139,15 @@ def test_a_singular_block_still_solves_a_consistent_system(rank):
 
 @pytest.mark.parametrize(
     ("rows", "k", "width"),
-    [(7, 3, 5), (20_003, 3, 11), (5_001, 17, 4), (3_002, 10, 27), (60_000, 1, 1)],
+    [
+        (7, 3, 5),
+        (20_003, 3, 11),
+        (5_001, 17, 4),
+        (3_002, 10, 27),
+        (2_001, 70, 14),
+        (1_001, 5, 5),
+        (60_000, 1, 1),
+    ],
 )
 def test_thin_products_agree_with_blas_for_any_number_of_threads(rows, k, width):
     rng = np.random.default_rng(0)
@@ -153,17 +161,18 @@ def test_thin_products_agree_with_blas_for_any_number_of_threads(rows, k, width)
         for count in 1, 3:
             set_threads(count)
             sums = [cross(B, B), products(A, M, B, N), weighted_sum(2, B, -0.5, B[::-1])]
-            sums.append(entrywise(B, B[::-1]))
+            sums += [entrywise(B, B[::-1]), product_less(B, N, B[::-1], 0.5, B * B)]
             results.append([product(A, M), product(A, M, B), cross(A, B), *sums])
     finally:
         set_threads(None)
     formulas = [A @ M, A @ M + B, A.T @ B, B.T @ B, A @ M + B @ N, 2 * B - B[::-1] / 2]
-    formulas.append(B * B[::-1])
+    formulas += [B * B[::-1], (B @ N + B[::-1]) / 2 - B * B]
     for one, three, expected in zip(*results, formulas, strict=True):
         assert_allclose(one, expected, atol=1e-10)
         assert np.array_equal(one, three)
     for wrong in (
         lambda: product(A, M, B[1:]),
+        lambda: product_less(B, N, B, 1.0, B[1:]),
         lambda: cross(A, B[1:]),
         lambda: products(A, M, B[1:], N),
         lambda: products(A, M, B, N[1:]),

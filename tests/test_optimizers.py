@@ -152,6 +152,33 @@ def test_the_second_direction_follows_the_rule(rule):
     assert_allclose(flat(points[1]), flat(search(problem, y, -g - beta * carried)[1]), atol=1e-10)
 
 
+def third_point(manifold):
+    observations = low_rank(1000, 1100, 5, oversampling=4).observations
+    problem = mc.CompletionProblem(manifold, observations)
+    with pytest.warns(mc.ConvergenceWarning):
+        return flat(mc.ExactLineSearchCG(max_iterations=3).run(problem).point)
+
+
+@pytest.mark.parametrize("name", ["retraction", "transport", "projection"])
+@pytest.mark.parametrize("kind", [mc.FixedRankTwoFactor, mc.FixedRankThreeFactor])
+def test_a_users_own_operation_is_called_and_agrees_with_the_shortcut(kind, name):
+    calls = []
+
+    def own(self, *arguments):
+        calls.append(self)
+        return getattr(kind, name)(self, *arguments)
+
+    patched = kind(1000, 1100, 5)
+    setattr(patched, name, own.__get__(patched))
+    mixin = type("Mixin", (), {name: own})
+    subclasses = type("Own", (kind,), {name: own}), type("Mixed", (mixin, kind), {})
+    expected = third_point(kind(1000, 1100, 5))
+    for manifold in patched, *(subclass(1000, 1100, 5) for subclass in subclasses):
+        assert_allclose(third_point(manifold), expected, atol=1e-9)
+        # Each of the two turns transports the direction and, for β, the gradient.
+        assert calls.count(manifold) >= {"retraction": 3, "transport": 4, "projection": 2}[name]
+
+
 def test_a_preconditioner_is_used():
     curvatures = np.geomspace(1, 1e4, 20)
     problem = plain(

@@ -18,6 +18,7 @@ from pymanopt_mc.linalg.simd import (
     gather,
     load,
     load_before,
+    multiply_add,
     prefetch_item,
     row,
     rows_at,
@@ -71,8 +72,21 @@ def _tiles(rows: Any, at: Any) -> Any:
     return gather(rows, at[0]), gather(rows, at[1]), gather(rows, at[2])
 
 
+@inlined
+def _scaled_less(scale: float, tiles: Any, less: Any) -> Any:
+    zero, minus, factor = zero_tile(), splat(-1.0), splat(scale)
+    return (
+        multiply_add(multiply_add(zero, less[0], minus), tiles[0], factor),
+        multiply_add(multiply_add(zero, less[1], minus), tiles[1], factor),
+        multiply_add(multiply_add(zero, less[2], minus), tiles[2], factor),
+    )
+
+
 @kernel
-def _products(team: int, A: Any, M: Any, B: Any, N: Any, base: Any, out: Any) -> None:
+def _products(
+    team: int, A: Any, M: Any, B: Any, N: Any, base: Any, scale: float, less: Any, out: Any
+) -> None:
+    """A M + B N + base or, if there is a matrix `less`, scale · (that) − less."""
     for part in parts(team, -(-len(out) // STRETCH)):
         for i in range(part * STRETCH, min((part + 1) * STRETCH, len(out)), LANES):
             # The last rows move back as the last strips do.
@@ -85,6 +99,8 @@ def _products(team: int, A: Any, M: Any, B: Any, N: Any, base: Any, out: Any) ->
                 tiles = _accumulate(tiles, rows_at(A, lines), 1, M, 0, len(M), at)
                 if len(N):
                     tiles = _accumulate(tiles, rows_at(B, lines), 1, N, 0, len(N), at)
+                if len(less):
+                    tiles = _scaled_less(scale, tiles, _tiles(rows_at(less, lines), at))
                 _put(rows_at(out, lines), at, tiles)
 
 
@@ -168,7 +184,18 @@ def product(A: Matrix, M: Matrix, base: Matrix = NOTHING) -> Matrix:
     if rows < LEAST_ROWS or width < LANES or not fits:
         return A @ M if base is NOTHING else A @ M + base
     out, work = np.empty((rows, width)), rows * width * (k + 2 * MOVE)
-    share(_products, work, plain(A), plain(M), NOTHING, NOTHING, plain(base), out)
+    share(_products, work, plain(A), plain(M), NOTHING, NOTHING, plain(base), 1.0, NOTHING, out)
+    return out
+
+
+def product_less(A: Matrix, M: Matrix, base: Matrix, scale: float, less: Matrix) -> Matrix:
+    """The matrix scale · (A M + base) − less, for a square M."""
+    k = A.shape[1]
+    fits = A.shape == base.shape == less.shape and M.shape == (k, k)
+    if len(A) < LEAST_ROWS or k < LANES or not fits:
+        return weighted_sum(scale, A @ M + base, -1.0, less)
+    out, terms = np.empty(A.shape), (plain(base), float(scale), plain(less))
+    share(_products, A.size * (k + 3 * MOVE), plain(A), plain(M), NOTHING, NOTHING, *terms, out)
     return out
 
 
@@ -179,7 +206,7 @@ def products(A: Matrix, M: Matrix, B: Matrix, N: Matrix) -> Matrix:
     if rows < LEAST_ROWS or width < LANES or not fits:
         return A @ M + B @ N
     out, work = np.empty((rows, width)), 2 * rows * width * (k + MOVE)
-    share(_products, work, plain(A), plain(M), plain(B), plain(N), NOTHING, out)
+    share(_products, work, plain(A), plain(M), plain(B), plain(N), NOTHING, 1.0, NOTHING, out)
     return out
 
 

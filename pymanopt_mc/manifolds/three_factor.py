@@ -5,7 +5,7 @@ import numpy as np
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.linalg.dense import deferred, polar, sym
-from pymanopt_mc.linalg.thin import cross, product, products
+from pymanopt_mc.linalg.thin import cross, product, product_less, products
 from pymanopt_mc.manifolds.orthonormal import OrthonormalFactors, core, scaled_inner_product
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
@@ -53,6 +53,19 @@ class FixedRankThreeFactor(OrthonormalFactors):
         These are Ψ and Π of eq. (13) and (11). In the singular bases of S their Lyapunov
         equations are divisions.
         """
+        M_U, Z_S, M_V = self._shifts(point, vector)
+        return Tangent(product(point[0], M_U, vector[0]), Z_S, product(point[2], M_V, vector[2]))
+
+    def _conjugate(self, point: Parts, vector: Parts, beta: float, less: Parts) -> Tangent:
+        M_U, Z_S, M_V = self._shifts(point, vector)
+        return Tangent(
+            product_less(point[0], M_U, vector[0], beta, less[0]),
+            beta * Z_S - less[1],
+            product_less(point[2], M_V, vector[2], beta, less[2]),
+        )
+
+    def _shifts(self, point: Parts, vector: Parts) -> Parts:
+        """(M_U, Z_S, M_V), for the projection (vector_U + U M_U, Z_S, vector_V + V M_V)."""
         (U, S, V), (Z_U, Z_S, Z_V) = point, vector
         L, s, W, _ = core(S)
         C_S, s = L.T.dot(Z_S).dot(W) / s[0], s / s[0]
@@ -69,10 +82,10 @@ class FixedRankThreeFactor(OrthonormalFactors):
         # The sum and the difference of the two equations each have one unknown.
         mean, half = (b_1 + b_2) / (4 * (a - c)), (b_1 - b_2) / (4 * (a + c))
         Omega_1, Omega_2 = mean + half, mean - half
-        return Tangent(
-            product(U, -_turned(L, T_U + Omega_1), Z_U),
+        return (
+            -_turned(L, T_U + Omega_1),
             Z_S + _turned(L, Omega_1).dot(S) - S.dot(_turned(W, Omega_2)),
-            product(V, -_turned(W, T_V + Omega_2), Z_V),
+            -_turned(W, T_V + Omega_2),
         )
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
@@ -81,7 +94,10 @@ class FixedRankThreeFactor(OrthonormalFactors):
         The accelerated retraction folds Q₁ and Q₂ into the core, so its matrix is exactly
         (U + ξ_U)(S + ξ_S)(V + ξ_V)ᵀ; the polar one drops them.
         """
-        U, S, V = Tangent(*point) + tangent_vector
+        return self._step(point, tangent_vector, 1.0)
+
+    def _step(self, point: Parts, tangent_vector: Parts, t: float) -> tuple[Matrix, Matrix, Matrix]:
+        U, S, V = Tangent(*point)._weighted_sum(1.0, t, tangent_vector)
         (P_1, Q_1), (P_2, Q_2) = polar(U), polar(V)
         return P_1, Q_1.dot(S).dot(Q_2.T) if self._accelerated else S, P_2
 

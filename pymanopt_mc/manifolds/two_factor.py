@@ -10,7 +10,7 @@ from pymanopt_mc.errors import check_number
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import factored_svd, implicit_qr, invertible, sym, weighted_inner
 from pymanopt_mc.linalg.small import svd
-from pymanopt_mc.linalg.thin import cross, inner, product
+from pymanopt_mc.linalg.thin import cross, inner, product, product_less
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.points import Pinned, RecentPoints
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
@@ -35,7 +35,10 @@ class FactorPairs(FixedRank):
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> Factors:
         """(G + ξ_G, H + ξ_H)."""
-        G, H = Tangent(*point) + tangent_vector
+        return self._step(point, tangent_vector, 1.0)
+
+    def _step(self, point: Parts, tangent_vector: Parts, t: float) -> Factors:
+        G, H = Tangent(*point)._weighted_sum(1.0, t, tangent_vector)
         return G, H
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
@@ -137,12 +140,20 @@ class FixedRankTwoFactor(FactorPairs):
 
         Φ solves GᵀG Φ A + B Φ HᵀH = Gᵀζ_G A − B ζ_HᵀH, a division for the balanced factors.
         """
+        return Tangent(*map(product, point, self._shifts(point, vector), vector))
+
+    def _conjugate(self, point: Parts, vector: Parts, beta: float, less: Parts) -> Tangent:
+        shifts = self._shifts(point, vector)
+        return Tangent(*map(product_less, point, shifts, vector, (beta, beta), less))
+
+    def _shifts(self, point: Parts, vector: Parts) -> Factors:
+        """−Φ and Φᵀ."""
         (G, H), (Z_G, Z_H) = point, vector
         D_G, D_H, s, w = self._frame(point)
         C_G, C_H = D_G.T.dot(cross(G, Z_G)).dot(D_G), D_H.T.dot(cross(Z_H, H)).dot(D_H)
         sw = s[:, None] * w
         Phi = D_G.dot((C_G * w - w[:, None] * C_H) / (sw + sw.T)).dot(D_H.T)
-        return Tangent(product(G, -Phi, Z_G), product(H, Phi.T, Z_H))
+        return -Phi, Phi.T
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         """Multiply by A⁻¹ and B⁻¹."""

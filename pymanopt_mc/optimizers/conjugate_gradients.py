@@ -8,7 +8,7 @@ import numpy as np
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import check_choice
-from pymanopt_mc.manifolds.base import Geometry
+from pymanopt_mc.manifolds.shortcuts import has_shortcut
 from pymanopt_mc.manifolds.tangent import Tangent
 from pymanopt_mc.manifolds.two_factor import FactorPairs
 from pymanopt_mc.optimizers.line_search import Search, exact_search
@@ -38,12 +38,12 @@ class _Turn:
     def _with_old_gradient(self, vector: Any) -> float:
         """⟨vector, T g_old⟩."""
         manifold, a, b = self.here.manifold, self.old.point, self.new.point
+        if not has_shortcut(manifold, "_overlap"):
+            return float(manifold.inner_product(b, manifold.transport(a, b, self.old.g), vector))
         # Transport leaves a pair of factors as it is, and a slope may be quicker than the metric.
         if vector is self.new.g and isinstance(manifold, FactorPairs):
             return self.here.slope(self.old.g)
-        if isinstance(manifold, Geometry):
-            return float(manifold._overlap(a, b, self.old.g, vector))
-        return float(manifold.inner_product(b, manifold.transport(a, b, self.old.g), vector))
+        return float(manifold._overlap(a, b, self.old.g, vector))
 
     @cached_property
     def carried(self) -> Any:
@@ -60,6 +60,9 @@ class _Turn:
         fresh = most_overlap < np.inf and self.overlap >= most_overlap * self.new.squared
         if fresh or not (beta := rule(self)) > 0:
             return None
+        # Unless the rule has needed the transport already, it can share a pass with the sum.
+        if "carried" not in vars(self) and has_shortcut(self.here.manifold, "_conjugate"):
+            return self.here.manifold._conjugate(self.new.point, self.direction, beta, self.new.Pg)
         if isinstance(self.carried, Tangent):
             return self.carried._weighted_sum(beta, -1.0, self.new.Pg)
         return beta * self.carried - self.new.Pg

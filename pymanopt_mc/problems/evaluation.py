@@ -14,6 +14,7 @@ from pymanopt_mc.linalg.dense import implicit_qr
 from pymanopt_mc.linalg.padding import beside
 from pymanopt_mc.linalg.thin import cross, inner
 from pymanopt_mc.manifolds.points import pin
+from pymanopt_mc.manifolds.shortcuts import has_shortcut
 from pymanopt_mc.manifolds.two_factor import FactorPairs
 from pymanopt_mc.sampling import Residual, Sampling
 
@@ -52,6 +53,8 @@ class Evaluation(ABC):
 
     def moved(self, direction: Any, t: float) -> Self:
         """The same cost a step away."""
+        if has_shortcut(self.manifold, "_step"):
+            return self.at(self.manifold._step(self.point, direction, t))
         return self.at(self.manifold.retraction(self.point, t * direction))
 
     def precondition(self, tangent_vector: Any) -> Any:
