@@ -204,6 +204,7 @@ class Compressed:
         width, breadth = whole_strips(right.shape[1]), whole_strips(k)
         # Iterations make passes of one width. The others are too many kinds to compile each.
         fitted = max(k, left.shape[1]) > 1 and (width == breadth or not width or not k)
+        # The kernel takes both widths from the strips, or neither.
         strips, other_strips = self._strips(width * fitted), self._strips(breadth * fitted)
         gathered = width if reused else width + breadth
         room = scratch(2 * self._block_count, gathered)

@@ -181,8 +181,9 @@ def multiply(
     product[i] = Σ_j w_ij r_ij other[j] and squares[i] = Σ_j w_ij r_ij². Factors may have no
     columns, and None for `other` means `right`. `scratch` has two rows for each block.
     """
-    width = LANES * len(strips) or right.shape[1]
-    breadth = width if other is None else LANES * len(other_strips) or other.shape[1]
+    fitted = len(strips) + len(other_strips) > 0
+    width = LANES * len(strips) if fitted else right.shape[1]
+    breadth = width if other is None else LANES * len(other_strips) if fitted else other.shape[1]
     # Rows that serve twice are asked for in both loops.
     half = 0 if other is None else None
     for block in parts(team, len(blocks) - 1):
