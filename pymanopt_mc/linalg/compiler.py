@@ -99,10 +99,11 @@ class Call:
     def at(self, start: Any, offset: Any) -> Any:
         return self.builder.gep(start, [offset], inbounds=True)
 
-    def row(self, i: Any) -> Any:
+    def row(self, i: Any, width: Any = None) -> Any:
         """Point to a row of the matrix that is the first argument."""
         matrix = self.array()
-        width = self.builder.extract_value(matrix.shape, 1)
+        if width is None:
+            width = self.builder.extract_value(matrix.shape, 1)
         return self.at(matrix.data, self.builder.mul(i, width))
 
     def along_rows(self) -> list[Any]:

@@ -80,17 +80,12 @@ def store(call: Call) -> None:
     call.store(call.at(call.values[0], call.integer(1)), call.values[2])
 
 
-def _before_end(call: Call) -> tuple[Any, Any]:
-    """For the arguments (row, c, end): the address of row[c], and the lanes before row[end]."""
-    address = call.vector_at(call.at(call.values[0], call.integer(1)))
-    return address, call.first_lanes(call.builder.sub(call.integer(2), call.integer(1)))
-
-
 @instruction(VECTOR)
 def load_before(call: Call) -> Any:
     """load_before(row, c, end): `load`, with zeros in place of row[end:], which is not read."""
     call.keep_loops_rolled()
-    address, lanes = _before_end(call)
+    address = call.vector_at(call.at(call.values[0], call.integer(1)))
+    lanes = call.first_lanes(call.builder.sub(call.integer(2), call.integer(1)))
     return call.llvm(f"masked.load.v{LANES}f64.p0", DOUBLES, address, I32(8), lanes, DOUBLES(None))
 
 
@@ -99,14 +94,17 @@ def store_before(call: Call) -> None:
     """store_before(row, c, end, vector): `store`, but leave row[end:] alone."""
     call.keep_loops_rolled()
     builder, vector = call.builder, call.values[3]
+    start = call.at(call.values[0], call.integer(1))
     room = builder.sub(call.integer(2), call.integer(1))
     # Without AVX-512, AMD's processors take dozens of steps over a store with a mask.
     with builder.if_else(builder.icmp_signed(">=", room, I64(LANES)), True) as (whole, partial):
         with whole:
-            call.store(call.at(call.values[0], call.integer(1)), vector)
+            call.store(start, vector)
         with partial:
-            address, lanes = _before_end(call)
-            call.llvm(f"masked.store.v{LANES}f64.p0", ir.VoidType(), vector, address, I32(8), lanes)
+            for lane in range(LANES - 1):
+                with builder.if_then(builder.icmp_signed(">", room, I64(lane))):
+                    number = builder.extract_element(vector, I32(lane))
+                    builder.store(number, call.at(start, I64(lane)), align=8)
 
 
 @instruction(VECTOR)
@@ -143,8 +141,9 @@ def keep_first(call: Call) -> Any:
 
 @instruction(ROWS)
 def rows_at(call: Call) -> Any:
-    """rows_at(matrix, positions): the addresses of these rows."""
-    return call.pack([call.row(i) for i in call.parts(1)])
+    """rows_at(matrix, positions[, width]): the rows' addresses. A constant width is quicker."""
+    width = call.integer(2) if len(call.values) > 2 else None
+    return call.pack([call.row(i, width) for i in call.parts(1)])
 
 
 @instruction(ROWS)

@@ -59,7 +59,7 @@ def _now_and_later(factor: Any, width: int, indices: Any, e: int) -> Any:
     """The factor's rows for the batch that starts at entry e, and those to ask the cache for."""
     prefetch_item(indices, e + _FAR_AHEAD)
     later = load_positions(indices, e + (_AHEAD if width < _WIDE else _AHEAD // 2))
-    return rows_at(factor, load_positions(indices, e)), rows_at(factor, later)
+    return rows_at(factor, load_positions(indices, e), width), rows_at(factor, later, width)
 
 
 @inlined
