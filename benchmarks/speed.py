@@ -196,8 +196,9 @@ def ratings(arguments):
 
 
 def overhead(_):
-    for k in 5, 10, 20, 40:
-        instance = low_rank(20_000, 20_000, k, oversampling=5)
+    # Python's share of an iteration depends on the size, and is largest at the lowest rank.
+    for n, k in *((20_000, k) for k in (5, 10, 20, 40)), (2000, 5), (200_000, 5):
+        instance = low_rank(n, n, k, oversampling=5)
         o, H = instance.observations, instance.factors[1]
         A = Residual(o._sampling, None)
         # An iteration's time is a median, so a pass's must be one too.
@@ -206,8 +207,8 @@ def overhead(_):
             functools.partial(step_time, o, k, "riemsscrncg", 8),
             repeats=7,
         )
-        measured = f"{1e3 * step:.1f} ms against 3 × {1e3 * bare:.2f} ms"
-        case = f"20,000², rank {k}: a two-factor iteration against three bare passes"
+        measured = f"{1e3 * step:.3g} ms against 3 × {1e3 * bare:.2f} ms"
+        case = f"{n:,}², rank {k}: a two-factor iteration against three bare passes"
         at_most(case, measured, step / (3 * bare), 2)
 
 
