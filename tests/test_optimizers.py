@@ -159,8 +159,16 @@ def third_point(manifold):
         return flat(mc.ExactLineSearchCG(max_iterations=3).run(problem).point)
 
 
-@pytest.mark.parametrize("name", ["retraction", "transport", "projection"])
-@pytest.mark.parametrize("kind", [mc.FixedRankTwoFactor, mc.FixedRankThreeFactor])
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        (kind, name)
+        for kind in (mc.FixedRankTwoFactor, mc.FixedRankThreeFactor, mc.FixedRankSubmanifold)
+        for name in ("retraction", "transport", "projection")
+        # The submanifold's transport is a formula of its own.
+        if (kind, name) != (mc.FixedRankSubmanifold, "projection")
+    ],
+)
 def test_a_users_own_operation_is_called_and_agrees_with_the_shortcut(kind, name):
     calls = []
 

@@ -15,7 +15,7 @@ from pymanopt_mc.linalg.dense import (
     weighted_inner,
 )
 from pymanopt_mc.linalg.small import svd
-from pymanopt_mc.linalg.thin import cross, inner, product, products
+from pymanopt_mc.linalg.thin import cross, inner, product, product_less, products
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
@@ -89,6 +89,15 @@ def scaled_inner_product(point: Parts, a: Parts, b: Parts) -> np.float64:
     S, condition = point[1], core(point[1]).condition
     outer = weighted_inner(a[0], b[0], S, condition) + weighted_inner(a[2], b[2], S.T, condition)
     return inner(a[1], b[1]) + outer
+
+
+def shifted_less(point: Parts, shifts: Parts, vector: Parts, beta: float, less: Parts) -> Tangent:
+    """β (vector_U + U M_U, Z_S, vector_V + V M_V) − less, for the shifts (M_U, Z_S, M_V)."""
+    return Tangent(
+        product_less(point[0], shifts[0], vector[0], beta, less[0]),
+        beta * shifts[1] - less[1],
+        product_less(point[2], shifts[2], vector[2], beta, less[2]),
+    )
 
 
 def off_span(point: Parts, vector: Parts) -> Tangent:

@@ -5,7 +5,7 @@ from typing import Any
 _STANDS_FOR = {
     # _step(x, ξ, t) is retraction(x, t ξ).
     "_step": {"retraction"},
-    # _conjugate(y, ξ, β, η) is β transport(x, y, ξ) − η.
+    # _conjugate(x, y, ξ, β, η) is β transport(x, y, ξ) − η.
     "_conjugate": {"transport", "projection"},
     # _overlap(x, y, ξ, η) is ⟨transport(x, y, ξ), η⟩.
     "_overlap": {"transport"},

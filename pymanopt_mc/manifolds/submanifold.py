@@ -16,6 +16,7 @@ from pymanopt_mc.manifolds.orthonormal import (
     embedded_gradient,
     embedded_hessian,
     off_span,
+    shifted_less,
     to_velocity,
 )
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
@@ -73,6 +74,12 @@ class FixedRankSubmanifold(OrthonormalFactors):
         """Project the tangent matrix at the new point: Algorithm 3."""
         return _from_products(point_b, *_products(point_a, point_b, tangent_vector_a))
 
+    def _conjugate(
+        self, old: Parts, point: Parts, vector: Parts, beta: float, less: Parts
+    ) -> Tangent:
+        _, M, _ = carried = _products(old, point, vector)
+        return shifted_less(point, (-M, M, -M.T), carried, beta, less)
+
     def _overlap(
         self, point_a: Parts, point_b: Parts, vector_a: Parts, vector_b: Parts
     ) -> np.float64:
@@ -80,21 +87,24 @@ class FixedRankSubmanifold(OrthonormalFactors):
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
         """The nearest matrix of rank k to X + ξ, or an explicit map equal to second order."""
-        (U, S, V), (U_p, M, V_p) = point, tangent_vector
-        k, identity = self._k, np.eye(self._k)
+        return self._step(point, tangent_vector, 1.0)
+
+    def _step(self, point: Parts, tangent_vector: Parts, t: float) -> tuple[Matrix, Matrix, Matrix]:
+        (U, S, V), U_p, V_p = point, tangent_vector[0], tangent_vector[2]
+        k, M = self._k, t * tangent_vector[1]
         if self._explicit:
-            inverse = core(S).inverse
+            identity, inverse = np.eye(k), core(S).inverse
             N, N_t = inverse @ M, (M @ inverse).T
-            Z_U = U @ (S + M / 2 - M @ N / 8) + U_p @ (identity - N / 2)
+            Z_U = U @ (S + M / 2 - M @ N / 8) + U_p @ (t * (identity - N / 2))
             Z_V = V @ (identity + N.T / 2 - N.T @ N.T / 8) + V_p @ (
-                (identity - N_t / 2) @ inverse.T
+                t * (identity - N_t / 2) @ inverse.T
             )
             return self._point(Z_U, Z_V)
         # Factorising U with U_p keeps the result orthonormal even if U_p lacks rank.
         B_u, T_u, R_u = implicit_qr(beside(U, U_p))
         B_v, T_v, R_v = implicit_qr(beside(V, V_p))
-        small = (R_u[:, :k] @ (S + M) + R_u[:, k:]) @ R_v[:, :k].T + R_u[:, :k] @ R_v[:, k:].T
-        U_s, s, V_st = svd(small)
+        L, R, L_p, R_p = R_u[:, :k], R_v[:, :k].T, t * R_u[:, k:], t * R_v[:, k:].T
+        U_s, s, V_st = svd((L.dot(S + M) + L_p).dot(R) + L.dot(R_p))
         return (
             product(B_u, T_u @ U_s[:, :k]),
             np.diag(invertible(s[:k])),

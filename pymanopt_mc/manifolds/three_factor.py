@@ -5,8 +5,13 @@ import numpy as np
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.linalg.dense import deferred, polar, sym
-from pymanopt_mc.linalg.thin import cross, product, product_less, products
-from pymanopt_mc.manifolds.orthonormal import OrthonormalFactors, core, scaled_inner_product
+from pymanopt_mc.linalg.thin import cross, product, products
+from pymanopt_mc.manifolds.orthonormal import (
+    OrthonormalFactors,
+    core,
+    scaled_inner_product,
+    shifted_less,
+)
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
 
@@ -56,13 +61,10 @@ class FixedRankThreeFactor(OrthonormalFactors):
         M_U, Z_S, M_V = self._shifts(point, vector)
         return Tangent(product(point[0], M_U, vector[0]), Z_S, product(point[2], M_V, vector[2]))
 
-    def _conjugate(self, point: Parts, vector: Parts, beta: float, less: Parts) -> Tangent:
-        M_U, Z_S, M_V = self._shifts(point, vector)
-        return Tangent(
-            product_less(point[0], M_U, vector[0], beta, less[0]),
-            beta * Z_S - less[1],
-            product_less(point[2], M_V, vector[2], beta, less[2]),
-        )
+    def _conjugate(
+        self, _: Parts, point: Parts, vector: Parts, beta: float, less: Parts
+    ) -> Tangent:
+        return shifted_less(point, self._shifts(point, vector), vector, beta, less)
 
     def _shifts(self, point: Parts, vector: Parts) -> Parts:
         """(M_U, Z_S, M_V), for the projection (vector_U + U M_U, Z_S, vector_V + V M_V)."""

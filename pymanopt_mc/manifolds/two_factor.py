@@ -142,7 +142,9 @@ class FixedRankTwoFactor(FactorPairs):
         """
         return Tangent(*map(product, point, self._shifts(point, vector), vector))
 
-    def _conjugate(self, point: Parts, vector: Parts, beta: float, less: Parts) -> Tangent:
+    def _conjugate(
+        self, _: Parts, point: Parts, vector: Parts, beta: float, less: Parts
+    ) -> Tangent:
         shifts = self._shifts(point, vector)
         return Tangent(*map(product_less, point, shifts, vector, (beta, beta), less))
 

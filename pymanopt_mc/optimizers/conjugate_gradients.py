@@ -62,7 +62,8 @@ class _Turn:
             return None
         # Unless the rule has needed the transport already, it can share a pass with the sum.
         if "carried" not in vars(self) and has_shortcut(self.here.manifold, "_conjugate"):
-            return self.here.manifold._conjugate(self.new.point, self.direction, beta, self.new.Pg)
+            points = self.old.point, self.new.point
+            return self.here.manifold._conjugate(*points, self.direction, beta, self.new.Pg)
         if isinstance(self.carried, Tangent):
             return self.carried._weighted_sum(beta, -1.0, self.new.Pg)
         return beta * self.carried - self.new.Pg
