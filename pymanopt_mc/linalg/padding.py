@@ -19,6 +19,10 @@ LEAST_ROWS = 1000
 NOTHING = np.empty((0, 0))
 _FLOAT = NOTHING.dtype
 
+# glibc hands freed memory back at once, unless it has seen a larger block freed. Without this one,
+# whose pages are never touched, a small fit spends a quarter of its time on page faults.
+np.empty(2**21)
+
 
 @kernel
 def _copy(team: int, first: Any, second: Any, out: Any) -> None:
