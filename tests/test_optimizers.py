@@ -163,7 +163,12 @@ def third_point(manifold):
     ("kind", "name"),
     [
         (kind, name)
-        for kind in (mc.FixedRankTwoFactor, mc.FixedRankThreeFactor, mc.FixedRankSubmanifold)
+        for kind in (
+            mc.FixedRankTwoFactor,
+            mc.FixedRankThreeFactor,
+            mc.FixedRankSubmanifold,
+            mc.ScaledBiGrassmann,
+        )
         for name in ("retraction", "transport", "projection")
         # The submanifold's transport is a formula of its own.
         if (kind, name) != (mc.FixedRankSubmanifold, "projection")

@@ -5,13 +5,14 @@ import numpy as np
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.dense import complement, polar, skew, sym
-from pymanopt_mc.linalg.thin import inner
+from pymanopt_mc.linalg.thin import cross, inner
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     embedded_gradient,
     embedded_hessian,
     off_span,
     scaled_inner_product,
+    shifted_less,
     to_velocity,
 )
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
@@ -53,6 +54,12 @@ class ScaledBiGrassmann(OrthonormalFactors):
 
     def projection(self, point: Parts, vector: Parts) -> Tangent:
         return off_span(point, vector)
+
+    def _conjugate(
+        self, _: Parts, point: Parts, vector: Parts, beta: float, less: Parts
+    ) -> Tangent:
+        shifts = -cross(point[0], vector[0]), vector[1], -cross(point[2], vector[2])
+        return shifted_less(point, shifts, vector, beta, less)
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
         """Orthonormalise U + ξ_U and V + ξ_V, and fold what that removes into S + ξ_S.

@@ -66,6 +66,17 @@ class SubspaceFit(Fit):
         xi_U, xi_S, xi_V = tangent_vector
         return Tangent(xi_U, np.zeros_like(xi_S), xi_V)
 
+    @cached_property
+    def _outer_square(self) -> float:
+        return super().slope(self.precondition(self.gradient))
+
+    def slope(self, tangent_vector: Parts) -> float:
+        # The gradient and its preconditioned form differ in the core alone.
+        (g_U, g_S, g_V), (xi_U, xi_S, xi_V) = self.gradient, tangent_vector
+        if xi_U is g_U and xi_V is g_V:
+            return self._outer_square + float(inner(g_S, xi_S))
+        return super().slope(tangent_vector)
+
     def _sampled_line_gram(self, lefts: Sequence[Matrix], right: Matrix, step: Matrix) -> Matrix:
         if self.exact_core:
             return super()._sampled_line_gram(lefts, right, step)
