@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -220,13 +221,27 @@ def test_the_default_number_of_threads_keeps_to_a_quota(files, expected, tmp_pat
     assert threads._default_threads.__wrapped__() == expected
 
 
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="a habit of glibc's allocator")
+def test_a_second_fit_reuses_the_memory_of_the_first():
+    code = """
+        import resource
+        import pymanopt_mc as mc
+        data = mc.synthetic.low_rank(300, 60, 20, oversampling=2, noise=0.01).observations
+        for _ in range(3):
+            before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+            mc.complete(data)
+        print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+    """
+    assert int(run_python(code)) < 500
+
+
 def test_a_fit_of_an_array_loads_neither_pandas_nor_an_extra():
     code = """
         import sys
         import pymanopt_mc as mc
         mc.complete([[1, 2], [2, float("nan")]], 1, method="a-r3mc").predict(1, 1)
         heavy = "pandas sklearn matplotlib dask distributed pyarrow openpyxl tqdm".split()
-        print([name for name in heavy if name in sys.modules])
+        print([name for name in [*heavy, "scipy.sparse"] if name in sys.modules])
     """
     assert run_python(code) == "[]"
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 from pymanopt_mc.caching import cached_property
@@ -18,7 +17,7 @@ from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.optimizers.monitor import History
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.sampling import Observations, Sampling
-from pymanopt_mc.sampling.convert import as_observed, is_frame, possibly_empty
+from pymanopt_mc.sampling.convert import as_observed, is_frame, is_sparse, possibly_empty
 from pymanopt_mc.sampling.labels import Labels, same_labels
 
 
@@ -136,8 +135,8 @@ class Completion:
 
     def fill(self, data: Any) -> Any:
         """Return a copy of the data, of the same type, with only the gaps filled."""
-        is_sparse = scipy.sparse.issparse(data) or isinstance(data, Observations)
-        if is_sparse:
+        stores_entries = is_sparse(data) or isinstance(data, Observations)
+        if stores_entries:
             m, n = data.shape
             check_memory(48 * m * n, f"filling a matrix of {m:,} × {n:,}")
         known = possibly_empty(data)
@@ -148,7 +147,7 @@ class Completion:
         table[known.rows, known.columns] = known.values
         if is_frame(data):
             return _filled_frame(table, data, known)
-        if is_sparse:
+        if stores_entries:
             return _all_stored(table, data, known)
         if np.ma.isMaskedArray(data):
             return np.ma.MaskedArray(table, mask=False)
@@ -248,7 +247,9 @@ def _all_stored(table: Matrix, like: Any, known: Observations) -> Any:
     """A full table as sparse data of the same type, with its zeros stored too."""
     rows, columns = np.indices(table.shape, np.int32).reshape(2, -1)
     if not isinstance(like, Observations):
-        return type(like)(scipy.sparse.coo_array((table.ravel(), (rows, columns)), table.shape))
+        from scipy.sparse import coo_array
+
+        return type(like)(coo_array((table.ravel(), (rows, columns)), table.shape))
     weights = None
     if known.weights is not None:
         weights = np.ones(table.size)

@@ -1,12 +1,12 @@
 """Observations from the forms in which people hold a matrix with gaps."""
 
+import importlib
 import os
 import sys
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from pymanopt_mc.errors import DuplicateError
 from pymanopt_mc.linalg.arrays import Matrix
@@ -66,8 +66,8 @@ def possibly_empty(data: Any) -> Observations:
 
 
 def is_sparse(data: object) -> bool:
-    """Whether this is a SciPy sparse matrix or array."""
-    return scipy.sparse.issparse(data)
+    """Whether this is a SciPy sparse matrix or array, without the cost of importing them."""
+    return hasattr(data, "tocoo") and importlib.import_module("scipy.sparse").issparse(data)
 
 
 def is_frame(data: object) -> bool:
