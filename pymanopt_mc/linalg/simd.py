@@ -136,7 +136,14 @@ def consecutive(call: Call) -> Any:
 @instruction(VECTOR)
 def keep_first(call: Call) -> Any:
     """keep_first(vector, count): the vector, with zeros from lane `count` on."""
-    return call.builder.select(call.first_lanes(call.integer(1)), call.values[0], DOUBLES(None))
+    builder, count = call.builder, call.integer(1)
+    result = cgutils.alloca_once_value(builder, call.values[0])
+    # Only a row's last batch needs the mask, and a branch costs the others less.
+    with builder.if_then(builder.icmp_signed("<", count, I64(LANES)), False):
+        call.keep_loops_rolled()
+        kept = builder.select(call.first_lanes(count), call.values[0], DOUBLES(None))
+        builder.store(kept, result)
+    return builder.load(result)
 
 
 @instruction(ROWS)
@@ -256,12 +263,10 @@ def times(call: Call) -> Any:
 @instruction(VECTOR)
 def combine(call: Call) -> Any:
     """combine(total, a, b): total + (a * b).sum(axis=0), for two tiles."""
-    # The chain of products does not wait for the total.
-    first, *others = zip(call.parts(1), call.parts(2), strict=True)
-    products = call.builder.fmul(*first)
-    for pair in others:
-        products = call.math("fmuladd", *pair, products)
-    return call.builder.fadd(call.values[0], products)
+    total = call.values[0]
+    for pair in zip(call.parts(1), call.parts(2), strict=True):
+        total = call.math("fmuladd", *pair, total)
+    return total
 
 
 @instruction(VECTOR)
