@@ -87,21 +87,25 @@ def _products(
     team: int, A: Any, M: Any, B: Any, N: Any, base: Any, scale: float, less: Any, out: Any
 ) -> None:
     """A M + B N + base or, if there is a matrix `less`, scale · (that) − less."""
-    for part in parts(team, -(-len(out) // STRETCH)):
-        for i in range(part * STRETCH, min((part + 1) * STRETCH, len(out)), LANES):
-            # The last rows move back as the last strips do.
-            top = min(i, len(out) - LANES)
-            lines = top, top + 1, top + 2, top + 3
-            for first in range(0, out.shape[1], _SPAN):
-                at, tiles = _strips(first, out.shape[1]), (zero_tile(), zero_tile(), zero_tile())
-                if len(base):
-                    tiles = _tiles(rows_at(base, lines), at)
-                tiles = _accumulate(tiles, rows_at(A, lines), 1, M, 0, len(M), at)
-                if len(N):
-                    tiles = _accumulate(tiles, rows_at(B, lines), 1, N, 0, len(N), at)
-                if len(less):
-                    tiles = _scaled_less(scale, tiles, _tiles(rows_at(less, lines), at))
-                _put(rows_at(out, lines), at, tiles)
+    (count, width), k = out.shape, A.shape[1]
+    # A narrow result has one span, which is set up once; a wide one reuses rows while cached.
+    height = STRETCH if width <= _SPAN else LANES
+    for part in parts(team, -(-count // STRETCH)):
+        for start in range(part * STRETCH, min((part + 1) * STRETCH, count), height):
+            for first in range(0, width, _SPAN):
+                at = _strips(first, width)
+                for i in range(start, min(start + height, count), LANES):
+                    # The last rows move back as the last strips do.
+                    top, tiles = min(i, count - LANES), (zero_tile(), zero_tile(), zero_tile())
+                    lines = top, top + 1, top + 2, top + 3
+                    if len(base):
+                        tiles = _tiles(rows_at(base, lines, width), at)
+                    tiles = _accumulate(tiles, rows_at(A, lines, k), 1, M, 0, k, at)
+                    if len(N):
+                        tiles = _accumulate(tiles, rows_at(B, lines, k), 1, N, 0, k, at)
+                    if len(less):
+                        tiles = _scaled_less(scale, tiles, _tiles(rows_at(less, lines, width), at))
+                    _put(rows_at(out, lines, width), at, tiles)
 
 
 @inlined
