@@ -14,7 +14,6 @@ import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -106,6 +105,12 @@ def finish():
     return state["peak"] - state["idle"]
 
 
+def new_process():
+    executor = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    executor.submit(int).result()
+    return executor
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--entries", type=int, default=50_000_000)
@@ -121,12 +126,12 @@ def main():
     print(f"{m:,} × {n:,}, {entries:,} entries, rank {rank}, a-r3mc")
     print(f"entries {12 * entries / MB:,.0f} MB, factors {8 * rank * (m + n) / MB:,.1f} MB")
 
-    process = partial(ProcessPoolExecutor, 1, multiprocessing.get_context("spawn"))
+    # Processes that started after the cluster would inherit the limits meant for its workers.
     with (
         tempfile.TemporaryDirectory() as folder,
+        new_process() as local,
+        new_process() as client,
         local_cluster(workers=2, threads=1) as cluster,
-        process() as local,
-        process() as client,
     ):
         write_parts(folder, entries, m, n, rank)
         runs = {"2 threads": (local, None), "2 workers": (client, cluster.scheduler_address)}

@@ -1,6 +1,7 @@
 """`pymanopt-mc complete --scheduler`."""
 
 import json
+import os
 import socket
 
 import dask
@@ -49,7 +50,9 @@ def workers():
     return {child for child in psutil.Process().children() if "spawn_main" in str(child.cmdline())}
 
 
-def test_a_local_cluster_gives_the_result_of_one_file_and_is_stopped(capsys):
+def test_a_local_cluster_gives_the_result_of_one_file_and_is_stopped(capsys, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
     before = workers()
     assert main(["complete", "whole.parquet", *FIT, "--model", "one.npz"]) == 0
     expected = json.loads(capsys.readouterr().out)
@@ -63,6 +66,8 @@ def test_a_local_cluster_gives_the_result_of_one_file_and_is_stopped(capsys):
     for path in "many.npz", "fit.npz":
         assert_allclose(mc.load(path).to_dense(), mc.load("one.npz").to_dense(), rtol=0, atol=1e-8)
     assert workers() <= before
+    assert os.environ["OMP_NUM_THREADS"] == "2"
+    assert "MALLOC_TRIM_THRESHOLD_" not in os.environ
 
 
 def test_duplicates_are_explained_in_the_words_of_the_shell(address, table, capsys):

@@ -1,6 +1,7 @@
 """A client for the length of a command."""
 
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -15,9 +16,22 @@ _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 @contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask sets its workers' variables, such as OMP_NUM_THREADS=1, in this process too."""
+    before = os.environ.copy()
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
+
+
+@contextmanager
 def local_cluster(workers: int | None = None, threads: int | None = None) -> Iterator[LocalCluster]:
     """Start worker processes that listen on loopback only, with no dashboard."""
     with (
+        _environment_restored(),
         dask.config.set(_NO_PAGES),
         LocalCluster(
             n_workers=workers,
