@@ -19,7 +19,7 @@ from pymanopt_mc.sampling.observations import lottery, positive_part
 from pymanopt_mc.sampling.seam import Transposed
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
-ranks = st.sampled_from([1, 2, 7, 8, 9, 17])
+ranks = st.sampled_from([1, 2, 6, 7, 8, 9, 17])
 
 
 @pytest.fixture(autouse=True, scope="module", params=["one panel", "several panels"])

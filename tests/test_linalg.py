@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymanopt_mc import set_threads
 from pymanopt_mc.linalg import blocks, dense
 from pymanopt_mc.linalg.compiler import LANES
-from pymanopt_mc.linalg.padding import padded
+from pymanopt_mc.linalg.padding import beside, padded, woven
 from pymanopt_mc.linalg.thin import cross, entrywise, product, product_less, products, weighted_sum
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -184,12 +184,13 @@ def test_thin_products_agree_with_blas_for_any_number_of_threads(rows, k, width)
 
 
 @pytest.mark.parametrize("rows", [5, 3000])
-@pytest.mark.parametrize("k", [0, 3, 8, 10])
-@pytest.mark.parametrize("count", [1, 2])
-def test_padding_puts_matrices_side_by_side_each_before_zeros(rows, k, count):
-    matrices = np.random.default_rng(k).normal(size=(count, rows, k))
-    expected = np.hstack([np.pad(A, [(0, 0), (0, -k % LANES)]) for A in matrices])
-    assert np.array_equal(padded(*matrices), expected)
+@pytest.mark.parametrize("k", [0, 1, 3, 5, 8, 10])
+def test_copies_for_the_kernels_have_their_columns_in_order_and_then_zeros(rows, k):
+    A, B = np.random.default_rng(k).normal(size=(2, rows, k))
+    assert_array_equal(padded(A), np.pad(A, [(0, 0), (0, -k % LANES)]))
+    assert_array_equal(beside(A, B), np.hstack([A, B]))
+    pairs = [np.pad(M, [(0, 0), (0, k % 2)]).reshape(rows, (k + 1) // 2, 2) for M in (A, B)]
+    assert_array_equal(woven(A, B), np.dstack(pairs).reshape(rows, -1))
 
 
 @pytest.mark.parametrize("scalar", [2, 0.5, 1j, np.float32(3), np.array([4.0])])

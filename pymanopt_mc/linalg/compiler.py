@@ -41,6 +41,7 @@ class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
 
 VECTOR, ROW = VectorType("pymanopt_mc.vector"), types.CPointer(types.float64)
 TILE, ROWS, POSITIONS = (types.UniTuple(kind, LANES) for kind in (VECTOR, ROW, types.int64))
+PAIR = types.UniTuple(VECTOR, 2)
 # For an instruction whose result has the type of its first argument.
 LIKE_FIRST = object()
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.board import parts
-from pymanopt_mc.linalg.compiler import GAP, LANES, LINE, kernel
-from pymanopt_mc.linalg.simd import load_before, row, store_before
+from pymanopt_mc.linalg.compiler import GAP, LANES, LINE, inlined, kernel
+from pymanopt_mc.linalg.simd import halves, load_before, row, store, store_before
 from pymanopt_mc.linalg.team import MOVE, share
 
 # The rows in one part of a kernel's work on a thin matrix.
@@ -34,6 +34,26 @@ def _copy(team: int, first: Any, second: Any, out: Any) -> None:
                 store_before(row(out, i), c, half, load_before(row(first, i), c, k))
                 if second.size:
                     store_before(row(out, i), half + c, 2 * half, load_before(row(second, i), c, k))
+
+
+@inlined
+def weave_row(room: Any, width: int, first: Any, second: Any, i: int) -> None:
+    """room[:width] = row i of `woven(first, second)`."""
+    k = first.shape[1]
+    for c in range(0, width, 2 * LANES):
+        strips = halves(
+            load_before(row(first, i), c // 2, k), load_before(row(second, i), c // 2, k)
+        )
+        store(room, c, strips[0])
+        if c + LANES < width:
+            store(room, c + LANES, strips[1])
+
+
+@kernel
+def _weave(team: int, first: Any, second: Any, out: Any) -> None:
+    for part in parts(team, -(-len(out) // STRETCH)):
+        for i in range(part * STRETCH, min((part + 1) * STRETCH, len(out))):
+            weave_row(row(out, i), out.shape[1], first, second, i)
 
 
 def plain(matrix: Matrix) -> Matrix:
@@ -62,23 +82,26 @@ def scratch(rows: int, columns: int) -> Matrix:
 
 
 def _filled(out: Matrix, first: Matrix, second: Matrix) -> Matrix:
-    k, half = first.shape[1], out.shape[1] // 2
     if len(out) >= LEAST_ROWS:
         share(_copy, 2 * MOVE * out.size, plain(first), plain(second), out)
         return out
-    out.fill(0.0)
-    out[:, :k] = first
-    if second.size:
-        out[:, half : half + k] = second
+    k = first.shape[1]
+    out[:, :k], out[:, k:] = first, second if second.size else 0.0
     return out
 
 
-def padded(first: Matrix, second: Matrix = NOTHING) -> Matrix:
-    """Copy a matrix, or two of one shape side by side, each with zeros up to whole strips."""
-    rows, k = first.shape
-    if not k:
-        return np.empty((rows, 0))
-    return _filled(padded_empty(rows, 2 * whole_strips(k) if second.size else k), first, second)
+def padded(matrix: Matrix) -> Matrix:
+    """Copy a matrix, with zeros up to whole strips."""
+    if not matrix.shape[1]:
+        return np.empty(matrix.shape)
+    return _filled(padded_empty(*matrix.shape), matrix, NOTHING)
+
+
+def woven(first: Matrix, second: Matrix) -> Matrix:
+    """Two matrices of one shape, with two columns of the first and two of the second in a strip."""
+    out = padded_empty(len(first), 2 * first.shape[1])
+    share(_weave, 2 * MOVE * out.size, plain(first), plain(second), out)
+    return out
 
 
 def beside(first: Matrix, second: Matrix) -> Matrix:

@@ -20,6 +20,7 @@ from pymanopt_mc.linalg.compiler import (
     I64,
     LANES,
     LIKE_FIRST,
+    PAIR,
     POSITIONS,
     ROW,
     ROWS,
@@ -133,16 +134,17 @@ def consecutive(call: Call) -> Any:
     )
 
 
-@instruction(VECTOR)
+@instruction(LIKE_FIRST)
 def keep_first(call: Call) -> Any:
-    """keep_first(vector, count): the vector, with zeros from lane `count` on."""
-    builder, count = call.builder, call.integer(1)
+    """keep_first(batches, count): a vector or a tile, with zeros from lane `count` on."""
+    builder, count, single = call.builder, call.integer(1), call.types[0] == VECTOR
     result = cgutils.alloca_once_value(builder, call.values[0])
     # Only a row's last batch needs the mask, and a branch costs the others less.
     with builder.if_then(builder.icmp_signed("<", count, I64(LANES)), False):
         call.keep_loops_rolled()
-        kept = builder.select(call.first_lanes(count), call.values[0], DOUBLES(None))
-        builder.store(kept, result)
+        batches = call.values[:1] if single else call.parts(0)
+        kept = [builder.select(call.first_lanes(count), x, DOUBLES(None)) for x in batches]
+        builder.store(kept[0] if single else call.pack(kept), result)
     return builder.load(result)
 
 
@@ -157,12 +159,6 @@ def rows_at(call: Call) -> Any:
 def columns_at(call: Call) -> Any:
     """columns_at(matrix, positions): the addresses of these numbers of the first row."""
     return call.pack([call.at(call.array().data, c) for c in call.parts(1)])
-
-
-@instruction(ROWS)
-def advanced(call: Call) -> Any:
-    """advanced(rows, c): the same rows, from column c on."""
-    return call.pack(call.along_rows())
 
 
 @instruction(TILE)
@@ -269,21 +265,39 @@ def combine(call: Call) -> Any:
     return total
 
 
+def _merged(call: Call, rows: list[Any], span: int) -> list[Any]:
+    """Add the lanes that are `span` apart, which leaves room for two rows in each vector."""
+    own = [lane + LANES * bool(lane & span) for lane in range(LANES)]
+    other = [(lane ^ span) + LANES * bool(lane & span) for lane in range(LANES)]
+    return [
+        # The fence keeps LLVM from choosing the slow horizontal addition.
+        call.builder.fadd(
+            call.shuffle(a, b, own), call.math("arithmetic.fence", call.shuffle(a, b, other))
+        )
+        for a, b in zip(rows[::2], rows[1::2], strict=True)
+    ]
+
+
+def _halves(call: Call, a: Any, b: Any) -> Any:
+    return call.pack([call.shuffle(a, b, [0, 1, 4, 5]), call.shuffle(a, b, [2, 3, 6, 7])])
+
+
+@instruction(PAIR)
+def halves(call: Call) -> Any:
+    """halves(a, b): the first halves of two vectors side by side, and their second halves."""
+    return _halves(call, *call.values)
+
+
+@instruction(PAIR)
+def half_sums(call: Call) -> Any:
+    """half_sums(tile): tile[:, :2].sum(axis=1) and tile[:, 2:].sum(axis=1)."""
+    return _halves(call, *_merged(call, call.parts(0), 1))
+
+
 @instruction(VECTOR)
 def row_sums(call: Call) -> Any:
-    """row_sums(tile): tile.sum(axis=1), in rounds that each merge pairs of rows."""
-    rows = call.parts(0)
-    for span in 1, 2:
-        own = [lane + LANES * bool(lane & span) for lane in range(LANES)]
-        other = [(lane ^ span) + LANES * bool(lane & span) for lane in range(LANES)]
-        rows = [
-            # The fence keeps LLVM from choosing the slow horizontal addition.
-            call.builder.fadd(
-                call.shuffle(a, b, own), call.math("arithmetic.fence", call.shuffle(a, b, other))
-            )
-            for a, b in zip(rows[::2], rows[1::2], strict=True)
-        ]
-    return rows[0]
+    """row_sums(tile): tile.sum(axis=1)."""
+    return _merged(call, _merged(call, call.parts(0), 1), 2)[0]
 
 
 @instruction(types.float64)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.linalg.compiler import LANES
-from pymanopt_mc.linalg.padding import padded, scratch, whole_strips
+from pymanopt_mc.linalg.padding import padded, scratch, whole_strips, woven
 from pymanopt_mc.linalg.team import share
 from pymanopt_mc.sampling import kernels
 from pymanopt_mc.sampling.seam import Indices, Side
@@ -219,11 +219,11 @@ class Compressed:
         self, lefts: Sequence[Matrix], right: Matrix, step: Matrix, scale: float, product: Any
     ) -> Vector:
         """The lower triangle of the Gram matrix. `product` is filled, unless it is None."""
-        count, width = self._block_count, whole_strips(right.shape[1])
+        count, width = self._block_count, whole_strips(2 * right.shape[1])
         room, out = scratch(4 * count, width), np.empty((self.panels, count, 10))
-        work = 2 * len(self) * width * len(lefts) // self.panels
+        work = len(self) * width * len(lefts) // self.panels
         for panel, window in enumerate(self.windows):
-            terms = self._strips(width), tuple(lefts), padded(right[window], step[window]), scale
+            terms = self._strips(width), tuple(lefts), woven(right[window], step[window]), scale
             results = room, product, out[panel]
             share(kernels.line_gram, work, panel, *self._layouts[panel], *terms, *results)
         triangle: Vector = np.add.reduce(out.reshape(-1, 10))

@@ -14,11 +14,13 @@ from typing import Any
 
 from pymanopt_mc.linalg.board import parts
 from pymanopt_mc.linalg.compiler import LANES, LINE, inlined, kernel
+from pymanopt_mc.linalg.padding import weave_row
 from pymanopt_mc.linalg.simd import (
     add_gathered,
-    advanced,
     combine,
     gather,
+    half_sums,
+    halves,
     keep_first,
     load,
     load_before,
@@ -50,8 +52,6 @@ _AHEAD, _WIDE = 4 * LANES, 4 * LINE
 SLACK = _AHEAD + LANES
 # What is read in order is asked for too: the gathers crowd out the processor's own requests.
 _FAR_AHEAD = 256
-# With more strips in a row than this, loading them is what a line's pass waits for.
-_FEW_STRIPS = 4
 
 
 @inlined
@@ -211,35 +211,33 @@ def multiply(
 
 
 @inlined
-def _term_by_term(
-    L0: Any, L1: Any, L2: Any, cubic: bool, R0: Any, R1: Any, later: Any, width: int
-) -> Any:
-    """The terms in t of (L0 + t L1 + t² L2) · (R0 + t R1), in the order that narrow rows like."""
-    zero, bent = zero_tile(), width * cubic
-    return (
-        row_sums(_dots(zero, L0, R0, width, later)),
-        row_sums(_dots(_dots(zero, L1, R0, width), L0, R1, width)),
-        row_sums(_dots(_dots(zero, L2, R0, bent), L1, R1, width, advanced(later, width))),
-        row_sums(_dots(zero, L2, R1, bent)),
-    )
+def _fill_twice(room: Any, width: int, factor: Any, i: int) -> None:
+    """Weave factor[i] with itself, so that one product with a woven row gives two dots."""
+    for c in range(0, width // 2, LINE):
+        prefetch_item(factor, i * factor.shape[1] + c + _FAR_AHEAD)
+    weave_row(room, width, factor, factor, i)
 
 
 @inlined
-def _strip_by_strip(
-    L0: Any, L1: Any, L2: Any, cubic: bool, R0: Any, R1: Any, later: Any, width: int
-) -> Any:
-    """The same terms with each strip loaded once, which takes more registers."""
-    t0 = t1 = t2 = t3 = zero_tile()
+def _line_terms(L0: Any, L1: Any, L2: Any, cubic: bool, rows: Any, later: Any, width: int) -> Any:
+    """The terms in t of (L0 + t L1 + t² L2) · (R0 + t R1), from rows that weave R0 with R1."""
+    t0 = t1 = t2 = zero_tile()
     for c in range(0, width, LANES):
-        prefetch(later, 2 * c)
+        _ask(later, c, None)
         own = load(L0, c), load(L1, c)
         if cubic:
-            t0, t1, t2 = add_gathered((t0, t1, t2), R0, c, (*own, load(L2, c)))
-            t1, t2, t3 = add_gathered((t1, t2, t3), R1, c, (*own, load(L2, c)))
+            t0, t1, t2 = add_gathered((t0, t1, t2), rows, c, (*own, load(L2, c)))
         else:
-            t0, t1 = add_gathered((t0, t1), R0, c, own)
-            t1, t2 = add_gathered((t1, t2), R1, c, own)
-    return row_sums(t0), row_sums(t1), row_sums(t2), row_sums(t3)
+            t0, t1 = add_gathered((t0, t1), rows, c, own)
+    (L0_R0, L0_R1), (L1_R0, L1_R1), (L2_R0, L2_R1) = half_sums(t0), half_sums(t1), half_sums(t2)
+    return L0_R0, L0_R1 + L1_R0, L1_R1 + L2_R0 if cubic else L1_R1, L2_R1
+
+
+@inlined
+def _unweave(room: Any, width: int) -> None:
+    """Move the second matrix's columns of a woven row to its start."""
+    for c in range(0, width, 2 * LANES):
+        store(room, c // 2, halves(load(room, c), load(room, min(c + LANES, width - LANES)))[1])
 
 
 @kernel
@@ -261,11 +259,11 @@ def line_gram(
 ) -> None:
     """Sum the Gram matrix of the terms in t of (Σ_p tᵖ lefts[p]) (R₀ + t R₁)ᵀ − scale A.
 
-    `lefts` has two or three terms. `rights` is [R₀ R₁], so that one gather fetches both. A block
-    has four rows of `scratch`, and writes a 4 × 4 lower triangle to its row of `out`. Unless
-    `product` is None, it gets the weighted constant term times R₁.
+    `lefts` has two or three terms. `rights` is `woven(R₀, R₁)`, so that one gather fetches both.
+    A block has four rows of `scratch`, and writes a 4 × 4 lower triangle to its row of `out`.
+    Unless `product` is None, it gets the weighted constant term times R₁.
     """
-    cubic, width = len(lefts) == 3, LANES * len(strips) or rights.shape[1] // 2
+    cubic, width = len(lefts) == 3, LANES * len(strips) or rights.shape[1]
     for block in parts(team, len(blocks) - 1):
         L0 = workspace(scratch, 4 * block, strips)
         L1 = workspace(scratch, 4 * block + 1, strips)
@@ -273,31 +271,28 @@ def line_gram(
         sums = workspace(scratch, 4 * block + 3, strips)
         g0 = g1 = g2 = g3 = zero_tile()
         for i in range(blocks[block], blocks[block + 1]):
-            _fill(L0, width, lefts[0], i)
-            _fill(L1, width, lefts[1], i)
+            _fill_twice(L0, width, lefts[0], i)
+            _fill_twice(L1, width, lefts[1], i)
             if cubic:
-                _fill(L2, width, lefts[-1], i)
+                _fill_twice(L2, width, lefts[-1], i)
             if product is not None:
                 _clear(sums, width)
             start, stop = starts[i], starts[i + 1]
             for e in range(start, stop, LANES):
-                R0, later = _now_and_later(rights, 2 * width, indices, e)
-                R1 = advanced(R0, width)
-                if 0 < len(strips) <= _FEW_STRIPS:
-                    r = _term_by_term(L0, L1, L2, cubic, R0, R1, later, width)
-                else:
-                    # Given a constant width, LLVM would unroll this and run out of registers.
-                    r = _strip_by_strip(L0, L1, L2, cubic, R0, R1, later, rights.shape[1] // 2)
+                rows, later = _now_and_later(rights, width, indices, e)
+                r = _line_terms(L0, L1, L2, cubic, rows, later, width)
                 r = r[0] - splat(scale) * _values(values, e), r[1], r[2], r[3]
-                w = keep_first(load_entries(weights, e), stop - e)
+                # With any term left out of this, LLVM would put off its products and spill rows.
+                r, w = keep_first(r, stop - e), load_entries(weights, e)
                 g0, g1 = multiply_add(g0, r, w * r[0]), multiply_add(g1, r, w * r[1])
                 g2 = multiply_add(g2, r, w * r[2])
                 if cubic:
                     g3 = multiply_add(g3, r, w * r[3])
                 if product is not None:
-                    _add_rows(sums, w * r[0], R1, width)
+                    _add_rows(sums, w * r[0], rows, width)
             if product is not None:
-                _hand_in(sums, width, product, i, panel)
+                _unweave(sums, width)
+                _hand_in(sums, width // 2, product, i, panel)
         # LLVM never forms the products that are not used here.
         store(row(out, block), 0, row_sums((g0[0], g1[0], g1[1], g2[0])))
         store(row(out, block), LANES, row_sums((g2[1], g2[2], g3[0], g3[1])))
