@@ -56,7 +56,8 @@ def test_qr_is_accurate_in_each_column_whatever_its_size():
 
 @thin
 def test_polar(A):
-    P, Q = dense.polar(A)
+    P, Q, inverse = dense.polar(A)
+    assert_allclose(Q @ inverse @ Q, Q, rtol=0, atol=1e-14 * np.linalg.norm(inverse, 2) + 1e-14)
     assert_orthonormal(P)
     assert_allclose(P @ Q, A, rtol=0, atol=1e-14)
     assert_allclose(Q, Q.T, rtol=0, atol=1e-15)

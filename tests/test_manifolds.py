@@ -115,6 +115,12 @@ def test_a_shortcut_equals_the_operations_that_it_stands_for(regular):
     if has_shortcut(manifold, "_overlap"):
         expected = regular.model.inner(y, carried, b)
         assert manifold._overlap(x, y, a, b) == pytest.approx(expected, abs=1e-10)
+    if has_shortcut(manifold, "_gradient") and "canonical" not in str(manifold):
+        left, right = manifold._factors(x)
+        Z = regular.rng.standard_normal((len(left), len(right)))
+        G = Z @ right, Z.T @ left
+        expected = manifold.euclidean_to_riemannian_gradient(x, manifold._pull_back(x, G))
+        assert_allclose(flat(manifold._gradient(x, G)), flat(expected), atol=1e-11)
 
 
 def test_transport_tends_to_the_identity(site):

@@ -152,6 +152,15 @@ def test_the_second_direction_follows_the_rule(rule):
     assert_allclose(flat(points[1]), flat(search(problem, y, -g - beta * carried)[1]), atol=1e-10)
 
 
+# In three steps. Each of the two turns transports the direction and, for β, the gradient.
+LEAST_CALLS = {
+    "retraction": 3,
+    "transport": 4,
+    "projection": 2,
+    "euclidean_to_riemannian_gradient": 4,
+}
+
+
 def third_point(manifold):
     observations = low_rank(1000, 1100, 5, oversampling=4).observations
     problem = mc.CompletionProblem(manifold, observations)
@@ -169,7 +178,7 @@ def third_point(manifold):
             mc.FixedRankSubmanifold,
             mc.ScaledBiGrassmann,
         )
-        for name in ("retraction", "transport", "projection")
+        for name in LEAST_CALLS
         # The submanifold's transport is a formula of its own.
         if (kind, name) != (mc.FixedRankSubmanifold, "projection")
     ],
@@ -188,8 +197,7 @@ def test_a_users_own_operation_is_called_and_agrees_with_the_shortcut(kind, name
     expected = third_point(kind(1000, 1100, 5))
     for manifold in patched, *(subclass(1000, 1100, 5) for subclass in subclasses):
         assert_allclose(third_point(manifold), expected, atol=1e-9)
-        # Each of the two turns transports the direction and, for β, the gradient.
-        assert calls.count(manifold) >= {"retraction": 3, "transport": 4, "projection": 2}[name]
+        assert calls.count(manifold) >= LEAST_CALLS[name]
 
 
 def test_a_preconditioner_is_used():

@@ -15,7 +15,7 @@ EPSILON = float(np.finfo(np.float64).eps)
 # Up to the first limit one round suffices, up to the second two do.
 _ONE_ROUND, _TWO_ROUNDS = 8.0, 1e6
 # Up to this condition number, squaring a matrix leaves twelve digits.
-_SQUARABLE = 100.0
+SQUARABLE = 100.0
 # This close to the identity, three terms of a square root's series are right to rounding.
 _SERIES = 4e-6
 
@@ -35,12 +35,12 @@ def deferred(A: Matrix, M: Matrix, condition: float) -> Factors:
 
     An ill-conditioned M is applied at once, as the joint factor would round its weak part away.
     """
-    return (A, M) if condition < _SQUARABLE else (product(A, M), np.eye(len(M)))
+    return (A, M) if condition < SQUARABLE else (product(A, M), np.eye(len(M)))
 
 
 def weighted_inner(A: Matrix, B: Matrix, root: Matrix, condition: float) -> np.float64:
     """⟨A root, B root⟩, for a small `root` of the given condition number."""
-    if condition < _SQUARABLE:
+    if condition < SQUARABLE:
         return np.float64(np.vdot(cross(A, B).dot(root), root))
     scaled = product(A, root)
     return inner(scaled, scaled if A is B else product(B, root))
@@ -80,22 +80,24 @@ def qr(A: Matrix) -> Factors:
     return product(B, T), R
 
 
-def polar(A: Matrix) -> Factors:
-    """A = P Q, with orthonormal columns in P and Q symmetric."""
+def polar(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """(P, Q, Q⁻¹) such that A = P Q, with orthonormal columns in P and Q symmetric."""
     # Most steps of a descent leave A close to orthonormal, and its Gram matrix is then enough.
     gram, identity = cross(A, A), np.eye(A.shape[1])
     half = (gram - identity) / 2
     if np.vdot(half, half) < _SERIES**2:
         square = half.dot(half)
-        return product(A, identity - half + 1.5 * square), identity + half - square / 2
+        inverse = identity - half + 1.5 * square
+        return product(A, inverse), identity + half - square / 2, inverse
     if found := eigh(gram):
         squares, W = found
         if 0 < squares[-1] < _ONE_ROUND**2 * squares[0]:
             s = np.sqrt(squares)
-            return product(A, (W / s).dot(W.T)), (W * s).dot(W.T)
+            inverse = (W / s).dot(W.T)
+            return product(A, inverse), (W * s).dot(W.T), inverse
     B, T, R = implicit_qr(A)
     L, s, Wt = svd(R)
-    return product(B, T @ L @ Wt), (Wt.T * s) @ Wt
+    return product(B, T @ L @ Wt), (Wt.T * s) @ Wt, (Wt.T / invertible(s)) @ Wt
 
 
 def factored_svd(left: Matrix, right: Matrix) -> tuple[Matrix, Vector, Matrix]:

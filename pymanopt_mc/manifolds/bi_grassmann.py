@@ -8,9 +8,11 @@ from pymanopt_mc.linalg.dense import complement, polar, skew, sym
 from pymanopt_mc.linalg.thin import cross, inner
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
+    core_gradient,
     embedded_gradient,
     embedded_hessian,
     off_span,
+    scaled_gradient,
     scaled_inner_product,
     shifted_less,
     to_velocity,
@@ -68,7 +70,7 @@ class ScaledBiGrassmann(OrthonormalFactors):
         U and V, so a transported vector does not depend on the bases.
         """
         U, S, V = Tangent(*point) + tangent_vector
-        (P_U, Q_U), (P_V, Q_V) = polar(U), polar(V)
+        (P_U, Q_U, _), (P_V, Q_V, _) = polar(U), polar(V)
         return P_U, Q_U.dot(S).dot(Q_V.T), P_V
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
@@ -76,6 +78,10 @@ class ScaledBiGrassmann(OrthonormalFactors):
         if self._scaled:
             return embedded_gradient(point, euclidean_gradient, as_velocity=True)
         return off_span(point, euclidean_gradient)
+
+    def _gradient(self, point: Parts, gradient: Parts) -> Tangent | None:
+        G_S = core_gradient(point, gradient) if self._scaled else None
+        return None if G_S is None else scaled_gradient(point, gradient, G_S)
 
     def euclidean_to_riemannian_hessian(
         self,

@@ -1,12 +1,13 @@
 """What the manifolds with points (U, S, V) share."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import (
+    SQUARABLE,
     complement,
     deferred,
     factored_svd,
@@ -118,6 +119,24 @@ def embedded_gradient(point: Parts, gradient: Parts, as_velocity: bool = False) 
 
     (U, _, V), (G_U, G_S, G_V) = point, gradient
     return Tangent(outer(U, G_U, S.inverse), G_S, outer(V, G_V, S.inverse.T))
+
+
+def core_gradient(point: Parts, gradient: Parts) -> Matrix | None:
+    """G_S, from the gradient in (left, right), if S is well enough conditioned to rely on it.
+
+    For a cost of X alone it gives both UᵀG_left = G_S and VᵀG_right = G_Sᵀ S, with no more passes.
+    """
+    return cross(point[0], gradient[0]) if core(point[1]).condition < SQUARABLE else None
+
+
+def scaled_gradient(point: Parts, gradient: Parts, G_S: Matrix, turns: Any = (0, 0)) -> Tangent:
+    """`embedded_gradient` as a velocity, from `core_gradient`, plus the turns (U Ω₁, 0, V Ω₂)."""
+    (U, _, V), (G_left, G_right), inverse = point, gradient, core(point[1]).inverse
+    return Tangent(
+        products(G_left, inverse, U, turns[0] - G_S.dot(inverse)),
+        G_S,
+        products(G_right, inverse.dot(inverse.T), V, turns[1] - inverse.dot(G_S).T),
+    )
 
 
 def embedded_hessian(point: Parts, gradient: Parts, hessian: Parts, velocity: Parts) -> Tangent:

@@ -9,6 +9,8 @@ _STANDS_FOR = {
     "_conjugate": {"transport", "projection"},
     # _overlap(x, y, ξ, η) is ⟨transport(x, y, ξ), η⟩.
     "_overlap": {"transport"},
+    # _gradient(x, G) converts _pull_back(x, G) for a cost of X alone, or declines with None.
+    "_gradient": {"euclidean_to_riemannian_gradient"},
 }
 
 

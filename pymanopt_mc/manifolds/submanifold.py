@@ -13,6 +13,7 @@ from pymanopt_mc.linalg.thin import cross, inner, product, products
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     core,
+    core_gradient,
     embedded_gradient,
     embedded_hessian,
     off_span,
@@ -113,6 +114,12 @@ class FixedRankSubmanifold(OrthonormalFactors):
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         return embedded_gradient(point, euclidean_gradient)
+
+    def _gradient(self, point: Parts, gradient: Parts) -> Tangent | None:
+        if (M := core_gradient(point, gradient)) is None:
+            return None
+        (U, S, V), (ZV, ZtUS) = point, gradient
+        return Tangent(product(U, -M, ZV), M, products(ZtUS, core(S).inverse, V, -M.T))
 
     def euclidean_to_riemannian_hessian(
         self,

@@ -9,6 +9,8 @@ from pymanopt_mc.linalg.thin import cross, product, products
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     core,
+    core_gradient,
+    scaled_gradient,
     scaled_inner_product,
     shifted_less,
 )
@@ -100,7 +102,7 @@ class FixedRankThreeFactor(OrthonormalFactors):
 
     def _step(self, point: Parts, tangent_vector: Parts, t: float) -> tuple[Matrix, Matrix, Matrix]:
         U, S, V = Tangent(*point)._weighted_sum(1.0, t, tangent_vector)
-        (P_1, Q_1), (P_2, Q_2) = polar(U), polar(V)
+        (P_1, Q_1, _), (P_2, Q_2, _) = polar(U), polar(V)
         return P_1, Q_1.dot(S).dot(Q_2.T) if self._accelerated else S, P_2
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
@@ -108,6 +110,14 @@ class FixedRankThreeFactor(OrthonormalFactors):
         (U, S, V), (G_U, G_S, G_V) = point, euclidean_gradient
         L, s, W, _ = core(S)
         return Tangent(_stiefel_gradient(U, G_U, L, s), G_S, _stiefel_gradient(V, G_V, W, s))
+
+    def _gradient(self, point: Parts, gradient: Parts) -> Tangent | None:
+        if (G_S := core_gradient(point, gradient)) is None:
+            return None
+        L, s, W, _ = core(point[1])
+        C, a = L.T.dot(G_S).dot(W), _sums_of_squares(s)
+        turns = [_turned(T, (B - B.T) / a) for T, B in ((L, C * s), (W, C.T * s))]
+        return scaled_gradient(point, gradient, G_S, turns)
 
     def euclidean_to_riemannian_hessian(
         self,

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymanopt_mc.linalg.dense import qr
+from pymanopt_mc.linalg.thin import cross
 from pymanopt_mc.manifolds.orthonormal import core
 from pymanopt_mc.problems.variants import SubspaceFit
 
@@ -18,8 +19,8 @@ def _step(here: SubspaceFit, t: float, simultaneous: bool) -> SubspaceFit:
     (left, V), (G_left, G_right) = here.factors, here.factor_gradient
     U_new = qr(left - t * G_left)[0]
     if simultaneous:
-        S = here.point[1]
-        return here.with_subspaces(U_new, qr(V @ S.T - t * G_right @ core(S).inverse)[0], t)
+        V_new = qr(V @ here.point[1].T - t * G_right @ core(here.point[1]).inverse)[0]
+        return here.with_new_core((U_new, cross(U_new, left).dot(cross(V, V_new)), V_new), t)
     kept = (1 - t * here.ridge) * (left.T @ U_new)
     V_new, R = qr(V @ kept - t * here.residual.transposed_times(U_new))
     there = here.at((U_new, R.T, V_new))

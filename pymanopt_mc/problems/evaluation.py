@@ -139,7 +139,9 @@ class Fit(Evaluation):
 
     @cached_property
     def gradient(self) -> Any:
-        return self.manifold.euclidean_to_riemannian_gradient(self.point, self.euclidean_gradient)
+        manifold, x = self.manifold, self.point
+        quick = has_shortcut(manifold, "_gradient") and manifold._gradient(x, self.factor_gradient)
+        return quick or manifold.euclidean_to_riemannian_gradient(x, self.euclidean_gradient)
 
     def slope(self, tangent_vector: Any) -> float:
         # Pairs of factors have no constraint, so the metric and its inverse cancel, for any arrays.

@@ -86,19 +86,17 @@ class SubspaceFit(Fit):
 
     def moved(self, direction: Parts, t: float) -> Self:
         """Line 4 of Algorithm 4. As the paper advises, (6) steps in where (5) gains too little."""
-        (U, _, V), (xi_U, _, xi_V) = self.point, direction
-        U_new, _ = polar(weighted_sum(1.0, U, t, xi_U))
-        V_new, Q = polar(weighted_sum(1.0, V, t, xi_V))
-        if self.exact_core:
-            return self.with_subspaces(U_new, V_new, t)
-        EV_new = None
+        (U, S, V), (xi_U, _, xi_V) = self.point, direction
+        U_new, _, T_U = polar(weighted_sum(1.0, U, t, xi_U))
+        V_new, _, T_V = polar(weighted_sum(1.0, V, t, xi_V))
+        # U_new is (U + t ξ_U) T_U, so U_newᵀ U = T_U; and likewise for V.
+        carried, EV_new = T_U.dot(S).dot(T_V), None
         if self._searched is not None and self._searched[0] is xi_V:
-            # V_new is (V + t ξ_V) Q⁻¹, and no eigenvalue of Q is below 1.
-            inverse = np.asarray(np.linalg.inv(Q), np.float64)
-            EV = self.residual.by_rows.product
-            EV_new = products(EV, inverse, self._searched[1], t * inverse)
-        there = self.with_subspaces(U_new, V_new, t, EV_new)
-        G_S = there.euclidean_gradient[1]
+            EV_new = products(self.residual.by_rows.product, T_V, self._searched[1], t * T_V)
+        there = self.with_new_core((U_new, carried, V_new), t, EV_new)
+        if self.exact_core:
+            return there
+        G_S = there.gradient[1]
         forgone = inner(G_S, G_S) / (2 * (self.sampling.density + self.ridge))
         if self.cost - there.cost > _POOR_GAIN * forgone:
             return there
@@ -106,22 +104,13 @@ class SubspaceFit(Fit):
         there, EV_new = self.at(there.point), None
         return there.with_exact_core()
 
-    def gradient_times(self, V_new: Matrix, EV_new: Matrix | None = None) -> Matrix:
-        """The cost's gradient in X, times a thin matrix whose product with E may be known."""
-        left, right = self.factors
-        gradient = self.residual.times(V_new) if EV_new is None else EV_new
-        return product(left, self.ridge * cross(right, V_new), gradient) if self.ridge else gradient
-
-    def with_subspaces(
-        self, U_new: Matrix, V_new: Matrix, t: float, EV_new: Matrix | None = None
-    ) -> Self:
-        """The fit with new bases. Its core is eq. (5), that of X − t ∇f in them, or eq. (6)."""
-        U, S, V = self.point
-        carried = cross(U_new, U).dot(S).dot(cross(V, V_new))
+    def with_new_core(self, carried: Parts, t: float, EV_new: Matrix | None = None) -> Self:
+        """From X in new bases to the fit whose core is eq. (5), that of X − t ∇f, or eq. (6)."""
         if self.exact_core:
-            return self.at((U_new, carried, V_new)).with_exact_core()
-        change = cross(U_new, self.gradient_times(V_new, EV_new))
-        return self.at((U_new, carried - t * change, V_new))
+            return self.at(carried).with_exact_core()
+        U_new, S, V_new = carried
+        change = cross(U_new, self.residual.times(V_new) if EV_new is None else EV_new)
+        return self.at((U_new, (1 - t * self.ridge) * S - t * change, V_new))
 
     def with_exact_core(self) -> Self:
         """Eq. (6), by SciPy's linear conjugate gradients: O(|Ω| k) a pass, at any rank."""
@@ -135,7 +124,7 @@ class SubspaceFit(Fit):
             return np.ravel(cross(U, rows.product) + self.ridge * change)
 
         operator = LinearOperator((S.size, S.size), normal, dtype=np.float64)
-        gradient = cross(U, self.gradient_times(V)).ravel()
+        gradient = np.ravel(cross(U, self.residual.times(V)) + self.ridge * S)
         change = cg(operator, gradient, rtol=_CORE_TOLERANCE, maxiter=_MOST_CORE_PASSES)[0]
         there = self.at((U, S - change.reshape(S.shape), V))
         L, s, W, _ = core(there.point[1])
