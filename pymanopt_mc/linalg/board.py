@@ -96,6 +96,7 @@ def parts(call: Call) -> Any:
 
     For the leader it is empty, as the team has by then called the kernel once for each part.
     """
+    call.align_stack()
     builder, team, count = call.builder, call.integer(0), call.integer(1)
     with builder.if_then(builder.icmp_signed(">", team, I64(ALONE))):
         call.call_helper(_lead, team, *_job(call), count)

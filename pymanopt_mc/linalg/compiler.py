@@ -167,6 +167,17 @@ class Call:
         nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
         self.builder.call(nothing, [], attrs=("convergent",))
 
+    def align_stack(self) -> None:
+        """Make LLVM spill vectors to aligned places.
+
+        Otherwise one of them lies across two pages in a few processes out of a hundred, and the
+        kernel takes up to twice as long there.
+        """
+        place = cgutils.alloca_once(self.builder, I64)
+        place.align = 8 * LANES
+        keep = ir.InlineAsm(ir.FunctionType(ir.VoidType(), [place.type]), "", "r", side_effect=True)
+        self.builder.call(keep, [place])
+
 
 def instruction(result: Any) -> Callable[[Callable[[Call], Any]], Any]:
     """Turn a function that emits LLVM code into one that kernels can call."""
