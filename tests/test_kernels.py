@@ -116,6 +116,8 @@ def test_several_blocks_give_the_same_sums(weighted, panels):
         assert order._block_count > 3 if panels == "one panel" else order.panels > 3
     check_multiply(case, 11, 3, -1.0, 0.25)
     check_line_gram(case, 11, 2)
+    data, left, right = case.data, case.draw((case.m, 3)), case.draw((case.n, 3))
+    close(Pattern(data._in_order).sample(left, right), (left @ right.T)[data.rows, data.columns])
 
 
 @pytest.mark.parametrize(("k", "weighted"), [(2, True), (10, False), (17, False)])
@@ -130,6 +132,7 @@ def test_kernels_compiled_for_a_width_agree_with_the_general_ones(k, weighted):
             *case.sampling.multiply(None, (other, None))[0],
             *case.sampling.line_gram_and_product([left, step], right, other),
             case.sampling.line_gram([left, step, bend], right, other),
+            Pattern(case.data._in_order).sample(left, right),
         ]
 
     general = passes()

@@ -189,11 +189,11 @@ class Compressed:
     # A factor is padded one window at a time, which leaves it in the cache for that panel's pass.
 
     def sample(self, left: Matrix, right: Matrix) -> Vector:
-        out, left = np.empty((1, len(self))), padded(left)
-        for window, (blocks, starts, *_) in zip(self.windows, self._layouts, strict=True):
-            entries = blocks, starts, self.indices
-            work = len(self) * left.shape[1] // self.panels
-            share(kernels.sample, work, *entries, left, padded(right[window]), out)
+        out, width = np.empty((1, len(self))), whole_strips(left.shape[1])
+        room, work = scratch(self._block_count, width), len(self) * width // self.panels
+        for window, layout in zip(self.windows, self._layouts, strict=True):
+            factors = left, padded(right[window]), self._strips(width)
+            share(kernels.sample, work, *layout[:3], *factors, room, out)
         return out.ravel()
 
     def multiply(

@@ -144,16 +144,27 @@ def _hand_in(sums: Any, width: int, product: Any, i: int, panel: int) -> None:
 
 @kernel
 def sample(
-    team: int, blocks: Any, starts: Any, indices: Any, left: Any, right: Any, out: Any
+    team: int,
+    blocks: Any,
+    starts: Any,
+    indices: Any,
+    left: Any,
+    right: Any,
+    strips: Any,
+    scratch: Any,
+    out: Any,
 ) -> None:
-    """out[0, e] = left[i] · right[j] for each entry e = (i, j). Both factors are padded."""
-    width = right.shape[1]
+    """out[0, e] = left[i] · right[j] for each entry e = (i, j)."""
+    width = LANES * len(strips) or right.shape[1]
     for block in parts(team, len(blocks) - 1):
+        # What a last batch writes past its row, the next row replaces, within a block.
+        own, end = workspace(scratch, block, strips), starts[blocks[block + 1]]
         for i in range(blocks[block], blocks[block + 1]):
+            _fill(own, width, left, i)
             for e in range(starts[i], starts[i + 1], LANES):
-                rows = _rows(right, width, indices, e)
-                dots = row_sums(_dots(zero_tile(), row(left, i), rows, width))
-                store_before(row(out, 0), e, starts[i + 1], dots)
+                rows, later = _now_and_later(right, width, indices, e)
+                dots = row_sums(_dots(zero_tile(), own, rows, width, later))
+                store_before(row(out, 0), e, end, dots)
 
 
 @kernel
