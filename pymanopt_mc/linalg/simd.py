@@ -81,26 +81,39 @@ def store(call: Call) -> None:
     call.store(call.at(call.values[0], call.integer(1)), call.values[2])
 
 
+def _strip_before(call: Call) -> tuple[Any, Any, Any]:
+    """For the arguments (row, c, end): the strip's address, its room, and a branch on that.
+
+    A whole strip takes the first branch. Older AMD processors are slow at any move with a mask.
+    """
+    call.keep_loops_rolled()
+    builder, room = call.builder, call.builder.sub(call.integer(2), call.integer(1))
+    branch = builder.if_else(builder.icmp_signed(">=", room, I64(LANES)), True)
+    return call.at(call.values[0], call.integer(1)), room, branch
+
+
 @instruction(VECTOR)
 def load_before(call: Call) -> Any:
     """load_before(row, c, end): `load`, with zeros in place of row[end:], which is not read."""
-    call.keep_loops_rolled()
-    address = call.vector_at(call.at(call.values[0], call.integer(1)))
-    lanes = call.first_lanes(call.builder.sub(call.integer(2), call.integer(1)))
-    return call.llvm(f"masked.load.v{LANES}f64.p0", DOUBLES, address, I32(8), lanes, DOUBLES(None))
+    builder, (start, room, branch) = call.builder, _strip_before(call)
+    result = cgutils.alloca_once(builder, DOUBLES)
+    with branch as (whole, partial):
+        with whole:
+            builder.store(call.load(start), result)
+        with partial:
+            masked = call.vector_at(start), I32(8), call.first_lanes(room), DOUBLES(None)
+            builder.store(call.llvm(f"masked.load.v{LANES}f64.p0", DOUBLES, *masked), result)
+    return builder.load(result)
 
 
 @instruction(types.none)
 def store_before(call: Call) -> None:
     """store_before(row, c, end, vector): `store`, but leave row[end:] alone."""
-    call.keep_loops_rolled()
-    builder, vector = call.builder, call.values[3]
-    start = call.at(call.values[0], call.integer(1))
-    room = builder.sub(call.integer(2), call.integer(1))
-    # Without AVX-512, AMD's processors take dozens of steps over a store with a mask.
-    with builder.if_else(builder.icmp_signed(">=", room, I64(LANES)), True) as (whole, partial):
+    builder, vector, (start, room, branch) = call.builder, call.values[3], _strip_before(call)
+    with branch as (whole, partial):
         with whole:
             call.store(start, vector)
+        # Without AVX-512, AMD's processors take dozens of steps over a store with a mask.
         with partial:
             for lane in range(LANES - 1):
                 with builder.if_then(builder.icmp_signed(">", room, I64(lane))):
