@@ -84,7 +84,7 @@ def check_retraction(
     """
     x, xi = _probe(manifold, point, tangent_vector, random_state)
     if isinstance(manifold, FixedRank):
-        (left, right), ((d_left, *_), d_right) = manifold._factors(x), manifold._line(x, xi)
+        (left, right), (d_left, d_right) = manifold._factors(x), manifold._velocity(x, xi)
 
         def line(t: float) -> Factors:
             return np.hstack([left + t * d_left, left]), np.hstack([right, t * d_right])

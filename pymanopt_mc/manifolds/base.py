@@ -116,8 +116,16 @@ class FixedRank(Geometry):
         """The pair (left, right)."""
 
     @abstractmethod
-    def _line(self, point: Parts, tangent_vector: Parts) -> tuple[list[Matrix], Matrix]:
-        """The terms in t, t², … of left, and the one in t of right, along the factors' line."""
+    def _velocity(self, point: Parts, tangent_vector: Parts) -> Factors:
+        """The terms in t of left and right, along the factors' line."""
+
+    def _bend(self, point: Parts, tangent_vector: Parts) -> list[Matrix]:
+        """The term in t² of left, if there is one."""
+        return []
+
+    def _turn(self, point: Parts, near: Parts) -> Matrix | None:
+        """The rotation of both factors by which a short step has left their line, if it does."""
+        return None
 
     @abstractmethod
     def _pull_back(self, point: Parts, gradient: Parts) -> Parts:

@@ -69,7 +69,10 @@ class ScaledBiGrassmann(OrthonormalFactors):
         Polar factors span the same subspaces as the paper's QR factors. Unlike those they turn with
         U and V, so a transported vector does not depend on the bases.
         """
-        U, S, V = Tangent(*point) + tangent_vector
+        return self._step(point, tangent_vector, 1.0)
+
+    def _step(self, point: Parts, tangent_vector: Parts, t: float) -> tuple[Matrix, Matrix, Matrix]:
+        U, S, V = Tangent(*point)._weighted_sum(1.0, t, tangent_vector)
         (P_U, Q_U, _), (P_V, Q_V, _) = polar(U), polar(V)
         return P_U, Q_U.dot(S).dot(Q_V.T), P_V
 

@@ -66,12 +66,13 @@ class OrthonormalFactors(FixedRank):
         U, S, V = point
         return product(U, S), V
 
-    def _line(self, point: Parts, tangent_vector: Parts) -> tuple[list[Matrix], Matrix]:
-        U, S, _ = point
-        xi_U, xi_S, xi_V = tangent_vector
-        if not xi_S.any():
-            return [product(xi_U, S)], xi_V
-        return [products(xi_U, S, U, xi_S), product(xi_U, xi_S)], xi_V
+    def _velocity(self, point: Parts, tangent_vector: Parts) -> Factors:
+        (U, S, _), (xi_U, xi_S, xi_V) = point, tangent_vector
+        return products(xi_U, S, U, xi_S) if xi_S.any() else product(xi_U, S), xi_V
+
+    def _bend(self, point: Parts, tangent_vector: Parts) -> list[Matrix]:
+        xi_U, xi_S, _ = tangent_vector
+        return [product(xi_U, xi_S)] if xi_S.any() else []
 
     def _pull_back(self, point: Parts, gradient: Parts) -> Parts:
         U, S, _ = point

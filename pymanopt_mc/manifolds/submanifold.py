@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymanopt_mc.errors import check_choice
-from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.linalg.arrays import Factors, Matrix
 from pymanopt_mc.linalg.dense import implicit_qr, invertible
 from pymanopt_mc.linalg.padding import beside
 from pymanopt_mc.linalg.small import svd
@@ -135,10 +135,16 @@ class FixedRankSubmanifold(OrthonormalFactors):
         S, (d_U, M, d_V) = point[1], super()._graded(point, noise)
         return d_U @ S, M, d_V @ S.T
 
-    def _line(self, point: Parts, tangent_vector: Parts) -> tuple[list[Matrix], Matrix]:
-        # No retraction here follows the factors' line, so only the first-order terms matter.
+    def _velocity(self, point: Parts, tangent_vector: Parts) -> Factors:
         (U, S, _), (U_p, M, V_p) = point, tangent_vector
-        return [product(U, M, U_p)], product(V_p, core(S).inverse.T)
+        return product(U, M, U_p), product(V_p, core(S).inverse.T)
+
+    def _bend(self, point: Parts, tangent_vector: Parts) -> list[Matrix]:
+        # No retraction here follows the factors' line, so only the first-order terms matter.
+        return []
+
+    def _turn(self, point: Parts, near: Parts) -> Matrix:
+        return cross(point[2], near[2])
 
 
 def _products(point: Parts, other: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:

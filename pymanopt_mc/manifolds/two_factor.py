@@ -55,8 +55,8 @@ class FactorPairs(FixedRank):
     def _factors(self, point: Parts) -> Factors:
         return point[0], point[1]
 
-    def _line(self, point: Parts, tangent_vector: Parts) -> tuple[list[Matrix], Matrix]:
-        return [tangent_vector[0]], tangent_vector[1]
+    def _velocity(self, point: Parts, tangent_vector: Parts) -> Factors:
+        return tangent_vector[0], tangent_vector[1]
 
     def _pull_back(self, point: Parts, gradient: Parts) -> Parts:
         return gradient

@@ -22,6 +22,7 @@ from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.methods.run import Outcome, Run
 from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
 from pymanopt_mc.optimizers.line_search import AdaptiveSearch, exact_search, linearized_search
+from pymanopt_mc.optimizers.secant import SecantSearch
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.optimizers.subspace_iteration import subspace_steps
 from pymanopt_mc.optimizers.trust_regions import trust_regions
@@ -53,7 +54,9 @@ def a_r3mc(
 ) -> Outcome:
     """Conjugate gradients with the exact step of Li, Zhao, Lin and Chang (2015), Algorithm 2."""
     manifold = FixedRankThreeFactor(*run.sampling.shape, rank)
-    return run.descend(conjugate_gradients(_start(run, manifold, regularization), beta_rule))
+    return run.descend(
+        conjugate_gradients(_start(run, manifold, regularization), beta_rule, SecantSearch())
+    )
 
 
 def r3mc(
@@ -110,7 +113,8 @@ def lrgeomcg(
         u, v = (qr(complement(B, run.rng.standard_normal((len(B), 1))))[0] for B in (U, V))
         finished = reason is StopReason.RESIDUAL or run.exhausted()
         here = fit_at(*joined(here.factors, (u * (0.0 if finished else S[-1, -1]), v)))
-    steps = descent(here)
+    # The barrier is a function of the point, and a secant's probe has only factors.
+    steps = descent(here, search=exact_search if mu else SecantSearch())
     del here
     return run.descend(steps)
 
@@ -167,9 +171,10 @@ def scgrass(
     core = cores[0] if core is None else core
     check_choice(f"core, in the {metric} metric,", core, cores)
     kind = partial(SubspaceFit, exact_core=core == "exact")
+    search = exact_search if core == "exact" else SecantSearch()
     return run.descend(
         conjugate_gradients(
-            _start(run, manifold, regularization, kind).with_exact_core(), beta_rule
+            _start(run, manifold, regularization, kind).with_exact_core(), beta_rule, search
         )
     )
 
@@ -191,5 +196,5 @@ def riemsscrncg(
     """Algorithm 1 of Mao et al. (2017), with its adaptive Armijo step or the exact one."""
     check_choice("step", step, ("exact", "adaptive"))
     manifold = FixedRankTwoFactor(*run.sampling.shape, rank, alpha=alpha)
-    search = exact_search if step == "exact" else AdaptiveSearch()
+    search = SecantSearch() if step == "exact" else AdaptiveSearch()
     return run.descend(conjugate_gradients(_start(run, manifold, regularization), search=search))

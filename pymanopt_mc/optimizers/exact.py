@@ -225,6 +225,7 @@ class ExactLineSearcher:
         """Return the step's norm and the new point, or zero and x if the cost cannot fall."""
         if not df0 < 0:
             return 0.0, x
+        found: tuple[float, Any] | None
         if isinstance(self._problem, ObjectiveProblem):
             shared = self._problem._objective
             found = exact_search(shared._at(x), d)

@@ -11,6 +11,7 @@ from pymanopt_mc.optimizers.polynomial import minimize_polynomial
 from pymanopt_mc.problems.evaluation import Evaluation, Fit, line_polynomial
 
 E = TypeVar("E", bound=Evaluation)
+F = TypeVar("F", bound=Fit)
 # From the point and the direction. It fails on one along which the cost does not fall.
 Search = Callable[[E, Any], tuple[float, E] | None]
 
@@ -47,7 +48,7 @@ def backtrack(
     return None
 
 
-def linearized_search(here: Fit, direction: Any) -> Any:
+def linearized_search(here: F, direction: Any) -> tuple[float, F] | None:
     """Minimise the residual's first-order change, and backtrack from there."""
     slope, curvature = here.slope(direction), here.gauss_newton_curvature(direction)
     if not -np.inf < slope < 0 < curvature < np.inf:
@@ -55,7 +56,7 @@ def linearized_search(here: Fit, direction: Any) -> Any:
     return backtrack(here, direction, slope, -slope / curvature)
 
 
-def exact_search(here: Fit, direction: Any) -> Any:
+def exact_search(here: F, direction: Any) -> tuple[float, F] | None:
     """Minimise the line polynomial, on a manifold that has one.
 
     Where the polynomial only approximates the retracted curve, backtracking guards the step.

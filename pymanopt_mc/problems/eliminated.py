@@ -133,9 +133,12 @@ class EliminatedFit(Fit):
         values, Q = self.spectrum
         return product(product(tangent_vector, Q), (Q * (self.sampling.density * values)).T)
 
-    def factor_line(self, direction: Matrix) -> tuple[list[Matrix], Matrix]:
+    def velocity(self, direction: Matrix) -> Factors:
         """W moves to first order, so the line's cost bounds f and agrees with it up to t³."""
-        return [direction], self.right_change(direction)
+        return direction, self.right_change(direction)
+
+    def _bend(self, direction: Matrix) -> list[Matrix]:
+        return []
 
     @cached_property
     def spectrum(self) -> tuple[Vector, Matrix]:

@@ -116,10 +116,14 @@ class Fit(Evaluation):
         left, right = self.factors
         return cross(left, left), cross(right, right)
 
+    @property
+    def penalty(self) -> float:
+        """Twice the part of the cost that does not come from the entries."""
+        return self.ridge * float(inner(*self.grams)) if self.ridge else 0.0
+
     @cached_property
     def cost(self) -> float:
-        penalty = self.ridge * float(inner(*self.grams)) if self.ridge else 0.0
-        return (self.residual.squared_norm + penalty) / 2
+        return (self.residual.squared_norm + self.penalty) / 2
 
     @cached_property
     def factor_gradient(self) -> Factors:
@@ -169,7 +173,7 @@ class Fit(Evaluation):
     def euclidean_hessian(self, tangent_vector: Any) -> Any:
         """The derivative of `euclidean_gradient` along a tangent."""
         (left, right), (G_left, G_right) = self.factors, self.grams
-        (d_left, *_), d_right = self.manifold._line(self.point, tangent_vector)
+        d_left, d_right = self.velocity(tangent_vector)
         velocity = beside(d_left, left), beside(right, d_right)
         from_residual = self.sampling.multiply(velocity, (right, left), data=0.0)
         from_factors = self.sampling.multiply(self.factors, (d_right, d_left))
@@ -191,24 +195,33 @@ class Fit(Evaluation):
             tangent_vector,
         )
 
-    def factor_line(self, direction: Any) -> tuple[list[Matrix], Matrix]:
-        """The terms in t, t², … of left, and the one in t of right."""
-        line: tuple[list[Matrix], Matrix] = self.manifold._line(self.point, direction)
-        return line
+    def whole_move(self, direction: Any) -> Any:
+        """The tangent that `moved` follows to first order."""
+        return direction
+
+    def velocity(self, direction: Any) -> Factors:
+        """The derivatives of left and right along a direction."""
+        velocity: Factors = self.manifold._velocity(self.point, direction)
+        return velocity
+
+    def _bend(self, direction: Any) -> list[Matrix]:
+        bend: list[Matrix] = self.manifold._bend(self.point, direction)
+        return bend
 
     def gauss_newton_curvature(self, direction: Any) -> float:
         """`line_gram(direction)[1, 1]`, for about half the work."""
-        (d_left, *_), d_right = self.factor_line(direction)
+        d_left, d_right = self.velocity(direction)
         left, right = velocity = beside(d_left, self.factors[0]), beside(self.factors[1], d_right)
         penalty = self.ridge and self.ridge * float(inner(cross(left, left), cross(right, right)))
         return self.sampling.squared_norm(velocity, data=0.0) + penalty
 
     def line_gram(self, direction: Any) -> Matrix:
         """M such that the cost along the factors' line is ½ Σ M[p, q] t^(p+q)."""
-        (left, right), (left_terms, step) = self.factors, self.factor_line(direction)
-        gram = self._sampled_line_gram([left, *left_terms], right, step)
+        (left, right), (d_left, step) = self.factors, self.velocity(direction)
+        lefts = [left, d_left, *self._bend(direction)]
+        gram = self._sampled_line_gram(lefts, right, step)
         if self.ridge:
-            gram += self.ridge * _dense_line_gram([left, *left_terms], [right, step])
+            gram += self.ridge * _dense_line_gram(lefts, [right, step])
         return gram
 
     def _sampled_line_gram(self, lefts: Sequence[Matrix], right: Matrix, step: Matrix) -> Matrix:

@@ -46,9 +46,9 @@ class RidgeFit(Fit):
             pulls.append((float(inner(pull, distance)), pull))
         return pulls
 
-    @cached_property
-    def cost(self) -> float:
-        return (self.residual.squared_norm + sum(penalty for penalty, _ in self._pulls)) / 2
+    @property
+    def penalty(self) -> float:
+        return sum(penalty for penalty, _ in self._pulls)
 
     @cached_property
     def factor_gradient(self) -> Factors:

@@ -84,9 +84,15 @@ class SubspaceFit(Fit):
         self._searched = step, E_step
         return gram
 
+    def whole_move(self, direction: Parts) -> Tangent:
+        """To first order, eq. (5) moves the core against its gradient."""
+        return Tangent(direction[0], -self.gradient[1], direction[2])
+
     def moved(self, direction: Parts, t: float) -> Self:
         """Line 4 of Algorithm 4. As the paper advises, (6) steps in where (5) gains too little."""
-        (U, S, V), (xi_U, _, xi_V) = self.point, direction
+        (U, S, V), (xi_U, xi_S, xi_V) = self.point, direction
+        if xi_S.any():
+            return super().moved(direction, t)
         U_new, _, T_U = polar(weighted_sum(1.0, U, t, xi_U))
         V_new, _, T_V = polar(weighted_sum(1.0, V, t, xi_V))
         # U_new is (U + t ξ_U) T_U, so U_newᵀ U = T_U; and likewise for V.

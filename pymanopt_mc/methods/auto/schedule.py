@@ -13,6 +13,8 @@ from pymanopt_mc.methods.run import Outcome, Run
 from pymanopt_mc.methods.support import empty_lines
 from pymanopt_mc.model.posterior import least_noise
 from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
+from pymanopt_mc.optimizers.line_search import exact_search
+from pymanopt_mc.optimizers.secant import SecantSearch
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.sampling import Residual
 
@@ -48,10 +50,10 @@ class _Stopped(Exception):
         self.outcome = stage, reason
 
 
-def _descend(run: Run, start: Stage) -> Stage:
-    """A few steps on one stage's cost."""
-    before = np.inf
-    for steps, (here, size) in enumerate(conjugate_gradients(start)):
+def _descend(run: Run, start: Stage, closing_in: bool) -> Stage:
+    """A few steps on one stage's cost. Only when closing in are they many and short."""
+    before, search = np.inf, SecantSearch() if closing_in else exact_search
+    for steps, (here, size) in enumerate(conjugate_gradients(start, search=search)):
         run.record(here, size)
         if here.relative_residual <= run.rules.tolerance:
             # After a step, the caller revises the beliefs once more, for the noise and the rank.
@@ -70,9 +72,9 @@ def _descend(run: Run, start: Stage) -> Stage:
 
 def _settle(run: Run, beliefs: Beliefs, change: float, least: int = 1) -> Beliefs:
     """Run at least `least` stages, until one changes the beliefs little."""
-    noises = [beliefs.noise]
+    noises, fall = [beliefs.noise], 1.0
     while True:
-        end = _descend(run, beliefs.stage())
+        end = _descend(run, beliefs.stage(), fall < _PLUNGE)
         old, beliefs, arrived = beliefs, end.revised(), end.relative_residual <= run.rules.tolerance
         del end
         noises.append(beliefs.noise)
