@@ -57,10 +57,10 @@ def timed(*functions, repeats=5):
     return in_turns(*(functools.partial(call_time, f) for f in functions), repeats=repeats)
 
 
-def step_time(observations, rank, method, steps=12, summary=np.median, **options):
+def step_time(observations, rank, method, steps=12, summary=np.median, tolerance=0, **options):
     """The time of an iteration. The first has no β to form, and is left out."""
     run = mc.complete(
-        observations, rank, method=method, max_iterations=steps, tolerance=0, **options
+        observations, rank, method=method, max_iterations=steps, tolerance=tolerance, **options
     )
     return summary(np.diff(run.history["time"][1:]))
 
@@ -201,15 +201,17 @@ def overhead(_):
         instance = low_rank(n, n, k, oversampling=5)
         o, H = instance.observations, instance.factors[1]
         A = Residual(o._sampling, None)
-        # An iteration's time is a median, so a pass's must be one too.
-        bare, step = in_turns(
+        # The first steps make one more pass than the later ones, so the mean is over a whole solve.
+        bare, mean, early = in_turns(
             functools.partial(call_time, lambda A=A, H=H: A.times(H), np.median),
-            functools.partial(step_time, o, k, "riemsscrncg", 8),
-            repeats=7,
+            functools.partial(step_time, o, k, "riemsscrncg", 100, np.mean, GOAL),
+            functools.partial(step_time, o, k, "riemsscrncg", 4),
+            repeats=5,
         )
-        measured = f"{1e3 * step:.3g} ms against 3 × {1e3 * bare:.2f} ms"
+        measured = f"{1e3 * mean:.3g} ms against 3 × {1e3 * bare:.2f} ms"
         case = f"{n:,}², rank {k}: a two-factor iteration against three bare passes"
-        at_most(case, measured, step / (3 * bare), 2)
+        at_most(case, measured, mean / (3 * bare), 2)
+        show("the same for the first steps alone", f"{early / (3 * bare):.3g} ×")
 
 
 def _on_threads(count, measure):
