@@ -125,25 +125,26 @@ def _add_cross(A: Any, B: Any, start: int, stop: int, symmetric: bool, out: Any,
 
 
 @kernel
-def _cross(team: int, count: int, A: Any, B: Any, symmetric: bool, out: Any) -> None:
-    """Each part of the rows writes its product below the last, and all are added to the first.
+def _cross(team: int, count: int, A: Any, B: Any, symmetric: bool, sums: Any, out: Any) -> None:
+    """Each part of the rows writes its product below the last in `sums`, and all are then added.
 
     Of a symmetric one only the upper triangle is formed, and then mirrored.
     """
-    k, size = A.shape[1], A.shape[1] * out.shape[1]
+    k, size = A.shape[1], A.shape[1] * sums.shape[1]
     height = max(_NEAREST // (k + B.shape[1]), _LEAST_HEIGHT)
     for part in parts(team, count):
         for e in range(0, size, LANES):
-            store(row(out, part * k), e, zeros())
+            store(row(sums, part * k), e, zeros())
         stop = (part + 1) * len(A) // count
         for i in range(part * len(A) // count, stop, height):
-            _add_cross(A, B, i, min(i + height, stop), symmetric, out, part * k)
+            _add_cross(A, B, i, min(i + height, stop), symmetric, sums, part * k)
     if is_caller(team):
         for part in range(1, count):
             for e in range(0, size, LANES):
-                store(row(out, 0), e, load(row(out, 0), e) + load(row(out, part * k), e))
+                store(row(sums, 0), e, load(row(sums, 0), e) + load(row(sums, part * k), e))
         for a in range(k):
-            store(row(out, a), B.shape[1] - LANES, load(row(out, a), out.shape[1] - LANES))
+            for c in range(0, sums.shape[1], LANES):
+                store(row(out, a), min(c, B.shape[1] - LANES), load(row(sums, a), c))
             for b in range(a * symmetric):
                 out[a, b] = out[b, a]
 
@@ -178,6 +179,9 @@ def _inner(team: int, A: Any, B: Any, out: Any) -> None:
         for e in range(start, stop, LANES):
             even, odd = odd, even + load_before(first, e, stop) * load_before(second, e, stop)
         out[part] = total(even + odd)
+    if is_caller(team):
+        for part in range(1, len(out)):
+            out[0] += out[part]
 
 
 def product(A: Matrix, M: Matrix, base: Matrix = NOTHING) -> Matrix:
@@ -221,9 +225,9 @@ def cross(A: Matrix, B: Matrix) -> Matrix:
         return A.T @ B
     # The parts depend on the shape alone, and their products take far less room than B.
     count = -(-rows // max(STRETCH, 16 * k))
-    out = np.empty((count * k, whole_strips(width)))
-    share(_cross, B.size * (k + 2 * MOVE), count, plain(A), plain(B), A is B, out)
-    return out[:k, :width].copy()
+    sums, out = np.empty((count * k, whole_strips(width))), np.empty((k, width))
+    share(_cross, B.size * (k + 2 * MOVE), count, plain(A), plain(B), A is B, sums, out)
+    return out
 
 
 def _are_large(A: Any, B: Any) -> bool:
@@ -257,4 +261,5 @@ def inner(A: Matrix, B: Matrix) -> np.float64:
         return np.float64(np.vdot(A, B))
     out = np.empty(-(-len(A) // STRETCH))
     share(_inner, 3 * MOVE * A.size, plain(A), plain(B), out)
-    return np.float64(np.add.reduce(out))
+    result: np.float64 = out[0]
+    return result

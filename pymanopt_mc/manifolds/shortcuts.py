@@ -19,6 +19,7 @@ def has_shortcut(manifold: Any, name: str) -> bool:
     for owner in manifold, *type(manifold).__mro__:
         if name in (names := getattr(owner, "__dict__", ())):
             return True
-        if any(map(names.__contains__, _STANDS_FOR[name])):
-            return False
+        for replaced in _STANDS_FOR[name]:
+            if replaced in names:
+                return False
     return False

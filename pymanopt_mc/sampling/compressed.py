@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.linalg.compiler import LANES
-from pymanopt_mc.linalg.padding import padded, scratch, whole_strips, woven
+from pymanopt_mc.linalg.padding import NOTHING, padded, scratch, whole_strips, woven
 from pymanopt_mc.linalg.team import share
 from pymanopt_mc.sampling import kernels
 from pymanopt_mc.sampling.seam import Indices, Side
@@ -186,13 +186,18 @@ class Compressed:
         fitted = len(self) >= _LEAST_FITTED and width <= _WIDEST_FITTED
         return (0,) * (width // LANES * fitted)
 
+    def _room(self, rows: int, width: int, strips: tuple[int, ...]) -> Matrix:
+        """So many rows of scratch for each block. A kernel that has strips uses registers."""
+        return NOTHING if strips else scratch(rows * self._block_count, width)
+
     # A factor is padded one window at a time, which leaves it in the cache for that panel's pass.
 
     def sample(self, left: Matrix, right: Matrix) -> Vector:
         out, width = np.empty((1, len(self))), whole_strips(left.shape[1])
-        room, work = scratch(self._block_count, width), len(self) * width // self.panels
+        strips, work = self._strips(width), len(self) * width // self.panels
+        room = self._room(1, width, strips)
         for window, layout in zip(self.windows, self._layouts, strict=True):
-            factors = left, padded(right[window]), self._strips(width)
+            factors = left, padded(right[window]), strips
             share(kernels.sample, work, *layout[:3], *factors, room, out)
         return out.ravel()
 
@@ -207,7 +212,7 @@ class Compressed:
         # The kernel takes both widths from the strips, or neither.
         strips, other_strips = self._strips(width * fitted), self._strips(breadth * fitted)
         gathered = width if reused else width + breadth
-        room = scratch(2 * self._block_count, gathered)
+        room = self._room(2, gathered, strips + other_strips)
         work = len(self) * (gathered + LANES) // self.panels
         for panel, window in enumerate(self.windows):
             residual = left, padded(right[window]), strips, -data, shift
@@ -220,10 +225,11 @@ class Compressed:
     ) -> Vector:
         """The lower triangle of the Gram matrix. `product` is filled, unless it is None."""
         count, width = self._block_count, whole_strips(2 * right.shape[1])
-        room, out = scratch(4 * count, width), np.empty((self.panels, count, 10))
+        strips, out = self._strips(width), np.empty((self.panels, count, 10))
+        room = self._room(4, width, strips)
         work = len(self) * width * len(lefts) // self.panels
         for panel, window in enumerate(self.windows):
-            terms = self._strips(width), tuple(lefts), woven(right[window], step[window]), scale
+            terms = strips, tuple(lefts), woven(right[window], step[window]), scale
             results = room, product, out[panel]
             share(kernels.line_gram, work, panel, *self._layouts[panel], *terms, *results)
         triangle: Vector = np.add.reduce(out.reshape(-1, 10))
