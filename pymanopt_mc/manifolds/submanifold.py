@@ -1,5 +1,6 @@
 """The geometry of LRGeomCG."""
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from pymanopt_mc.manifolds.orthonormal import (
     shifted_less,
     to_velocity,
 )
+from pymanopt_mc.manifolds.points import Pinned
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
 
@@ -144,13 +146,24 @@ class FixedRankSubmanifold(OrthonormalFactors):
         return []
 
     def _turn(self, point: Parts, near: Parts) -> Matrix:
-        return cross(point[2], near[2])
+        return _cosines(point, near)[1]
+
+
+def _cosines(point: Parts, other: Parts) -> Factors:
+    """UᵀU₊ and VᵀV₊. Between pinned points they are formed once, for all that is carried."""
+    if not (isinstance(point, Pinned) and isinstance(other, Pinned)):
+        return cross(point[0], other[0]), cross(point[2], other[2])
+    # The reference is weak, or each point would keep all those before it alive.
+    if other.frame is None or other.frame[0]() is not point[0]:
+        other.frame = weakref.ref(point[0]), _cosines(tuple(point), other)
+    cosines: Factors = other.frame[1]
+    return cosines
 
 
 def _products(point: Parts, other: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
     """Z V₊, U₊ᵀ Z V₊ and Zᵀ U₊, for the tangent matrix Z at a point and the bases of another."""
     (U, _, V), (U_new, _, V_new), (U_p, M, V_p) = point, other, tangent_vector
-    A_u, B_u, A_v, B_v = cross(U, U_new), cross(U_p, U_new), cross(V, V_new), cross(V_p, V_new)
+    (A_u, A_v), B_u, B_v = _cosines(point, other), cross(U_p, U_new), cross(V_p, V_new)
     C_u, C_v = M.dot(A_v) + B_v, M.T.dot(A_u) + B_u
     middle = A_u.T.dot(C_u) + B_u.T.dot(A_v)
     return products(U, C_u, U_p, A_v), middle, products(V, C_v, V_p, A_u)

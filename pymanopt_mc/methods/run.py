@@ -62,6 +62,7 @@ class Run(Monitor):
             )
         rms = bounded.norm / np.sqrt(bounded.total_weight) or 1.0
         self.sampling = bounded.scaled(1 / rms)
+        self.sampling.norm = float(bounded.norm / rms)  # spares a pass
         self.units: Vector = np.full(data.shape[1], largest * rms)
         self.standardized = False
         self.posterior: Callable[[Any, Vector], Posterior] | None = None
