@@ -1,6 +1,7 @@
 """Factorisations of thin and of small matrices."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -80,15 +81,19 @@ def qr(A: Matrix) -> Factors:
     return product(B, T), R
 
 
+@lru_cache(maxsize=4)
+def _identity(k: int) -> Matrix:
+    return np.eye(k)
+
+
 def polar(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     """(P, Q, Q⁻¹) such that A = P Q, with orthonormal columns in P and Q symmetric."""
     # Most steps of a descent leave A close to orthonormal, and its Gram matrix is then enough.
-    gram, identity = cross(A, A), np.eye(A.shape[1])
+    gram, identity = cross(A, A), _identity(A.shape[1])
     half = (gram - identity) / 2
     if np.vdot(half, half) < _SERIES**2:
-        square = half.dot(half)
-        inverse = identity - half + 1.5 * square
-        return product(A, inverse), identity + half - square / 2, inverse
+        inverse = identity + half.dot(1.5 * half - identity)
+        return product(A, inverse), gram.dot(inverse), inverse
     if found := eigh(gram):
         squares, W = found
         if 0 < squares[-1] < _ONE_ROUND**2 * squares[0]:

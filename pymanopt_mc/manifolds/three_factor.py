@@ -1,9 +1,12 @@
 """The geometry of R3MC and A-R3MC."""
 
+from typing import Any
+
 import numpy as np
 
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix, Vector
+from pymanopt_mc.linalg.compiler import kernel
 from pymanopt_mc.linalg.dense import deferred, polar, sym
 from pymanopt_mc.linalg.thin import cross, product, products
 from pymanopt_mc.manifolds.orthonormal import (
@@ -72,25 +75,10 @@ class FixedRankThreeFactor(OrthonormalFactors):
         """(M_U, Z_S, M_V), for the projection (vector_U + U M_U, Z_S, vector_V + V M_V)."""
         (U, S, V), (Z_U, Z_S, Z_V) = point, vector
         L, s, W, _ = core(S)
-        C_S, s = L.T.dot(Z_S).dot(W) / s[0], s / s[0]
-        a, c, squares = _sums_of_squares(s), s[:, None] * s, s * s
-
-        def side(C: Matrix, C_S: Matrix) -> tuple[Matrix, Matrix]:
-            """T, and twice the right-hand side of the equation for Ω."""
-            T = squares[:, None] * (C + C.T) / a
-            b = (C - T) * squares + s[:, None] * C_S
-            return T, b - b.T
-
-        T_U, b_1 = side(_turned(L.T, cross(U, Z_U)), C_S.T)
-        T_V, b_2 = side(_turned(W.T, cross(V, Z_V)), C_S)
-        # The sum and the difference of the two equations each have one unknown.
-        mean, half = (b_1 + b_2) / (4 * (a - c)), (b_1 - b_2) / (4 * (a + c))
-        Omega_1, Omega_2 = mean + half, mean - half
-        return (
-            -_turned(L, T_U + Omega_1),
-            Z_S + _turned(L, Omega_1).dot(S) - S.dot(_turned(W, Omega_2)),
-            -_turned(W, T_V + Omega_2),
-        )
+        C_U, C_V = _turned(L.T, cross(U, Z_U)), _turned(W.T, cross(V, Z_V))
+        C_S, M = L.T.dot(Z_S).dot(W), np.empty((3, len(s), len(s)))
+        _lyapunov(s, C_U, C_S, C_V, M)
+        return _turned(L, M[0]), Z_S + L.dot(M[1]).dot(W.T), _turned(W, M[2])
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
         """Take polar factors U + ξ_U = P₁Q₁ and V + ξ_V = P₂Q₂.
@@ -143,6 +131,27 @@ class FixedRankThreeFactor(OrthonormalFactors):
     def _covector(self, point: Parts, tangent_vector: Parts) -> Parts:
         S, (Z_U, Z_S, Z_V) = point[1], tangent_vector
         return Z_U @ S @ S.T, Z_S, Z_V @ S.T @ S
+
+
+@kernel
+def _lyapunov(s: Vector, C_U: Matrix, C_S: Matrix, C_V: Matrix, out: Any) -> None:
+    """−(T_U + Ω₁), Ω₁S − SΩ₂ and −(T_V + Ω₂) from Uᵀξ_U, ξ_S and Vᵀξ_V, in the singular bases.
+
+    It is compiled because dozens of array operations on k × k matrices would be mostly overhead.
+    """
+    for i in range(len(s)):
+        for j in range(len(s)):
+            p, q = s[i] / s[0], s[j] / s[0]
+            a, c = p * p + q * q, p * q
+            T_U, T_V = p * p * (C_U[i, j] + C_U[j, i]) / a, p * p * (C_V[i, j] + C_V[j, i]) / a
+            # Twice the right-hand sides of the equations for Ω₁ and Ω₂.
+            b_1 = q * q * C_U[i, j] - p * p * C_U[j, i] + (p * C_S[j, i] - q * C_S[i, j]) / s[0]
+            b_2 = q * q * C_V[i, j] - p * p * C_V[j, i] + (p * C_S[i, j] - q * C_S[j, i]) / s[0]
+            # Their sum and their difference each have one unknown.
+            mean, half = (b_1 + b_2) / (4 * (a - c)), (b_1 - b_2) / (4 * (a + c))
+            Omega_1, Omega_2 = mean + half, mean - half
+            out[0, i, j], out[2, i, j] = -T_U - Omega_1, -T_V - Omega_2
+            out[1, i, j] = Omega_1 * s[j] - s[i] * Omega_2
 
 
 def _sums_of_squares(s: Vector) -> Matrix:
