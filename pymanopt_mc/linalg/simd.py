@@ -84,7 +84,8 @@ def store(call: Call) -> None:
 def _strip_before(call: Call) -> tuple[Any, Any, Any]:
     """For the arguments (row, c, end): the strip's address, its room, and a branch on that.
 
-    A whole strip takes the first branch. Older AMD processors are slow at any move with a mask.
+    A whole strip takes the first branch, which needs no mask. Without AVX-512, AMD's processors
+    take dozens of steps over a masked store, and Zen 1 is slow at a masked load too.
     """
     call.keep_loops_rolled()
     builder, room = call.builder, call.builder.sub(call.integer(2), call.integer(1))
@@ -113,7 +114,6 @@ def store_before(call: Call) -> None:
     with branch as (whole, partial):
         with whole:
             call.store(start, vector)
-        # Without AVX-512, AMD's processors take dozens of steps over a store with a mask.
         with partial:
             for lane in range(LANES - 1):
                 with builder.if_then(builder.icmp_signed(">", room, I64(lane))):
