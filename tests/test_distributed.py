@@ -118,6 +118,8 @@ def test_every_operation_agrees(remote, local):
                     yield from side
             yield from each.sums(H, G)
             yield each.line_gram([G, G1, G2], H, H1)
+            yield from each.gradient_change((G, H), (G1, H1), (0, 1))
+            yield from each.gradient_change((G, H), (None, H1), (0,))
             yield from (each.gram_blocks(H, 0), each.gram_blocks(G, 1))
             yield from (*each.counts, each.extremes(), each.norm, each.total_weight)
 

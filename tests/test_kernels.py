@@ -91,6 +91,23 @@ def check_line_gram(case, k, count):
         close(product, (case.W * terms[0]) @ step)
 
 
+def check_gradient_change(case, k):
+    (left, d_left), (right, d_right) = case.draw((2, case.m, k)), case.draw((2, case.n, k))
+    E, change = case.W * (left @ right.T - case.A), case.sampling.gradient_change
+    by_left, by_right = case.W * (d_left @ right.T), case.W * (left @ d_right.T)
+    rows, columns = change((left, right), (d_left, d_right), (0, 1))
+    close(rows, (by_left + by_right) @ right + E @ d_right)
+    close(columns, (by_left + by_right).T @ left + E.T @ d_left)
+    close(*change((left, right), (None, d_right), (0,)), by_right @ right + E @ d_right)
+    close(*change((left, right), (d_left, None), (1,)), by_left.T @ left + E.T @ d_left)
+
+
+@quick
+@given(cases(), ranks)
+def test_gradient_change(case, k):
+    check_gradient_change(case, k)
+
+
 @quick
 @given(cases(), st.just(0) | ranks, st.just(0) | ranks, st.integers(-1, 2), st.integers(0, 1))
 def test_multiply(case, k, width, data, shift):
@@ -116,6 +133,7 @@ def test_several_blocks_give_the_same_sums(weighted, panels):
         assert order._block_count > 3 if panels == "one panel" else order.panels > 3
     check_multiply(case, 11, 3, -1.0, 0.25)
     check_line_gram(case, 11, 2)
+    check_gradient_change(case, 11)
     data, left, right = case.data, case.draw((case.m, 3)), case.draw((case.n, 3))
     close(Pattern(data._in_order).sample(left, right), (left @ right.T)[data.rows, data.columns])
 
@@ -132,6 +150,7 @@ def test_kernels_compiled_for_a_width_agree_with_the_general_ones(k, weighted):
             *case.sampling.multiply(None, (other, None))[0],
             *case.sampling.line_gram_and_product([left, step], right, other),
             case.sampling.line_gram([left, step, bend], right, other),
+            *case.sampling.gradient_change((left, right), (step, other), (0,)),
             Pattern(case.data._in_order).sample(left, right),
         ]
 

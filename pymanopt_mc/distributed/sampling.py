@@ -10,7 +10,7 @@ import numpy as np
 from pymanopt_mc.distributed.rounds import Shards
 from pymanopt_mc.distributed.shard import Shard
 from pymanopt_mc.linalg.arrays import Factors, Matrix
-from pymanopt_mc.sampling.seam import Indices, Sampling, Side, Transform
+from pymanopt_mc.sampling.seam import Indices, Pair, Sampling, Side, Transform
 
 
 class ShardedSampling(Sampling):
@@ -41,7 +41,7 @@ class ShardedSampling(Sampling):
     def multiply(
         self,
         factors: Factors | None,
-        others: tuple[Matrix | None, Matrix | None],
+        others: Pair,
         *,
         data: float = -1.0,
         shift: float = 0.0,
@@ -65,6 +65,11 @@ class ShardedSampling(Sampling):
         arguments = [(own, right, right_step) for own in zip(*map(self._cut, lefts), strict=True)]
         gram: Matrix = reduce(np.add, self._round("line_gram", arguments))
         return gram
+
+    def gradient_change(self, factors: Factors, steps: Pair, axes: Sequence[int]) -> list[Matrix]:
+        owns = zip(self._cut(factors[0]), self._cut(steps[0]), strict=True)
+        arguments = [((left, factors[1]), (step, steps[1]), axes) for left, step in owns]
+        return list(map(_join, zip(*self._round("gradient_change", arguments), strict=True), axes))
 
     def gram_blocks(self, factor: Matrix, axis: int) -> Matrix:
         factors = self._cut(factor) if axis else [factor] * len(self._shards)

@@ -231,6 +231,13 @@ def spread(call: Call) -> Any:
 
 
 @instruction(TILE)
+def spread_pairs(call: Call) -> Any:
+    """spread_pairs(a, b): the tile whose strip e is (a[e], a[e], b[e], b[e])."""
+    (a, b), lanes = call.values, [[e, e, LANES + e, LANES + e] for e in range(LANES)]
+    return call.pack([call.shuffle(a, b, strip) for strip in lanes])
+
+
+@instruction(TILE)
 def multiply_add(call: Call) -> Any:
     """multiply_add(total, tile, strip): total + tile * strip[None, :]."""
     pairs = zip(call.parts(0), call.parts(1), strict=True)

@@ -15,7 +15,6 @@ from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.blocks import diagonals, factorize
 from pymanopt_mc.linalg.dense import EPSILON, complement, implicit_qr
-from pymanopt_mc.linalg.padding import beside
 from pymanopt_mc.linalg.thin import product
 from pymanopt_mc.problems.evaluation import Fit
 from pymanopt_mc.sampling import Residual, Sampling
@@ -112,18 +111,15 @@ class EliminatedFit(Fit):
 
     def right_change(self, H: Matrix) -> Matrix:
         """W_(U,H), the derivative of W_U along H, eq. (3.62)."""
-        U, W = self.factors
-        (moved,) = self.sampling.multiply((H, W), (None, U), data=0.0)
-        change: Matrix = self.blocks.solve(-self.residual.transposed_times(H) - moved.product)
+        # W's gradient stays zero, so its change with W must cancel its change with U.
+        (with_U,) = self.sampling.gradient_change(self.factors, (-H, None), (1,))
+        change: Matrix = self.blocks.solve(with_U)
         return change
 
     def hessian(self, tangent_vector: Matrix) -> Matrix:
         """Eq. (3.45)."""
-        (U, W), H = self.factors, tangent_vector
-        W_H = self.right_change(H)
-        velocity = beside(H, U), beside(W, W_H)
-        (moved,) = self.sampling.multiply(velocity, (W, None), data=0.0)
-        sampled = moved.product + self.residual.times(W_H)
+        U, H = self.point, tangent_vector
+        (sampled,) = self.sampling.gradient_change(self.factors, self.velocity(H), (0,))
         return complement(U, product(H, self.ridge * self.grams[1], sampled))
 
     def model_hessian(self, tangent_vector: Matrix) -> Matrix:

@@ -172,13 +172,10 @@ class Fit(Evaluation):
 
     def euclidean_hessian(self, tangent_vector: Any) -> Any:
         """The derivative of `euclidean_gradient` along a tangent."""
-        (left, right), (G_left, G_right) = self.factors, self.grams
-        d_left, d_right = self.velocity(tangent_vector)
-        velocity = beside(d_left, left), beside(right, d_right)
-        from_residual = self.sampling.multiply(velocity, (right, left), data=0.0)
-        from_factors = self.sampling.multiply(self.factors, (d_right, d_left))
-        change = [a.product + b.product for a, b in zip(from_residual, from_factors, strict=True)]
+        d_left, d_right = velocity = self.velocity(tangent_vector)
+        change = self.sampling.gradient_change(self.factors, velocity, (0, 1))
         if self.ridge:
+            (left, right), (G_left, G_right) = self.factors, self.grams
             C_left, C_right = left.T @ d_left, right.T @ d_right
             change[0] += self.ridge * (d_left @ G_right + left @ (C_right + C_right.T))
             change[1] += self.ridge * (d_right @ G_left + right @ (C_left + C_left.T))

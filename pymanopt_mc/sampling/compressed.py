@@ -235,6 +235,18 @@ class Compressed:
         triangle: Vector = np.add.reduce(out.reshape(-1, 10))
         return triangle[: (len(lefts) + 1) * (len(lefts) + 2) // 2]
 
+    def gradient_change(
+        self, lefts: Sequence[Matrix], rights: Sequence[Matrix], scale: float
+    ) -> Matrix:
+        right, step = rights
+        out, width = np.empty(lefts[0].shape), whole_strips(2 * right.shape[1])
+        strips, work = self._strips(width), len(self) * width * (len(lefts) + 1) // self.panels
+        room = self._room(3, width, strips)
+        for panel, window in enumerate(self.windows):
+            terms = strips, tuple(lefts), woven(right[window], step[window]), scale
+            share(kernels.gradient_change, work, panel, *self._layouts[panel], *terms, room, out)
+        return out
+
     def gram_blocks(self, factor: Matrix) -> Matrix:
         k = factor.shape[1]
         out = np.empty((self.shape[0], k * (k + 1) // 2))

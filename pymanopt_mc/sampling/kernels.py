@@ -35,6 +35,7 @@ from pymanopt_mc.linalg.simd import (
     splat,
     spread,
     spread_column,
+    spread_pairs,
     store,
     store_before,
     times,
@@ -115,10 +116,9 @@ def _dots(tile: Any, own: Any, rows: Any, width: int, later: Any = None, half: A
 
 @inlined
 def _add_rows(
-    sums: Any, batch: Any, rows: Any, width: int, later: Any = None, half: Any = None
+    sums: Any, factors: Any, rows: Any, width: int, later: Any = None, half: Any = None
 ) -> None:
-    """sums[:width] += batch @ rows."""
-    factors = spread(batch)
+    """Add the rows to sums[:width], each times its strip of the tile `factors`."""
     for c in range(0, width, LANES):
         _ask(later, c, half)
         store(sums, c, combine(load(sums, c), factors, gather(rows, c)))
@@ -213,10 +213,10 @@ def multiply(
                 weighted = keep_first(load_entries(weights, e) * r, stop - e)
                 square = square + weighted * r
                 if other is None:
-                    _add_rows(sums, weighted, rows, breadth, later, 1)
+                    _add_rows(sums, spread(weighted), rows, breadth, later, 1)
                 else:
                     rows, later = _now_and_later(other, breadth, indices, e)
-                    _add_rows(sums, weighted, rows, breadth, later)
+                    _add_rows(sums, spread(weighted), rows, breadth, later)
             squares[i] = total(square) + (squares[i] if panel else 0.0)
             _hand_in(sums, breadth, product, i, panel)
 
@@ -245,10 +245,11 @@ def _line_terms(L0: Any, L1: Any, L2: Any, cubic: bool, rows: Any, later: Any, w
 
 
 @inlined
-def _unweave(room: Any, width: int) -> None:
-    """Move the second matrix's columns of a woven row to its start."""
+def _unweave(room: Any, width: int, both: bool) -> None:
+    """Move the second matrix's columns of a woven row to its start, or the sums of both."""
     for c in range(0, width, 2 * LANES):
-        store(room, c // 2, halves(load(room, c), load(room, min(c + LANES, width - LANES)))[1])
+        first, second = halves(load(room, c), load(room, min(c + LANES, width - LANES)))
+        store(room, c // 2, first + second if both else second)
 
 
 @kernel
@@ -300,14 +301,57 @@ def line_gram(
                 if cubic:
                     g3 = multiply_add(g3, r, w * r[3])
                 if product is not None:
-                    _add_rows(sums, w * r[0], rows, width)
+                    _add_rows(sums, spread(w * r[0]), rows, width)
             if product is not None:
-                _unweave(sums, width)
+                _unweave(sums, width, False)
                 _hand_in(sums, width // 2, product, i, panel)
         # LLVM never forms the products that are not used here.
         store(row(out, block), 0, row_sums((g0[0], g1[0], g1[1], g2[0])))
         store(row(out, block), LANES, row_sums((g2[1], g2[2], g3[0], g3[1])))
         out[block, 2 * LANES], out[block, 2 * LANES + 1] = total(g3[2]), total(g3[3])
+
+
+@kernel
+def gradient_change(
+    team: int,
+    panel: int,
+    blocks: Any,
+    starts: Any,
+    indices: Any,
+    values: Any,
+    weights: Any,
+    strips: Any,
+    lefts: Any,
+    rights: Any,
+    scale: float,
+    scratch: Any,
+    out: Any,
+) -> None:
+    """out[i] = Σ_j w_ij (r₁ R₀[j] + r₀ R₁[j]), for the first two terms of `line_gram`'s line.
+
+    If the left factor does not move, `lefts` has one term. A block has three rows of `scratch`.
+    """
+    moving, width = len(lefts) == 2, LANES * len(strips) or rights.shape[1]
+    for block in parts(team, len(blocks) - 1):
+        L0 = workspace(scratch, 3 * block, strips)
+        L1 = workspace(scratch, 3 * block + 1, strips)
+        sums = workspace(scratch, 3 * block + 2, strips)
+        for i in range(blocks[block], blocks[block + 1]):
+            _fill_twice(L0, width, lefts[0], i)
+            if moving:
+                _fill_twice(L1, width, lefts[-1], i)
+            _clear(sums, width)
+            start, stop = starts[i], starts[i + 1]
+            for e in range(start, stop, LANES):
+                rows, later = _now_and_later(rights, width, indices, e)
+                r0, r1 = half_sums(_dots(zero_tile(), L0, rows, width, later, 0))
+                if moving:
+                    r1 = r1 + half_sums(_dots(zero_tile(), L1, rows, width))[0]
+                r0, w = r0 - splat(scale) * _values(values, e), load_entries(weights, e)
+                factors = spread_pairs(keep_first(w * r1, stop - e), keep_first(w * r0, stop - e))
+                _add_rows(sums, factors, rows, width, later, 1)
+            _unweave(sums, width, True)
+            _hand_in(sums, width // 2, out, i, panel)
 
 
 @kernel

@@ -9,7 +9,7 @@ from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.blocks import unpack
 from pymanopt_mc.linalg.padding import plain
 from pymanopt_mc.sampling.compressed import Compressed
-from pymanopt_mc.sampling.seam import Indices, Sampling, Side, Transform
+from pymanopt_mc.sampling.seam import Indices, Pair, Sampling, Side, Transform
 
 
 class LocalSampling(Sampling):
@@ -42,7 +42,7 @@ class LocalSampling(Sampling):
     def multiply(
         self,
         factors: Factors | None,
-        others: tuple[Matrix | None, Matrix | None],
+        others: Pair,
         *,
         data: float = -1.0,
         shift: float = 0.0,
@@ -79,6 +79,16 @@ class LocalSampling(Sampling):
         )
         gram: Matrix = unpack(triangle[None], len(lefts) + 1)[0]
         return gram
+
+    def gradient_change(self, factors: Factors, steps: Pair, axes: Sequence[int]) -> list[Matrix]:
+        lines = [[factor] for factor in self._pair(factors)]
+        for axis, step in enumerate(steps):
+            if step is not None:
+                lines[axis].append(plain(self._checked(step, axis, factors[0].shape[1])))
+        return [
+            self._order(axis).gradient_change(lines[axis], lines[1 - axis], self._scale)
+            for axis in axes
+        ]
 
     def gram_blocks(self, factor: Matrix, axis: int) -> Matrix:
         return self._order(axis).gram_blocks(self._checked(factor, 1 - axis))

@@ -15,6 +15,7 @@ from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 
 Indices = NDArray[np.integer]
+Pair = tuple[Matrix | None, Matrix | None]
 # (rows, columns, values, weights) to new (values, weights); weights may be None, for all ones.
 Transform = Callable[[Indices, Indices, Vector, Vector | None], tuple[Vector, Vector | None]]
 
@@ -35,7 +36,7 @@ class Sampling(ABC):
     def multiply(
         self,
         factors: Factors | None,
-        others: tuple[Matrix | None, Matrix | None],
+        others: Pair,
         *,
         data: float = -1.0,
         shift: float = 0.0,
@@ -53,6 +54,16 @@ class Sampling(ABC):
     @abstractmethod
     def line_gram(self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix) -> Matrix:
         """The weighted Gram matrix of the terms in t of (Σ tᵖ lefts[p])(right + t step)ᵀ − A."""
+
+    @abstractmethod
+    def gradient_change(self, factors: Factors, steps: Pair, axes: Sequence[int]) -> list[Matrix]:
+        """The derivatives of E right (axis 0) and Eᵀ left, for E = w ∘ (left rightᵀ − A).
+
+        Args:
+            factors: The pair (left, right).
+            steps: Their derivatives. None stands for zero, if only that factor's axis is wanted.
+            axes: Which of the two are wanted.
+        """
 
     @abstractmethod
     def gram_blocks(self, factor: Matrix, axis: int) -> Matrix:
@@ -178,7 +189,7 @@ class Transposed(Sampling):
     def multiply(
         self,
         factors: Factors | None,
-        others: tuple[Matrix | None, Matrix | None],
+        others: Pair,
         *,
         data: float = -1.0,
         shift: float = 0.0,
@@ -189,6 +200,9 @@ class Transposed(Sampling):
     def line_gram(self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix) -> Matrix:
         left, left_step = lefts
         return self._source.line_gram((right, right_step), left, left_step)
+
+    def gradient_change(self, factors: Factors, steps: Pair, axes: Sequence[int]) -> list[Matrix]:
+        return self._source.gradient_change(factors[::-1], steps[::-1], [1 - axis for axis in axes])
 
     def gram_blocks(self, factor: Matrix, axis: int) -> Matrix:
         return self._source.gram_blocks(factor, 1 - axis)
