@@ -10,13 +10,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pymanopt_mc.errors import ConvergenceWarning, DataWarning
     from pymanopt_mc.io import read
-    from pymanopt_mc.manifolds import (
-        ColumnSpace,
-        FixedRankSubmanifold,
-        FixedRankThreeFactor,
-        FixedRankTwoFactor,
-        ScaledBiGrassmann,
-    )
+    from pymanopt_mc.manifolds.bi_grassmann import ScaledBiGrassmann
+    from pymanopt_mc.manifolds.column_space import ColumnSpace
+    from pymanopt_mc.manifolds.submanifold import FixedRankSubmanifold
+    from pymanopt_mc.manifolds.three_factor import FixedRankThreeFactor
+    from pymanopt_mc.manifolds.two_factor import FixedRankTwoFactor
     from pymanopt_mc.methods.complete import complete
     from pymanopt_mc.model.completion import Completion, load
     from pymanopt_mc.model.problem import CompletionProblem
@@ -55,8 +53,11 @@ __all__ = [
 _HOMES = {
     "errors": "ConvergenceWarning DataWarning",
     "io": "read",
-    "manifolds": "ColumnSpace FixedRankSubmanifold FixedRankThreeFactor FixedRankTwoFactor "
-    "ScaledBiGrassmann",
+    "manifolds.bi_grassmann": "ScaledBiGrassmann",
+    "manifolds.column_space": "ColumnSpace",
+    "manifolds.submanifold": "FixedRankSubmanifold",
+    "manifolds.three_factor": "FixedRankThreeFactor",
+    "manifolds.two_factor": "FixedRankTwoFactor",
     "methods.complete": "complete",
     "model.completion": "Completion load",
     "model.problem": "CompletionProblem",

@@ -66,8 +66,13 @@ def _quota() -> int | None:
     return None
 
 
-@cache
 def _blas() -> Any:
+    return _find_blas("scipy.linalg" in sys.modules)
+
+
+@cache
+def _find_blas(_with_scipy: bool) -> Any:
+    """The search is slow, so it is repeated only once SciPy has brought its own library."""
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -9,7 +9,7 @@ from geometries import dense
 from numpy.testing import assert_allclose
 
 import pymanopt_mc as mc
-from pymanopt_mc.methods.complete import METHODS
+from pymanopt_mc.methods.complete import METHODS, recipe
 from pymanopt_mc.synthetic import low_rank
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymanopt_mc.ConvergenceWarning")
@@ -50,8 +50,8 @@ VARIANTS = [
 ]
 OPTIONS = [
     (method, name)
-    for method, recipe in METHODS.items()
-    for name, parameter in inspect.signature(recipe).parameters.items()
+    for method in METHODS
+    for name, parameter in inspect.signature(recipe(method)).parameters.items()
     if method != "auto" and parameter.kind is parameter.KEYWORD_ONLY
 ]
 

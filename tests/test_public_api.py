@@ -15,7 +15,7 @@ import pytest
 
 import pymanopt_mc as mc
 from pymanopt_mc.cli.arguments import make_parser
-from pymanopt_mc.methods.complete import METHODS
+from pymanopt_mc.methods.complete import METHODS, recipe
 
 ROOT = Path(__file__).parents[1]
 PIN = ROOT / "tests" / "fixtures" / "public_api.txt"
@@ -97,12 +97,12 @@ def python_interface():
 
 def method_options():
     yield "# The options of each method"
-    for name, recipe in METHODS.items():
+    for name in METHODS:
         # The refusal of an unknown option lists the valid ones, the recipe's and the shared.
         with pytest.raises(ValueError, match="its options are") as refusal:
             mc.complete([[1.0]], 1, method=name, unknown=None)
         options = re.search(r"its options are (.*?)\.", str(refusal.value))[1].split(", ")
-        own = inspect.signature(recipe).parameters
+        own = inspect.signature(recipe(name)).parameters
         yield f"{name}: " + ", ".join(f"{o}={own[o].default!r}" if o in own else o for o in options)
 
 

@@ -246,6 +246,28 @@ def test_a_fit_of_an_array_loads_neither_pandas_nor_an_extra():
     assert run_python(code) == "[]"
 
 
+def test_auto_loads_neither_pymanopt_nor_scipys_algebra_whose_blas_is_limited_later():
+    code = """
+        import sys
+        import threadpoolctl
+        import pymanopt_mc as mc
+
+        def note(_):
+            libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+            counts.update(library["num_threads"] for library in libraries)
+
+        table, counts = [[1, 2, 3], [2, 4, 6.1], [3, 6.2, float("nan")]], set()
+        mc.complete(table).predict(2, 2, return_std=True)
+        # Numba's compiler imports it too.
+        early = "scipy.linalg" in sys.modules and "numba.np.arraymath" not in sys.modules
+        print("pymanopt" in sys.modules, early)
+        mc.complete(table, 1, method="varpro", callback=note)
+        print(counts)
+    """
+    for _ in "compiling", "cached":
+        assert run_python(code).split() == ["False", "False", "{1}"]
+
+
 def test_kernels_run_without_a_writable_cache():
     code = """
         import tempfile
@@ -262,6 +284,24 @@ def test_kernels_run_without_a_writable_cache():
         print(product, blocks._apply.stats.cache_path)
     """
     assert run_python(code) == "[[3. 5.]] None"
+
+
+def test_code_that_was_cached_under_other_types_is_compiled_again(tmp_path):
+    (tmp_path / "first.py").write_text(
+        "from pymanopt_mc.linalg.compiler import kernel\n@kernel\ndef first(a): return a[0]"
+    )
+    code = f"""
+        import sys
+        sys.path.insert(0, {str(tmp_path)!r})
+        import numpy as np
+        from first import first
+        print(first(np.ones(2)), first(np.ones(2, np.int64)))
+    """
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert run_python(code, **cache) == "1.0 1"
+    floats, integers = sorted(tmp_path.rglob("*.nbc"))
+    shutil.copy(integers, floats)
+    assert run_python(code, **cache) == "1.0 1"
 
 
 def test_a_cached_kernel_needs_no_compiler_until_an_instruction_changes(tmp_path):

@@ -47,11 +47,18 @@ LIKE_FIRST = object()
 
 
 def _adjust(cache: Any) -> None:
-    """Mend two habits of Numba's cache, as long as its private parts are the known ones."""
+    """Mend three habits of Numba's cache, as long as its private parts are the known ones."""
     # Before reading, it loads the whole compiler, which takes a sixth of a second in each process.
     # Code without reference counts needs none of that.
-    if os.name == "posix" and hasattr(cache, "_load_overload"):
-        cache.load_overload = cache._load_overload
+    lean = os.name == "posix" and hasattr(cache, "_load_overload")
+    read = cache._load_overload if lean else cache.load_overload
+
+    def load(arguments: Any, context: Any) -> Any:
+        # Processes that compile a kernel at once can file one's code under the other's types.
+        found = read(arguments, context)
+        return found if found and found.signature.args == tuple(arguments) else None
+
+    cache.load_overload = load
     # It watches a kernel's own file, and not those of the instructions compiled into it.
     index: Any = getattr(cache, "_cache_file", None)
     if hasattr(index, "_source_stamp"):
@@ -66,7 +73,8 @@ def kernel(function: Callable[..., Any]) -> Any:
         compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:
         return numba.njit(function, **options)
-    _adjust(getattr(compiled, "_cache", None))
+    if hasattr(cache := getattr(compiled, "_cache", None), "load_overload"):
+        _adjust(cache)
     return compiled
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.small import cholesky, eigh, svd
+from pymanopt_mc.linalg.compiler import kernel
+from pymanopt_mc.linalg.padding import plain
 from pymanopt_mc.linalg.thin import cross, inner, product, products
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -53,18 +54,37 @@ def complement(U: Matrix, Z: Matrix, M: Matrix | None = None) -> Matrix:
     return product(U, C, Z) if M is None else products(Z, M, U, C.dot(M))
 
 
+@kernel
+def _cholesky(gram: Matrix, R: Matrix, T: Matrix) -> float:
+    """Write the triangle with RᵀR = gram and its inverse over zeros, and return its condition.
+
+    That is estimated from the inverse of the equilibrated triangle. It is not finite if R is not.
+    """
+    squares = 0.0
+    for j in range(len(gram)):
+        for i in range(j + 1):
+            rest = gram[i, j]
+            for p in range(i):
+                rest -= R[p, i] * R[p, j]
+            R[i, j] = rest * T[i, i] if i < j else math.sqrt(rest)
+        for i in range(j + 1):
+            rest = 1.0 if i == j else 0.0
+            for p in range(i, j):
+                rest -= T[i, p] * R[p, j]
+            T[i, j] = rest / R[j, j]
+            squares += gram[i, i] * T[i, j] * T[i, j]
+    return math.sqrt(squares / len(gram))
+
+
 def implicit_qr(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     """Return (B, T, R) such that Q = B T and R are the thin QR factors of A.
 
     R has no negative diagonal entry. Leaving Q as a product lets the caller fold T into its own
     small matrices, which saves a pass over a tall one.
     """
-    gram = cross(A, A)
-    if A.shape[0] >= A.shape[1] > 0 and (factors := cholesky(gram)):
-        R, T = factors
-        # The inverse of the equilibrated triangle bounds the condition number.
-        with np.errstate(over="ignore", invalid="ignore"):
-            condition = math.sqrt(np.vdot(T * gram.diagonal()[:, None], T) / len(R))
+    if A.shape[0] >= (k := A.shape[1]) > 0:
+        R, T = np.zeros((k, k)), np.zeros((k, k))
+        condition = _cholesky(plain(cross(A, A)), R, T)
         if condition < _ONE_ROUND:
             return A, T, R
         if condition < _TWO_ROUNDS:
@@ -94,14 +114,14 @@ def polar(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     if np.vdot(half, half) < _SERIES**2:
         inverse = identity + half.dot(1.5 * half - identity)
         return product(A, inverse), gram.dot(inverse), inverse
-    if found := eigh(gram):
-        squares, W = found
+    if np.vdot(gram, gram) < np.inf:
+        squares, W = np.linalg.eigh(gram)
         if 0 < squares[-1] < _ONE_ROUND**2 * squares[0]:
             s = np.sqrt(squares)
             inverse = (W / s).dot(W.T)
             return product(A, inverse), (W * s).dot(W.T), inverse
     B, T, R = implicit_qr(A)
-    L, s, Wt = svd(R)
+    L, s, Wt = np.linalg.svd(R)
     return product(B, T @ L @ Wt), (Wt.T * s) @ Wt, (Wt.T / invertible(s)) @ Wt
 
 
@@ -109,7 +129,7 @@ def factored_svd(left: Matrix, right: Matrix) -> tuple[Matrix, Vector, Matrix]:
     """Return (U, s, V) with U diag(s) Vᵀ = left rightᵀ."""
     B_left, T_left, R_left = implicit_qr(left)
     B_right, T_right, R_right = implicit_qr(right)
-    L, s, Wt = svd(R_left @ R_right.T)
+    L, s, Wt = np.linalg.svd(R_left @ R_right.T, full_matrices=False)
     return product(B_left, T_left @ L), s, product(B_right, T_right @ Wt.T)
 
 

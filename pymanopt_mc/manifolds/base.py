@@ -1,4 +1,4 @@
-"""What the geometries share."""
+"""What the geometries share as manifolds of Pymanopt."""
 
 from abc import abstractmethod
 from typing import Any
@@ -7,12 +7,13 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_mc.errors import check_count, check_rank
-from pymanopt_mc.linalg.arrays import Factors, Matrix
+from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.manifolds.spaces import Factored, Space
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState, generator
 
 
-class Geometry(Manifold):  # type: ignore[misc]
+class Geometry(Space, Manifold):  # type: ignore[misc]
     """A manifold whose points and tangents are arrays of given shapes, with its own generator."""
 
     def __init__(
@@ -42,9 +43,6 @@ class Geometry(Manifold):  # type: ignore[misc]
     def _point(self, left: Matrix, right: Matrix) -> Any:
         """The point for the matrix left rightᵀ, lifted to full rank if it falls short."""
 
-    def norm(self, point: Any, tangent_vector: Any) -> np.float64:
-        return np.float64(np.sqrt(self.inner_product(point, tangent_vector, tangent_vector)))
-
     def zero_vector(self, point: Any) -> Any:
         return self._pack([np.zeros(shape) for shape in self._shapes])
 
@@ -69,14 +67,6 @@ class Geometry(Manifold):  # type: ignore[misc]
     def to_tangent_space(self, point: Any, vector: Any) -> Any:
         return self.projection(point, vector)
 
-    def transport(self, point_a: Any, point_b: Any, tangent_vector_a: Any) -> Any:
-        """Project the vector's arrays at the new point."""
-        return self.projection(point_b, tangent_vector_a)
-
-    def _overlap(self, point_a: Any, point_b: Any, vector_a: Any, vector_b: Any) -> np.float64:
-        """⟨transported vector_a, vector_b⟩. The projection is orthogonal, so it can be left out."""
-        return np.float64(self.inner_product(point_b, vector_a, vector_b))
-
     def _covector(self, point: Any, tangent_vector: Any) -> Parts | None:
         """A Euclidean gradient, blind to the quotient's group, with this Riemannian gradient.
 
@@ -85,11 +75,8 @@ class Geometry(Manifold):  # type: ignore[misc]
         return None
 
 
-class FixedRank(Geometry):
-    """A manifold of the m × n matrices of rank k, each a product of thin factors, left rightᵀ.
-
-    The private methods say how the factors depend on the point. They are all that a cost needs.
-    """
+class FixedRank(Geometry, Factored):
+    """A manifold of the m × n matrices of rank k."""
 
     def __init__(
         self, m: int, n: int, k: int, kind: str, has_core: bool, random_state: RandomState
@@ -110,29 +97,3 @@ class FixedRank(Geometry):
     def random_point(self) -> Any:
         """The matrix with standard normal factors, from the manifold's own generator."""
         return self._point(*(self._rng.standard_normal((s, self._k)) for s in (self._m, self._n)))
-
-    @abstractmethod
-    def _factors(self, point: Parts) -> Factors:
-        """The pair (left, right)."""
-
-    @abstractmethod
-    def _velocity(self, point: Parts, tangent_vector: Parts) -> Factors:
-        """The terms in t of left and right, along the factors' line."""
-
-    def _bend(self, point: Parts, tangent_vector: Parts) -> list[Matrix]:
-        """The term in t² of left, if there is one."""
-        return []
-
-    def _turn(self, point: Parts, near: Parts) -> Matrix | None:
-        """The rotation of both factors by which a short step has left their line, if it does."""
-        return None
-
-    @abstractmethod
-    def _pull_back(self, point: Parts, gradient: Parts) -> Parts:
-        """From a gradient in (left, right) to the Euclidean gradient in the point's arrays."""
-
-    def _pull_back_hessian(
-        self, point: Parts, gradient: Parts, change: Parts, tangent_vector: Parts
-    ) -> Parts:
-        """The derivative of `_pull_back` along a tangent, given the gradient's `change`."""
-        return self._pull_back(point, change)

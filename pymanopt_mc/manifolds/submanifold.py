@@ -44,6 +44,8 @@ class FixedRankSubmanifold(OrthonormalFactors):
         random_state: The seed of `random_point` and `random_tangent_vector`.
     """
 
+    _has_line = False
+
     def __init__(
         self,
         m: int,

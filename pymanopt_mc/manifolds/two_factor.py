@@ -13,53 +13,9 @@ from pymanopt_mc.linalg.small import svd
 from pymanopt_mc.linalg.thin import cross, inner, product, product_less
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.points import Pinned, RecentPoints
+from pymanopt_mc.manifolds.spaces import FactorPairs
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
-
-
-class FactorPairs(FixedRank):
-    """Pairs (G, H) as a flat space, for costs that tell equivalent pairs apart."""
-
-    def __init__(
-        self, m: int, n: int, k: int, kind: str = "flat", random_state: RandomState = 0
-    ) -> None:
-        super().__init__(m, n, k, kind, False, random_state)
-
-    def inner_product(
-        self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
-    ) -> np.float64:
-        return np.float64(sum(map(inner, tangent_vector_a, tangent_vector_b)))
-
-    def projection(self, point: Parts, vector: Parts) -> Tangent:
-        return Tangent(*vector)
-
-    def retraction(self, point: Parts, tangent_vector: Parts) -> Factors:
-        """(G + ξ_G, H + ξ_H)."""
-        return self._step(point, tangent_vector, 1.0)
-
-    def _step(self, point: Parts, tangent_vector: Parts, t: float) -> Factors:
-        G, H = Tangent(*point)._weighted_sum(1.0, t, tangent_vector)
-        return G, H
-
-    def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
-        return Tangent(*euclidean_gradient)
-
-    def _point(self, left: Matrix, right: Matrix) -> Factors:
-        U, s, V = factored_svd(left, right)
-        root = np.sqrt(invertible(s))
-        return U * root, V * root
-
-    def _graded(self, point: Parts, noise: Parts) -> Parts:
-        return [N @ implicit_qr(factor)[2] for N, factor in zip(noise, point, strict=True)]
-
-    def _factors(self, point: Parts) -> Factors:
-        return point[0], point[1]
-
-    def _velocity(self, point: Parts, tangent_vector: Parts) -> Factors:
-        return tangent_vector[0], tangent_vector[1]
-
-    def _pull_back(self, point: Parts, gradient: Parts) -> Parts:
-        return gradient
 
 
 class _Balance(NamedTuple):
@@ -88,7 +44,7 @@ class _Frame(_Balance):
         return roots
 
 
-class FixedRankTwoFactor(FactorPairs):
+class FixedRankTwoFactor(FactorPairs, FixedRank):
     """Matrices of rank k as X = G Hᵀ, up to (G, H) ~ (G D⁻¹, H Dᵀ).
 
     Points and tangent vectors are pairs of arrays of shapes (m, k) and (n, k). The metric is
@@ -111,7 +67,7 @@ class FixedRankTwoFactor(FactorPairs):
         self, m: int, n: int, k: int, *, alpha: float = 0.1, random_state: RandomState = 0
     ) -> None:
         self._alpha = check_number("alpha", alpha, 1)
-        super().__init__(m, n, k, f"two factors, α = {alpha:g}", random_state)
+        super().__init__(m, n, k, f"two factors, α = {alpha:g}", False, random_state)
         self._frames: RecentPoints[_Frame] = RecentPoints()
 
     def _frame(self, point: Parts) -> _Frame:
@@ -188,6 +144,14 @@ class FixedRankTwoFactor(FactorPairs):
             for i, D in enumerate((D_H, D_G))
         )
         return self.projection(point, (H_G @ (D_H / w).T, H_H @ (D_G / w).T))
+
+    def _point(self, left: Matrix, right: Matrix) -> Factors:
+        U, s, V = factored_svd(left, right)
+        root = np.sqrt(invertible(s))
+        return U * root, V * root
+
+    def _graded(self, point: Parts, noise: Parts) -> Parts:
+        return [N @ implicit_qr(factor)[2] for N, factor in zip(noise, point, strict=True)]
 
     def _covector(self, point: Parts, tangent_vector: Parts) -> Parts:
         D_G, D_H, _, w = self._frame(point)

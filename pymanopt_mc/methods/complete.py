@@ -1,5 +1,6 @@
 """The one call."""
 
+import importlib
 import inspect
 import numbers
 import os
@@ -18,14 +19,11 @@ from pymanopt_mc.errors import (
     check_rank,
     warn,
 )
-from pymanopt_mc.methods import papers, support
-from pymanopt_mc.methods.auto import auto
+from pymanopt_mc.methods import support
 from pymanopt_mc.methods.run import Outcome, Run
-from pymanopt_mc.methods.varpro import varpro
 from pymanopt_mc.methods.watchers import Checkpoint, Progress, Validation
 from pymanopt_mc.model.axes import align
-from pymanopt_mc.model.completion import Completion, load
-from pymanopt_mc.model.problem import read_initial
+from pymanopt_mc.model.completion import Completion, load, read_initial
 from pymanopt_mc.optimizers.monitor import Callback
 from pymanopt_mc.optimizers.stopping import (
     STAGNATION,
@@ -38,16 +36,17 @@ from pymanopt_mc.sampling import ObservedData
 from pymanopt_mc.sampling.convert import as_observed
 from pymanopt_mc.threads import single_threaded_blas
 
-METHODS: dict[str, Callable[..., Outcome]] = {
-    "auto": auto,
-    "a-r3mc": papers.a_r3mc,
-    "r3mc": papers.r3mc,
-    "lrgeomcg": papers.lrgeomcg,
-    "rtrmc": papers.rtrmc,
-    "scgrass": papers.scgrass,
-    "riemsscrncg": papers.riemsscrncg,
-    "subspace-iteration": papers.subspace_iteration,
-    "varpro": varpro,
+# The module of each method's recipe. It is imported on first use, as `auto` needs no Pymanopt.
+METHODS = {
+    "auto": "auto",
+    "a-r3mc": "papers",
+    "r3mc": "papers",
+    "lrgeomcg": "papers",
+    "rtrmc": "papers",
+    "scgrass": "papers",
+    "riemsscrncg": "papers",
+    "subspace-iteration": "papers",
+    "varpro": "varpro",
 }
 
 # Methods of many stages or starts get a larger budget.
@@ -135,7 +134,7 @@ def complete(
             run.watchers.append(held_out)
         if checkpoint is not None:
             run.watchers.append(Checkpoint(run, checkpoint, interval))
-        fit, reason = METHODS[method](run, rank, **method_options)
+        fit, reason = recipe(method)(run, rank, **method_options)
         # Watchers refer back to the run, and the cycle would keep its copies of the data alive.
         run.watchers.clear()
         completion = run.completion(fit if held_out is None else held_out.best or fit, reason)
@@ -151,6 +150,13 @@ def complete(
     return completion
 
 
+def recipe(method: str) -> Callable[..., Outcome]:
+    """The function that runs a method."""
+    module = importlib.import_module(f"pymanopt_mc.methods.{METHODS[method]}")
+    function: Callable[..., Outcome] = getattr(module, method.replace("-", "_"))
+    return function
+
+
 def _resume(path: str | os.PathLike[str], data: ObservedData) -> Completion:
     """Load a checkpoint. A model of another matrix is refused, since the run would replace it."""
     model = load(path)
@@ -163,7 +169,7 @@ def _resume(path: str | os.PathLike[str], data: ObservedData) -> Completion:
 
 
 def _check_options(method: str, options: dict[str, Any]) -> None:
-    valid = _keywords(METHODS[method]) + ["stagnation"] * (method != "auto")
+    valid = _keywords(recipe(method)) + ["stagnation"] * (method != "auto")
     for name in options:
         if name not in valid:
             raise OptionError(

@@ -11,14 +11,12 @@ import numpy as np
 from pymanopt_mc.errors import check_choice, check_count, check_number
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.dense import complement, qr
-from pymanopt_mc.manifolds import (
-    ColumnSpace,
-    FixedRankSubmanifold,
-    FixedRankThreeFactor,
-    FixedRankTwoFactor,
-    ScaledBiGrassmann,
-)
 from pymanopt_mc.manifolds.base import FixedRank
+from pymanopt_mc.manifolds.bi_grassmann import ScaledBiGrassmann
+from pymanopt_mc.manifolds.column_space import ColumnSpace
+from pymanopt_mc.manifolds.submanifold import FixedRankSubmanifold
+from pymanopt_mc.manifolds.three_factor import FixedRankThreeFactor
+from pymanopt_mc.manifolds.two_factor import FixedRankTwoFactor
 from pymanopt_mc.methods.run import Outcome, Run
 from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
 from pymanopt_mc.optimizers.line_search import AdaptiveSearch, exact_search, linearized_search

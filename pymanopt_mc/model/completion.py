@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymanopt_mc.caching import cached_property
-from pymanopt_mc.errors import DataWarning, check_count, check_memory, counted, warn
+from pymanopt_mc.errors import DataWarning, check_choice, check_count, check_memory, counted, warn
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import factored_svd
 from pymanopt_mc.model import file
@@ -16,7 +16,7 @@ from pymanopt_mc.model.axes import Axis, align, warn_of_unknown
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.optimizers.monitor import History
 from pymanopt_mc.optimizers.stopping import StopReason
-from pymanopt_mc.sampling import Observations, Sampling
+from pymanopt_mc.sampling import Observations, ObservedData, Sampling
 from pymanopt_mc.sampling.convert import as_observed, is_frame, is_sparse, possibly_empty
 from pymanopt_mc.sampling.labels import Labels, same_labels
 
@@ -256,3 +256,15 @@ def _all_stored(table: Matrix, like: Any, known: Observations) -> Any:
         weights.reshape(table.shape)[known.rows, known.columns] = known.weights
     labels = {"row_labels": like.row_labels, "column_labels": like.column_labels}
     return Observations(rows, columns, table.ravel(), like.shape, weights=weights, **labels)  # type: ignore[arg-type]
+
+
+def read_initial(initial: Any, data: ObservedData) -> str | Factors:
+    """Check the name of a start, or give a Completion's factors the data's rows and columns."""
+    if isinstance(initial, Completion):
+        return initial._posterior.factors(*align(initial._axes, data))
+    if not isinstance(initial, str):
+        raise ValueError(
+            f"initial must be 'spectral', 'random' or a Completion, not a {type(initial).__name__}"
+        )
+    check_choice("initial", initial, ("spectral", "random"))
+    return initial

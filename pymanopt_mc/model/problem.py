@@ -4,32 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_mc.errors import check_choice
-from pymanopt_mc.linalg.arrays import Factors
-from pymanopt_mc.model.axes import align
-from pymanopt_mc.model.completion import Completion
+from pymanopt_mc.model.completion import Completion, read_initial
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.optimizers.stopping import Convergence, StopReason
 from pymanopt_mc.problems.objective import ObjectiveProblem, make_objective
 from pymanopt_mc.problems.starts import starting_factors
 from pymanopt_mc.randomness import RandomState, generator
-from pymanopt_mc.sampling import ObservedData
 from pymanopt_mc.sampling.convert import as_observed
 
 # About what Pymanopt's optimizers reach with their default settings.
 _SOLVED = Convergence(tolerance=1e-6)
-
-
-def read_initial(initial: Any, data: ObservedData) -> str | Factors:
-    """Check the name of a start, or give a Completion's factors the data's rows and columns."""
-    if isinstance(initial, Completion):
-        return initial._posterior.factors(*align(initial._axes, data))
-    if not isinstance(initial, str):
-        raise ValueError(
-            f"initial must be 'spectral', 'random' or a Completion, not a {type(initial).__name__}"
-        )
-    check_choice("initial", initial, ("spectral", "random"))
-    return initial
 
 
 class CompletionProblem(ObjectiveProblem):

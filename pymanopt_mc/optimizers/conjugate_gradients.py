@@ -9,8 +9,8 @@ import numpy as np
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.manifolds.shortcuts import has_shortcut
+from pymanopt_mc.manifolds.spaces import FactorPairs
 from pymanopt_mc.manifolds.tangent import Tangent
-from pymanopt_mc.manifolds.two_factor import FactorPairs
 from pymanopt_mc.optimizers.line_search import Search, exact_search
 from pymanopt_mc.problems.evaluation import Evaluation
 

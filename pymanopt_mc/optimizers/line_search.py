@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymanopt_mc.linalg.dense import EPSILON
-from pymanopt_mc.manifolds import FixedRankSubmanifold
 from pymanopt_mc.optimizers.polynomial import minimize_polynomial
 from pymanopt_mc.problems.evaluation import Evaluation, Fit, line_polynomial
 
@@ -61,7 +60,7 @@ def exact_search(here: F, direction: Any) -> tuple[float, F] | None:
 
     Where the polynomial only approximates the retracted curve, backtracking guards the step.
     """
-    if isinstance(here.manifold, FixedRankSubmanifold):
+    if not here.manifold._has_line:
         return linearized_search(here, direction)
     gram = here.line_gram(direction)
     slope = float(gram[0, 1])

@@ -6,8 +6,6 @@ from operator import mul
 
 import numpy as np
 
-from pymanopt_mc.linalg.small import real_parts_of_eigenvalues
-
 # Beyond this many linearised steps, rounding in the polynomial's coefficients fakes minima.
 _FARTHEST = 1e6
 # Newton's method has arrived after a step of this share, whose square is lost in rounding.
@@ -45,7 +43,11 @@ def _positive_roots(slope: list[float]) -> list[float]:
     """They are sought in 1/t, where the leading coefficient is never tiny."""
     companion = np.eye(len(slope) - 1, k=-1)
     companion[0] = [-term / slope[0] for term in slope[1:]]
-    return [1 / root for root in real_parts_of_eigenvalues(companion) if root > 1 / _FARTHEST]
+    try:
+        roots = np.linalg.eigvals(companion).real.tolist()
+    except np.linalg.LinAlgError:
+        return []
+    return [1 / root for root in roots if root > 1 / _FARTHEST]
 
 
 def minimize_polynomial(coefficients: Sequence[float], scale: float) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from pymanopt_mc.linalg.padding import beside
 from pymanopt_mc.linalg.thin import cross, inner
 from pymanopt_mc.manifolds.points import pin
 from pymanopt_mc.manifolds.shortcuts import has_shortcut
-from pymanopt_mc.manifolds.two_factor import FactorPairs
+from pymanopt_mc.manifolds.spaces import FactorPairs
 from pymanopt_mc.sampling import Residual, Sampling
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import pymanopt
 
 from pymanopt_mc.errors import check_number, check_rank
-from pymanopt_mc.manifolds import ColumnSpace
 from pymanopt_mc.manifolds.base import FixedRank
+from pymanopt_mc.manifolds.column_space import ColumnSpace
 from pymanopt_mc.manifolds.points import RecentPoints, copied
 from pymanopt_mc.problems.eliminated import EliminatedFit
 from pymanopt_mc.problems.evaluation import Fit

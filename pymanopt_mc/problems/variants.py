@@ -10,7 +10,7 @@ from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import polar
 from pymanopt_mc.linalg.thin import cross, inner, product, products, weighted_sum
-from pymanopt_mc.manifolds import ScaledBiGrassmann
+from pymanopt_mc.manifolds.bi_grassmann import ScaledBiGrassmann
 from pymanopt_mc.manifolds.orthonormal import core
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.problems.evaluation import Fit

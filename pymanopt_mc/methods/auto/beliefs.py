@@ -14,7 +14,7 @@ from pymanopt_mc.linalg import blocks
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import EPSILON, factored_svd, invertible
 from pymanopt_mc.linalg.thin import cross, entrywise, product
-from pymanopt_mc.manifolds.two_factor import FactorPairs
+from pymanopt_mc.manifolds.spaces import FactorPairs
 from pymanopt_mc.methods.auto.choices import line_effects
 from pymanopt_mc.methods.baselines import means_by_column
 from pymanopt_mc.model.posterior import Factor, Posterior, Prior, least_noise
@@ -191,10 +191,8 @@ class Beliefs:
             weights[:, blocks.diagonal_places(weights, k)] += pull * free
             fixed = np.flatnonzero(~free).tolist()
             ridges.append(Ridge(weights, prior.mean * free, fixed, solver.solve))
-        # The flat space does not depend on the rank, which may be zero here.
-        manifold = FactorPairs(*self.sampling.shape, 1)
         return Stage(
-            manifold,
+            FactorPairs(),
             self.sampling,
             self.factors,
             ridges=(ridges[0], ridges[1]),
