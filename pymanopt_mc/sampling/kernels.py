@@ -115,13 +115,18 @@ def _dots(tile: Any, own: Any, rows: Any, width: int, later: Any = None, half: A
 
 
 @inlined
+def _add_at(sums: Any, c: int, factors: Any, tile: Any) -> None:
+    store(sums, c, combine(load(sums, c), factors, tile))
+
+
+@inlined
 def _add_rows(
     sums: Any, factors: Any, rows: Any, width: int, later: Any = None, half: Any = None
 ) -> None:
     """Add the rows to sums[:width], each times its strip of the tile `factors`."""
     for c in range(0, width, LANES):
         _ask(later, c, half)
-        store(sums, c, combine(load(sums, c), factors, gather(rows, c)))
+        _add_at(sums, c, factors, gather(rows, c))
 
 
 @inlined
@@ -376,11 +381,17 @@ def gram_blocks(
             for e in range(starts[i], starts[i + 1], LANES):
                 rows = _rows(factor, width, indices, e)
                 weight = keep_first(load_entries(weights, e), starts[i + 1] - e)
-                for c in range(0, width, LANES):
-                    tile = times(gather(rows, c), spread(weight))
-                    for a in range(c, k):
-                        place = a * width + c
-                        store(sums, place, combine(load(sums, place), spread_column(rows, a), tile))
+                # Two strips at a time share each column that is spread.
+                for c in range(0, width, 2 * LANES):
+                    first, d = times(gather(rows, c), spread(weight)), c + LANES
+                    for a in range(c, min(d, k)):
+                        _add_at(sums, a * width + c, spread_column(rows, a), first)
+                    if d < width:
+                        second = times(gather(rows, d), spread(weight))
+                        for a in range(d, k):
+                            column = spread_column(rows, a)
+                            _add_at(sums, a * width + c, column, first)
+                            _add_at(sums, a * width + d, column, second)
             # The triangle's rows close up, each overwriting what the last left beyond its end.
             for a in range(k):
                 for c in range(0, a + 1, LANES):
