@@ -48,7 +48,8 @@ def number(cell: str, decimal: str) -> float:
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
-    return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
+    plain = cell.replace(".", "", 1).isdecimal()  # most are, and this test is quicker
+    return plain or bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
 
 
 def text(cell: Any) -> str:

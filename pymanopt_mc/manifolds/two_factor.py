@@ -10,7 +10,7 @@ from pymanopt_mc.errors import check_number
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import factored_svd, implicit_qr, invertible, sym, weighted_inner
 from pymanopt_mc.linalg.small import svd
-from pymanopt_mc.linalg.thin import cross, inner, product, product_less
+from pymanopt_mc.linalg.thin import cross, product, product_less
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.points import Pinned, RecentPoints
 from pymanopt_mc.manifolds.spaces import FactorPairs
@@ -38,7 +38,7 @@ class _Frame(_Balance):
         roots = []
         for D, inverse in (self.D_G, self.D_H), (self.D_H, self.D_G):
             root, inverse = D * w, inverse / w
-            size = math.sqrt(float(inner(root, root)) * float(inner(inverse, inverse)) / len(w))
+            size = math.sqrt(float(np.vdot(root, root)) * float(np.vdot(inverse, inverse)) / len(w))
             # The second matrix is an inverse only as far as X has full rank.
             roots.append((root, max(size, spread)))
         return roots
