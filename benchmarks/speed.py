@@ -260,6 +260,11 @@ def scaling(_):
         )
         met = slower <= 15 and round(larger, 1) <= 10
         show(f"20,000² to 200,000²: {method}", measured, "15 ×, 10 ×", met)
+    # What the caches alone do to the ratio.
+    products = [(Residual(o._sampling, None).times, np.ones((o.shape[1], 10))) for o in sets]
+    turns = (functools.partial(call_time, functools.partial(*p), np.median) for p in products)
+    small, large = in_turns(*turns, repeats=7)
+    show("the same for a bare pass", f"{large / small:.1f} × the time ({1e3 * large:.0f} ms)")
 
 
 def _draw(folder, shape, options):
