@@ -55,25 +55,27 @@ def complement(U: Matrix, Z: Matrix, M: Matrix | None = None) -> Matrix:
 
 
 @kernel
-def _cholesky(gram: Matrix, R: Matrix, T: Matrix) -> float:
-    """Write the triangle with RᵀR = gram and its inverse over zeros, and return its condition.
+def _cholesky(gram: Matrix, R: Matrix, M: Matrix) -> float:
+    """Reduce [gram I] to [R M], written over zeros, so that RᵀR = gram and M = R⁻ᵀ.
 
-    That is estimated from the inverse of the equilibrated triangle. It is not finite if R is not.
+    Returns R's condition, from the inverse of the equilibrated triangle; it is not finite if R is
+    not. Unsigned positions let LLVM vectorise the inner loops.
     """
-    squares = 0.0
-    for j in range(len(gram)):
-        for i in range(j + 1):
-            rest = gram[i, j]
-            for p in range(i):
-                rest -= R[p, i] * R[p, j]
-            R[i, j] = rest * T[i, i] if i < j else math.sqrt(rest)
-        for i in range(j + 1):
-            rest = 1.0 if i == j else 0.0
-            for p in range(i, j):
-                rest -= T[i, p] * R[p, j]
-            T[i, j] = rest / R[j, j]
-            squares += gram[i, i] * T[i, j] * T[i, j]
-    return math.sqrt(squares / len(gram))
+    k, squares = np.uint64(len(gram)), 0.0
+    for i in range(k):
+        M[i, i] = 1.0
+        for p in range(i):
+            weight = R[p, i]
+            for c in range(i, k):
+                R[i, c] -= weight * R[p, c]
+            for c in range(p + np.uint64(1)):
+                M[i, c] -= weight * M[p, c]
+        scale = 1 / math.sqrt(gram[i, i] + R[i, i])
+        for c in range(k):
+            R[i, c] = scale * (gram[i, c] + R[i, c]) if c >= i else 0.0
+            M[i, c] *= scale
+            squares += gram[c, c] * M[i, c] * M[i, c]
+    return math.sqrt(squares / k)
 
 
 def implicit_qr(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
@@ -83,8 +85,8 @@ def implicit_qr(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     small matrices, which saves a pass over a tall one.
     """
     if A.shape[0] >= (k := A.shape[1]) > 0:
-        R, T = np.zeros((k, k)), np.zeros((k, k))
-        condition = _cholesky(plain(cross(A, A)), R, T)
+        R, T = np.zeros((k, k)), np.zeros((k, k), order="F")
+        condition = _cholesky(plain(cross(A, A)), R, T.T)
         if condition < _ONE_ROUND:
             return A, T, R
         if condition < _TWO_ROUNDS:
