@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.MULTILINE | re.DOTALL)
 # .ci/run runs the README's commands whole.
-INSTALL = re.compile(r"^python3 -m venv .* && \.venv/bin/(pytest$)?", re.MULTILINE)
+INSTALL = re.compile(r"^python3 -m venv .* && \.venv/bin/(pytest -n auto$)?", re.MULTILINE)
 
 
 def each(pages):
