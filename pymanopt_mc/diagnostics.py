@@ -13,7 +13,7 @@ import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors
 from pymanopt_mc.linalg.dense import EPSILON, factored_distance
-from pymanopt_mc.linalg.thin import inner
+from pymanopt_mc.linalg.flat import total_inner
 from pymanopt_mc.manifolds.base import FixedRank, Geometry
 from pymanopt_mc.manifolds.tangent import Tangent
 from pymanopt_mc.randomness import RandomState, generator
@@ -68,7 +68,7 @@ def check_hessian(
 
     def remainder(t: float) -> Any:
         y = manifold.retraction(x, t * xi)
-        linear = t * slope if covector is None else sum(map(inner, covector, Tangent(*y) - x))
+        linear = t * slope if covector is None else total_inner(covector, Tangent(*y) - x)
         return problem.cost(y) - cost - linear - t**2 * curvature / 2
 
     return _slope(remainder, cost)

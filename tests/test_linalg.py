@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymanopt_mc import set_threads
 from pymanopt_mc.linalg import blocks, dense
 from pymanopt_mc.linalg.compiler import LANES
+from pymanopt_mc.linalg.flat import entrywise, weighted_sum
 from pymanopt_mc.linalg.padding import beside, padded, woven
-from pymanopt_mc.linalg.thin import cross, entrywise, product, product_less, products, weighted_sum
+from pymanopt_mc.linalg.thin import cross, product, product_less, products
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 

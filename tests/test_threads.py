@@ -312,7 +312,7 @@ def test_a_cached_kernel_needs_no_compiler_until_an_instruction_changes(tmp_path
         import sys
         sys.path.insert(0, {str(tmp_path)!r})
         import numpy as np
-        from pymanopt_mc.linalg.thin import inner
+        from pymanopt_mc.linalg.flat import inner
         print(inner(*np.ones((2, 1000, 2))), "numba.np.arraymath" in sys.modules)
     """
     cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_NUM_THREADS": "1"}

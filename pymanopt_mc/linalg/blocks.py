@@ -14,6 +14,7 @@ from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.linalg.board import parts
 from pymanopt_mc.linalg.compiler import LANES, inlined, kernel
 from pymanopt_mc.linalg.dense import EPSILON
+from pymanopt_mc.linalg.flat import entrywise
 from pymanopt_mc.linalg.padding import padded_empty, scratch
 from pymanopt_mc.linalg.simd import (
     gather_column,
@@ -27,7 +28,6 @@ from pymanopt_mc.linalg.simd import (
     store,
 )
 from pymanopt_mc.linalg.team import share
-from pymanopt_mc.linalg.thin import entrywise
 
 # Enough shares for threads to balance their load, and few enough to keep each long.
 _SHARES = 16

@@ -8,8 +8,9 @@ import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.compiler import kernel
+from pymanopt_mc.linalg.flat import inner
 from pymanopt_mc.linalg.padding import plain
-from pymanopt_mc.linalg.thin import cross, inner, product, products
+from pymanopt_mc.linalg.thin import cross, product, products
 
 EPSILON = float(np.finfo(np.float64).eps)
 

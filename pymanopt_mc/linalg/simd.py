@@ -102,8 +102,12 @@ def load_before(call: Call) -> Any:
         with whole:
             builder.store(call.load(start), result)
         with partial:
-            masked = call.vector_at(start), I32(8), call.first_lanes(room), DOUBLES(None)
-            builder.store(call.llvm(f"masked.load.v{LANES}f64.p0", DOUBLES, *masked), result)
+            builder.store(DOUBLES(None), result)
+            for lane in range(LANES - 1):
+                with builder.if_then(builder.icmp_signed(">", room, I64(lane))):
+                    number = builder.load(call.at(start, I64(lane)), align=8)
+                    strip = builder.insert_element(builder.load(result), number, I32(lane))
+                    builder.store(strip, result)
     return builder.load(result)
 
 

@@ -1,4 +1,4 @@
-"""Sums and products of tall, thin matrices, on the kernels' threads.
+"""Products of tall, thin matrices, on the kernels' threads.
 
 BLAS is slow at such shapes, and each thread finds its own rows of the last result in its cache.
 """
@@ -17,7 +17,6 @@ from pymanopt_mc.linalg.simd import (
     consecutive,
     gather,
     load,
-    load_before,
     multiply_add,
     prefetch_item,
     row,
@@ -25,8 +24,6 @@ from pymanopt_mc.linalg.simd import (
     scatter,
     splat,
     store,
-    store_before,
-    total,
     zero_tile,
     zeros,
 )
@@ -149,41 +146,6 @@ def _cross(team: int, count: int, A: Any, B: Any, symmetric: bool, sums: Any, ou
                 out[a, b] = out[b, a]
 
 
-@kernel
-def _sum(team: int, count: int, a: float, A: Any, b: float, B: Any, out: Any) -> None:
-    for part in parts(team, count):
-        start, stop = part * out.size // count, (part + 1) * out.size // count
-        first, second, result = row(A, 0), row(B, 0), row(out, 0)
-        for e in range(start, stop, LANES):
-            term = splat(a) * load_before(first, e, stop)
-            if len(B):
-                term = term + splat(b) * load_before(second, e, stop)
-            store_before(result, e, stop, term)
-
-
-@kernel
-def _entrywise(team: int, count: int, A: Any, B: Any, out: Any) -> None:
-    for part in parts(team, count):
-        start, stop = part * out.size // count, (part + 1) * out.size // count
-        first, second, result = row(A, 0), row(B, 0), row(out, 0)
-        for e in range(start, stop, LANES):
-            term = load_before(first, e, stop) * load_before(second, e, stop)
-            store_before(result, e, stop, term)
-
-
-@kernel
-def _inner(team: int, A: Any, B: Any, out: Any) -> None:
-    for part in parts(team, len(out)):
-        start, stop = part * A.size // len(out), (part + 1) * A.size // len(out)
-        first, second, even, odd = row(A, 0), row(B, 0), splat(0.0), splat(0.0)
-        for e in range(start, stop, LANES):
-            even, odd = odd, even + load_before(first, e, stop) * load_before(second, e, stop)
-        out[part] = total(even + odd)
-    if is_caller(team):
-        for part in range(1, len(out)):
-            out[0] += out[part]
-
-
 def product(A: Matrix, M: Matrix, base: Matrix = NOTHING) -> Matrix:
     """A M + base, for a tall A."""
     (rows, k), width = A.shape, M.shape[1]
@@ -201,7 +163,7 @@ def product_less(A: Matrix, M: Matrix, base: Matrix, scale: float, less: Matrix)
     k = A.shape[1]
     fits = A.shape == base.shape == less.shape and M.shape == (k, k)
     if len(A) < LEAST_ROWS or k < LANES or not fits:
-        return weighted_sum(scale, A @ M + base, -1.0, less)
+        return scale * (A @ M + base) - less
     out, terms = np.empty(A.shape), (plain(base), float(scale), plain(less))
     share(_products, A.size * (k + 3 * MOVE), plain(A), plain(M), NOTHING, NOTHING, *terms, out)
     return out
@@ -228,38 +190,3 @@ def cross(A: Matrix, B: Matrix) -> Matrix:
     sums, out = np.empty((count * k, whole_strips(width))), np.empty((k, width))
     share(_cross, B.size * (k + 2 * MOVE), count, plain(A), plain(B), A is B, sums, out)
     return out
-
-
-def _are_large(A: Any, B: Any) -> bool:
-    """Whether two terms are tall matrices of floats, of one shape. A user's may be anything."""
-    tall = type(A) is type(B) is np.ndarray and A.ndim == 2 and len(A) >= LEAST_ROWS
-    return tall and A.shape == B.shape and A.dtype.char == B.dtype.char == "d"
-
-
-def weighted_sum(a: float, A: Matrix, b: float = 0.0, B: Matrix = NOTHING) -> Matrix:
-    """The sum a A + b B."""
-    real = isinstance(a, (int, float)) and isinstance(b, (int, float))
-    if not (real and _are_large(A, A if B is NOTHING else B)):
-        return a * A if B is NOTHING else a * A + b * B
-    out, terms = np.empty(A.shape), (float(a), plain(A), float(b), plain(B))
-    share(_sum, 3 * MOVE * A.size, -(-len(A) // STRETCH), *terms, out)
-    return out
-
-
-def entrywise(A: Matrix, B: Matrix) -> Matrix:
-    """The product of each entry of A with that of B."""
-    if not _are_large(A, B):
-        return A * B
-    out = np.empty(A.shape)
-    share(_entrywise, 3 * MOVE * A.size, -(-len(A) // STRETCH), plain(A), plain(B), out)
-    return out
-
-
-def inner(A: Matrix, B: Matrix) -> np.float64:
-    """The Frobenius inner product."""
-    if not _are_large(A, B):
-        return np.float64(np.vdot(A, B))
-    out = np.empty(-(-len(A) // STRETCH))
-    share(_inner, 3 * MOVE * A.size, plain(A), plain(B), out)
-    result: np.float64 = out[0]
-    return result

@@ -5,7 +5,8 @@ import numpy as np
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.dense import complement, polar, skew, sym
-from pymanopt_mc.linalg.thin import cross, inner
+from pymanopt_mc.linalg.flat import total_inner, weighted_sums
+from pymanopt_mc.linalg.thin import cross
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     core_gradient,
@@ -52,7 +53,7 @@ class ScaledBiGrassmann(OrthonormalFactors):
     ) -> np.float64:
         if self._scaled:
             return scaled_inner_product(point, tangent_vector_a, tangent_vector_b)
-        return np.float64(sum(map(inner, tangent_vector_a, tangent_vector_b)))
+        return total_inner(tangent_vector_a, tangent_vector_b)
 
     def projection(self, point: Parts, vector: Parts) -> Tangent:
         return off_span(point, vector)
@@ -72,7 +73,7 @@ class ScaledBiGrassmann(OrthonormalFactors):
         return self._step(point, tangent_vector, 1.0)
 
     def _step(self, point: Parts, tangent_vector: Parts, t: float) -> tuple[Matrix, Matrix, Matrix]:
-        U, S, V = Tangent(*point)._weighted_sum(1.0, t, tangent_vector)
+        U, S, V = weighted_sums(1.0, point, t, tangent_vector)
         (P_U, Q_U, _), (P_V, Q_V, _) = polar(U), polar(V)
         return P_U, Q_U.dot(S).dot(Q_V.T), P_V
 

@@ -5,7 +5,7 @@ import numpy as np
 from pymanopt_mc.errors import check_count, is_integer
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.dense import complement, factored_svd, polar, qr, sym
-from pymanopt_mc.linalg.thin import inner, weighted_sum
+from pymanopt_mc.linalg.flat import inner, weighted_sum
 from pymanopt_mc.manifolds.base import Geometry
 from pymanopt_mc.randomness import RandomState
 

@@ -15,8 +15,9 @@ from pymanopt_mc.linalg.dense import (
     sym,
     weighted_inner,
 )
+from pymanopt_mc.linalg.flat import inner
 from pymanopt_mc.linalg.small import svd
-from pymanopt_mc.linalg.thin import cross, inner, product, product_less, products
+from pymanopt_mc.linalg.thin import cross, product, product_less, products
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState

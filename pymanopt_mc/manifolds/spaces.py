@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix
-from pymanopt_mc.linalg.thin import inner
+from pymanopt_mc.linalg.flat import total_inner, weighted_sums
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 
 
@@ -78,7 +78,7 @@ class FactorPairs(Space, Factored):
     def inner_product(
         self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
     ) -> np.float64:
-        return np.float64(sum(map(inner, tangent_vector_a, tangent_vector_b)))
+        return total_inner(tangent_vector_a, tangent_vector_b)
 
     def projection(self, point: Parts, vector: Parts) -> Tangent:
         return Tangent(*vector)
@@ -88,7 +88,7 @@ class FactorPairs(Space, Factored):
         return self._step(point, tangent_vector, 1.0)
 
     def _step(self, point: Parts, tangent_vector: Parts, t: float) -> Factors:
-        G, H = Tangent(*point)._weighted_sum(1.0, t, tangent_vector)
+        G, H = weighted_sums(1.0, point, t, tangent_vector)
         return G, H
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:

@@ -8,9 +8,10 @@ import numpy as np
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Factors, Matrix
 from pymanopt_mc.linalg.dense import implicit_qr, invertible
+from pymanopt_mc.linalg.flat import total_inner
 from pymanopt_mc.linalg.padding import beside
 from pymanopt_mc.linalg.small import svd
-from pymanopt_mc.linalg.thin import cross, inner, product, products
+from pymanopt_mc.linalg.thin import cross, product, products
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     core,
@@ -62,7 +63,7 @@ class FixedRankSubmanifold(OrthonormalFactors):
     def inner_product(
         self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
     ) -> np.float64:
-        return np.float64(sum(map(inner, tangent_vector_a, tangent_vector_b)))
+        return total_inner(tangent_vector_a, tangent_vector_b)
 
     def projection(self, point: Parts, vector: Any) -> Tangent:
         """Project a triple, or by eq. (10) a dense or sparse m × n matrix."""

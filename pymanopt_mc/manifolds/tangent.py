@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.linalg.thin import weighted_sum
+from pymanopt_mc.linalg.flat import weighted_sums
 
 Parts = Sequence[Matrix]
 
@@ -31,7 +31,7 @@ class Tangent(tuple[Matrix, ...]):
         return self * -1.0
 
     def __mul__(self, scalar: float) -> "Tangent":  # type: ignore[override]
-        return Tangent(*[weighted_sum(scalar, A) for A in self])
+        return Tangent(*weighted_sums(scalar, self))
 
     def __rmul__(self, scalar: float) -> "Tangent":  # type: ignore[override]
         return self * scalar
@@ -41,4 +41,4 @@ class Tangent(tuple[Matrix, ...]):
 
     def _weighted_sum(self, a: float, b: float, other: Parts) -> "Tangent":
         """The sum a · self + b · other, in one pass."""
-        return Tangent(*[weighted_sum(a, A, b, B) for A, B in zip(self, other, strict=True)])
+        return Tangent(*weighted_sums(a, self, b, other))

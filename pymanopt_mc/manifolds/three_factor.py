@@ -8,6 +8,7 @@ from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.linalg.compiler import kernel
 from pymanopt_mc.linalg.dense import deferred, polar, sym
+from pymanopt_mc.linalg.flat import weighted_sums
 from pymanopt_mc.linalg.thin import cross, product, products
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
@@ -89,7 +90,7 @@ class FixedRankThreeFactor(OrthonormalFactors):
         return self._step(point, tangent_vector, 1.0)
 
     def _step(self, point: Parts, tangent_vector: Parts, t: float) -> tuple[Matrix, Matrix, Matrix]:
-        U, S, V = Tangent(*point)._weighted_sum(1.0, t, tangent_vector)
+        U, S, V = weighted_sums(1.0, point, t, tangent_vector)
         (P_1, Q_1, _), (P_2, Q_2, _) = polar(U), polar(V)
         return P_1, Q_1.dot(S).dot(Q_2.T) if self._accelerated else S, P_2
 

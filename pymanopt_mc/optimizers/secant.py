@@ -6,7 +6,8 @@ passes of one gradient, and no third.
 """
 
 from pymanopt_mc.linalg.arrays import Factors
-from pymanopt_mc.linalg.thin import inner, products, weighted_sum
+from pymanopt_mc.linalg.flat import total_inner, weighted_sums
+from pymanopt_mc.linalg.thin import products
 from pymanopt_mc.manifolds.tangent import Parts
 from pymanopt_mc.optimizers.line_search import exact_search
 from pymanopt_mc.problems.evaluation import Fit
@@ -59,7 +60,7 @@ def secant_step(here: Fit, direction: Parts, guess: float) -> tuple[float, Fit] 
     probe = here.at(here.point)
     probe.factors = _sums(1.0, here.factors, guess, velocity)
     gradients = here.factor_gradient, probe.factor_gradient
-    first, last = (float(sum(map(inner, gradient, velocity))) for gradient in gradients)
+    first, last = (float(total_inner(gradient, velocity)) for gradient in gradients)
     if not first < min(last, 0.0):
         return None
     share, misfit = first / (first - last), 2 * (probe.cost - here.cost) / guess - first - last
@@ -83,4 +84,5 @@ def secant_step(here: Fit, direction: Parts, guess: float) -> tuple[float, Fit] 
 
 
 def _sums(a: float, first: Factors, b: float, second: Factors) -> Factors:
-    return weighted_sum(a, first[0], b, second[0]), weighted_sum(a, first[1], b, second[1])
+    left, right = weighted_sums(a, first, b, second)
+    return left, right

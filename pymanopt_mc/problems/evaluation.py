@@ -11,8 +11,9 @@ import numpy as np
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix
 from pymanopt_mc.linalg.dense import implicit_qr
+from pymanopt_mc.linalg.flat import inner, total_inner
 from pymanopt_mc.linalg.padding import beside
-from pymanopt_mc.linalg.thin import cross, inner
+from pymanopt_mc.linalg.thin import cross
 from pymanopt_mc.manifolds.points import pin
 from pymanopt_mc.manifolds.shortcuts import has_shortcut
 from pymanopt_mc.manifolds.spaces import FactorPairs
@@ -150,7 +151,7 @@ class Fit(Evaluation):
     def slope(self, tangent_vector: Any) -> float:
         # Pairs of factors have no constraint, so the metric and its inverse cancel, for any arrays.
         if isinstance(self.manifold, FactorPairs):
-            return float(sum(map(inner, self.factor_gradient, tangent_vector)))
+            return float(total_inner(self.factor_gradient, tangent_vector))
         return super().slope(tangent_vector)
 
     @cached_property

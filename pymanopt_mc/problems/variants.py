@@ -9,7 +9,8 @@ import numpy as np
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import polar
-from pymanopt_mc.linalg.thin import cross, inner, product, products, weighted_sum
+from pymanopt_mc.linalg.flat import inner, weighted_sums
+from pymanopt_mc.linalg.thin import cross, product, products
 from pymanopt_mc.manifolds.bi_grassmann import ScaledBiGrassmann
 from pymanopt_mc.manifolds.orthonormal import core
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
@@ -93,8 +94,7 @@ class SubspaceFit(Fit):
         (U, S, V), (xi_U, xi_S, xi_V) = self.point, direction
         if xi_S.any():
             return super().moved(direction, t)
-        U_new, _, T_U = polar(weighted_sum(1.0, U, t, xi_U))
-        V_new, _, T_V = polar(weighted_sum(1.0, V, t, xi_V))
+        (U_new, _, T_U), (V_new, _, T_V) = map(polar, weighted_sums(1.0, (U, V), t, (xi_U, xi_V)))
         # U_new is (U + t ξ_U) T_U, so U_newᵀ U = T_U; and likewise for V.
         carried, EV_new = T_U.dot(S).dot(T_V), None
         if self._searched is not None and self._searched[0] is xi_V:

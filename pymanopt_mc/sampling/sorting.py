@@ -18,9 +18,13 @@ from pymanopt_mc.threads import get_threads
 # The binary digits of a fraction that takes the place of a division.
 _BITS = 32
 # An entry's destination is asked of the cache so many entries early.
-_AHEAD = np.uint64(16)
+_AHEAD = np.uint64(32)
 # From this many entries on, the memory that short indices save is worth compiling kernels for them.
 _LEAST_SHORTENED = 5_000_000
+
+# The number of keys, the panels for each index as a fraction, and where each window starts. For one
+# panel it is None, which compiles the arithmetic away.
+_Layout = tuple[int, int, Indices] | None
 
 
 # Positions are unsigned here, which spares the checks for a negative index.
@@ -33,18 +37,22 @@ def _span(part: int, among: int, count: int) -> tuple[Any, Any]:
 
 
 @inlined
-def _panel(index: int, layout: tuple[int, int]) -> int:
-    return index * layout[1] >> _BITS
+def _bin(keys: Any, indices: Any, e: Any, layout: _Layout) -> Any:
+    """The entry's place among the keys of all panels."""
+    if layout is None:
+        return np.uint64(keys[e])
+    return np.uint64((indices[e] * layout[1] >> _BITS) * layout[0] + keys[e])
 
 
 @inlined
-def _bin(keys: Any, indices: Any, e: Any, layout: tuple[int, int]) -> Any:
-    """The entry's place among the keys of all panels."""
-    return np.uint64(_panel(indices[e], layout) * layout[0] + keys[e])
+def _in_window(index: int, layout: _Layout) -> Any:
+    if layout is None:
+        return index
+    return index - layout[2][np.uint64(index * layout[1] >> _BITS)]
 
 
 @kernel
-def _count(team: int, keys: Any, indices: Any, layout: tuple[int, int], counts: Any) -> None:
+def _count(team: int, keys: Any, indices: Any, layout: _Layout, counts: Any) -> None:
     for part in parts(team, len(counts)):
         start, stop = _span(part, len(counts), len(keys))
         for e in range(start, stop):
@@ -56,8 +64,7 @@ def _place(
     team: int,
     keys: Any,
     indices: Any,
-    layout: tuple[int, int],
-    origins: Any,
+    layout: _Layout,
     values: Any,
     places: Any,
     to_indices: Any,
@@ -73,7 +80,7 @@ def _place(
             key = _bin(keys, indices, e, layout)
             place = np.uint64(places[part, key])
             places[part, key] += 1
-            to_indices[place] = indices[e] - origins[np.uint64(_panel(indices[e], layout))]
+            to_indices[place] = _in_window(indices[e], layout)
             to_values[place] = values[e]
 
 
@@ -132,19 +139,19 @@ def group(
         values and their weights, which end in slack.
     """
     keys, indices, count = _input(keys, np.int32), _input(indices, np.int32), len(keys)
-    size, layout = panels * shape[0], (shape[0], _fraction(shape[1], panels))
+    size, ranges = panels * shape[0], windows(shape[1], panels)
+    origins = np.array([window.start for window in ranges])
+    layout = (shape[0], _fraction(shape[1], panels), origins) if panels > 1 else None
     # Each part of the entries has its own counts, which must not outgrow the entries.
     counts = np.zeros((max(1, min(get_threads(), count // (size + GAP))), size + GAP), np.int64)
     share(_count, MOVE * count, keys, indices, layout, counts)
     starts = np.zeros(counts.shape[1] + 1, np.int64)
     np.cumsum(counts.sum(axis=0), out=starts[1:])
-    ranges = windows(shape[1], panels)
-    origins = np.array([window.start for window in ranges])
     to_indices = entry_array(count, index_type(ranges[0].stop, count))
 
     def placed(numbers: Vector) -> Vector:
         places, out = counts.cumsum(axis=0) - counts + starts[:-1], entry_array(count, np.float64)
-        entries = keys, indices, layout, origins, _input(numbers, np.float64)
+        entries = keys, indices, layout, _input(numbers, np.float64)
         share(_place, 4 * MOVE * count, *entries, places, to_indices, out)
         return out
 

@@ -13,7 +13,8 @@ from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg import blocks
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import EPSILON, factored_svd, invertible
-from pymanopt_mc.linalg.thin import cross, entrywise, product
+from pymanopt_mc.linalg.flat import entrywise
+from pymanopt_mc.linalg.thin import cross, product
 from pymanopt_mc.manifolds.spaces import FactorPairs
 from pymanopt_mc.methods.auto.choices import line_effects
 from pymanopt_mc.methods.baselines import means_by_column

@@ -1,0 +1,119 @@
+"""Arithmetic entry by entry, on the kernels' threads, so that each keeps to its own rows.
+
+A call takes all the arrays of a tangent at once: at a few thousand rows, starting it costs as much
+as the arithmetic.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.linalg.board import is_caller, parts
+from pymanopt_mc.linalg.compiler import LANES, inlined, kernel
+from pymanopt_mc.linalg.padding import FLOAT, LEAST_ROWS, NOTHING, STRETCH, plain
+from pymanopt_mc.linalg.simd import load_before, row, splat, store_before, total
+from pymanopt_mc.linalg.team import MOVE, share
+
+_REAL = int, float
+
+
+@inlined
+def _span(part: int, count: int, A: Any) -> tuple[int, int]:
+    return part * A.size // count, (part + 1) * A.size // count
+
+
+@kernel
+def _sums(team: int, count: int, a: float, As: Any, b: float, Bs: Any, outs: Any) -> None:
+    for part in parts(team, count):
+        for i in range(len(outs)):
+            start, stop = _span(part, count, outs[i])
+            first, second, result = row(As[i], 0), row(Bs[i], 0), row(outs[i], 0)
+            for e in range(start, stop, LANES):
+                term = splat(a) * load_before(first, e, stop)
+                if len(Bs[i]):
+                    term = term + splat(b) * load_before(second, e, stop)
+                store_before(result, e, stop, term)
+
+
+@kernel
+def _entrywise(team: int, count: int, A: Any, B: Any, out: Any) -> None:
+    for part in parts(team, count):
+        start, stop = _span(part, count, out)
+        first, second, result = row(A, 0), row(B, 0), row(out, 0)
+        for e in range(start, stop, LANES):
+            term = load_before(first, e, stop) * load_before(second, e, stop)
+            store_before(result, e, stop, term)
+
+
+@kernel
+def _inner(team: int, As: Any, Bs: Any, out: Any) -> None:
+    for part in parts(team, len(out)):
+        even = odd = splat(0.0)
+        for i in range(len(As)):
+            start, stop = _span(part, len(out), As[i])
+            first, second = row(As[i], 0), row(Bs[i], 0)
+            for e in range(start, stop, LANES):
+                even, odd = odd, even + load_before(first, e, stop) * load_before(second, e, stop)
+        out[part] = total(even + odd)
+    if is_caller(team):
+        for part in range(1, len(out)):
+            out[0] += out[part]
+
+
+def _extent(first: Sequence[Any], second: Sequence[Any]) -> tuple[int, int]:
+    """A kernel's parts and work, or zeros to leave it to NumPy. A user's terms may be anything."""
+    rows = size = 0
+    for A, B in zip(first, second, strict=True):
+        matrices = type(A) is type(B) is np.ndarray and A.ndim == 2
+        if not (matrices and A.shape == B.shape and A.dtype == B.dtype == FLOAT):
+            return 0, 0
+        rows, size = rows if rows > len(A) else len(A), size + A.size
+    return -(-rows // STRETCH) * (rows >= LEAST_ROWS), 3 * MOVE * size
+
+
+def weighted_sums(
+    a: float, first: Sequence[Matrix], b: float = 0.0, second: Sequence[Matrix] | None = None
+) -> Sequence[Matrix]:
+    """The sums a A + b B, for each A of the first matrices and B of the second."""
+    count, work = _extent(first, first if second is None else second)
+    if not (count and isinstance(a, _REAL) and isinstance(b, _REAL)):
+        if second is None:
+            return [a * A for A in first]
+        return [a * A + b * B for A, B in zip(first, second, strict=True)]
+    As, outs = tuple(map(plain, first)), tuple([np.empty(A.shape) for A in first])
+    Bs = (NOTHING,) * len(As) if second is None else tuple(map(plain, second))
+    share(_sums, work, count, float(a), As, float(b), Bs, outs)
+    return outs
+
+
+def weighted_sum(a: float, A: Matrix, b: float, B: Matrix) -> Matrix:
+    """The sum a A + b B."""
+    return weighted_sums(a, (A,), b, (B,))[0]
+
+
+def entrywise(A: Matrix, B: Matrix) -> Matrix:
+    """The product of each entry of A with that of B."""
+    count, work = _extent((A,), (B,))
+    if not count:
+        return A * B
+    out = np.empty(A.shape)
+    share(_entrywise, work, count, plain(A), plain(B), out)
+    return out
+
+
+def total_inner(first: Sequence[Matrix], second: Sequence[Matrix]) -> np.float64:
+    """The sum of the Frobenius inner products of each of the first matrices with its second."""
+    count, work = _extent(first, second)
+    if not count:
+        return np.float64(sum(map(np.vdot, first, second)))
+    out = np.empty(count)
+    share(_inner, work, tuple(map(plain, first)), tuple(map(plain, second)), out)
+    result: np.float64 = out[0]
+    return result
+
+
+def inner(A: Matrix, B: Matrix) -> np.float64:
+    """The Frobenius inner product."""
+    return total_inner((A,), (B,))
