@@ -93,7 +93,7 @@ def share(function: Callable[..., None], work: int, *arguments: Any) -> None:
         # Ctrl-C can strike after any call, so the lock is taken inside the `try`, and its release,
         # which only its owner can do, is the first call after it.
         try:
-            if _team.lock.acquire(blocking=False):
+            if _team.lock.acquire(False):
                 _team.gather(helpers)
                 return function(_team.address, *arguments)
         finally:
