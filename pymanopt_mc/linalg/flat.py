@@ -12,7 +12,7 @@ import numpy as np
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.board import is_caller, parts
 from pymanopt_mc.linalg.compiler import LANES, inlined, kernel
-from pymanopt_mc.linalg.padding import FLOAT, LEAST_ROWS, NOTHING, STRETCH, plain
+from pymanopt_mc.linalg.padding import LEAST_ROWS, NOTHING, STRETCH, plain
 from pymanopt_mc.linalg.simd import load_before, row, splat, store_before, total
 from pymanopt_mc.linalg.team import MOVE, share
 
@@ -62,15 +62,21 @@ def _inner(team: int, As: Any, Bs: Any, out: Any) -> None:
             out[0] += out[part]
 
 
+def _is_tall(A: Any) -> bool:
+    return type(A) is np.ndarray and A.ndim == 2 and len(A) >= LEAST_ROWS
+
+
 def _extent(first: Sequence[Any], second: Sequence[Any]) -> tuple[int, int]:
     """A kernel's parts and work, or zeros to leave it to NumPy. A user's terms may be anything."""
-    rows = size = 0
+    if not (_is_tall(tall := first[0]) or _is_tall(tall := first[-1])):
+        return 0, 0
+    size = 0
     for A, B in zip(first, second, strict=True):
-        matrices = type(A) is type(B) is np.ndarray and A.ndim == 2
-        if not (matrices and A.shape == B.shape and A.dtype == B.dtype == FLOAT):
+        matrices = type(A) is type(B) is np.ndarray and A.ndim == 2 and A.shape == B.shape
+        if not (matrices and A.dtype.char == B.dtype.char == "d"):
             return 0, 0
-        rows, size = rows if rows > len(A) else len(A), size + A.size
-    return -(-rows // STRETCH) * (rows >= LEAST_ROWS), 3 * MOVE * size
+        size += A.size
+    return -(-len(tall) // STRETCH), 3 * MOVE * size
 
 
 def weighted_sums(
@@ -90,7 +96,7 @@ def weighted_sums(
 
 def weighted_sum(a: float, A: Matrix, b: float, B: Matrix) -> Matrix:
     """The sum a A + b B."""
-    return weighted_sums(a, (A,), b, (B,))[0]
+    return weighted_sums(a, (A,), b, (B,))[0] if _is_tall(A) else a * A + b * B
 
 
 def entrywise(A: Matrix, B: Matrix) -> Matrix:
@@ -116,4 +122,4 @@ def total_inner(first: Sequence[Matrix], second: Sequence[Matrix]) -> np.float64
 
 def inner(A: Matrix, B: Matrix) -> np.float64:
     """The Frobenius inner product."""
-    return total_inner((A,), (B,))
+    return total_inner((A,), (B,)) if _is_tall(A) else np.float64(np.vdot(A, B))

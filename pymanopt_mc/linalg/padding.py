@@ -17,7 +17,7 @@ STRETCH = 256
 LEAST_ROWS = 1000
 # Stands for a matrix that is left out, so that one compiled kernel serves both cases.
 NOTHING = np.empty((0, 0))
-FLOAT = NOTHING.dtype
+_FLOAT = NOTHING.dtype
 
 # glibc hands freed memory back at once, unless it has seen a larger block freed. Without this one,
 # whose pages are never touched, a small fit spends a quarter of its time on page faults.
@@ -58,7 +58,7 @@ def _weave(team: int, first: Any, second: Any, out: Any) -> None:
 
 def plain(matrix: Matrix) -> Matrix:
     """The matrix in the one layout and type that kernels are compiled for."""
-    if matrix.flags.carray and matrix.dtype == FLOAT:
+    if matrix.flags.carray and matrix.dtype == _FLOAT:
         return matrix
     return np.array(matrix, np.float64, order="C")
 
