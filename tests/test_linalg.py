@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymanopt_mc import set_threads
 from pymanopt_mc.linalg import blocks, dense
 from pymanopt_mc.linalg.compiler import LANES
-from pymanopt_mc.linalg.flat import entrywise, weighted_sum
+from pymanopt_mc.linalg.flat import entrywise, total_inner, weighted_sum, weighted_sums
 from pymanopt_mc.linalg.padding import beside, padded, woven
 from pymanopt_mc.linalg.thin import cross, product, product_less, products
 
@@ -185,6 +185,34 @@ def test_thin_products_agree_with_blas_for_any_number_of_threads(rows, k, width)
             wrong()
 
 
+@quick
+@given(
+    m=st.sampled_from([3, 999, 1000, 20_001]),
+    n=st.sampled_from([1, 1003, 9000]),
+    k=st.integers(1, 9),
+    has_core=st.booleans(),
+)
+def test_sums_over_all_of_a_tangents_arrays_agree_with_numpy(m, n, k, has_core):
+    rng, shapes = np.random.default_rng(m + n + k), [(m, k), *[(k, k)] * has_core, (n, k)]
+    first = [rng.normal(size=shape) for shape in shapes]
+    second, results = [rng.normal(size=shape[::-1]).T for shape in shapes], []
+    try:
+        for count in 1, 3:
+            set_threads(count)
+            sums = *weighted_sums(2, first, -0.3, second), *weighted_sums(0.7, second)
+            results.append([*sums, total_inner(first, second)])
+    finally:
+        set_threads(None)
+    pairs = list(zip(first, second, strict=True))
+    formulas = [2 * A - 0.3 * B for A, B in pairs] + [0.7 * B for B in second]
+    formulas += [sum((A * B).sum() for A, B in pairs)]
+    for one, three, expected in zip(*results, formulas, strict=True):
+        assert_allclose(one, expected, atol=1e-10)
+        assert_array_equal(one, three)
+    with pytest.raises(ValueError, match="shorter"):
+        weighted_sums(1, first, 1, second[:-1])
+
+
 @pytest.mark.parametrize("rows", [5, 3000])
 @pytest.mark.parametrize("k", [0, 1, 3, 5, 8, 10])
 def test_copies_for_the_kernels_have_their_columns_in_order_and_then_zeros(rows, k):
@@ -199,5 +227,5 @@ def test_copies_for_the_kernels_have_their_columns_in_order_and_then_zeros(rows,
 @pytest.mark.parametrize("kind", [np.float64, np.complex128, np.int64, np.longdouble])
 def test_sums_of_tall_matrices_keep_numpys_types(scalar, kind):
     A = np.arange(4000).reshape(-1, 2).astype(kind)
-    assert_array_equal(weighted_sum(scalar, A), scalar * A, strict=True)
+    assert_array_equal(weighted_sums(scalar, [A])[0], scalar * A, strict=True)
     assert_array_equal(weighted_sum(1, A, scalar, A), A + scalar * A, strict=True)

@@ -13,7 +13,7 @@ from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.board import is_caller, parts
 from pymanopt_mc.linalg.compiler import LANES, inlined, kernel
 from pymanopt_mc.linalg.padding import LEAST_ROWS, NOTHING, STRETCH, plain
-from pymanopt_mc.linalg.simd import load_before, row, splat, store_before, total
+from pymanopt_mc.linalg.simd import load, load_before, row, splat, store_before, total
 from pymanopt_mc.linalg.team import MOVE, share
 
 _REAL = int, float
@@ -54,8 +54,12 @@ def _inner(team: int, As: Any, Bs: Any, out: Any) -> None:
         for i in range(len(As)):
             start, stop = _span(part, len(out), As[i])
             first, second = row(As[i], 0), row(Bs[i], 0)
-            for e in range(start, stop, LANES):
-                even, odd = odd, even + load_before(first, e, stop) * load_before(second, e, stop)
+            cut = stop - (stop - start) % (2 * LANES)
+            for e in range(start, cut, 2 * LANES):
+                even = even + load(first, e) * load(second, e)
+                odd = odd + load(first, e + LANES) * load(second, e + LANES)
+            for e in range(cut, stop, LANES):
+                even = even + load_before(first, e, stop) * load_before(second, e, stop)
         out[part] = total(even + odd)
     if is_caller(team):
         for part in range(1, len(out)):

@@ -84,8 +84,8 @@ def store(call: Call) -> None:
 def _strip_before(call: Call) -> tuple[Any, Any, Any]:
     """For the arguments (row, c, end): the strip's address, its room, and a branch on that.
 
-    A whole strip takes the first branch, which needs no mask. Without AVX-512, AMD's processors
-    take dozens of steps over a masked store, and Zen 1 is slow at a masked load too.
+    A whole strip takes the first branch, and the second goes lane by lane. Without AVX-512, AMD's
+    processors take dozens of steps over a masked store, and Zen 1 is slow at a masked load too.
     """
     call.keep_loops_rolled()
     builder, room = call.builder, call.builder.sub(call.integer(2), call.integer(1))
