@@ -8,7 +8,6 @@ from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.blocks import factorize
 from pymanopt_mc.linalg.compiler import LINE
 from pymanopt_mc.linalg.dense import factored_svd, qr
-from pymanopt_mc.linalg.flat import entrywise
 from pymanopt_mc.sampling import Residual, Sampling
 from pymanopt_mc.sampling.seam import Indices
 
@@ -27,15 +26,14 @@ def leading_components(
     residual: Residual, count: int, scales: Sequence[Vector], rng: np.random.Generator
 ) -> tuple[Matrix, Vector, Matrix]:
     """Block power steps on D_r E D_c = U diag(s) Vᵀ + …, which return (D_r U, s, D_c V)."""
+    by_row, by_column = (scale[:, None] for scale in scales)
     width = min(-(-(count + _LEAST_SPARE) // LINE) * LINE, *residual.sampling.shape)
-    # NumPy is slow to broadcast along short rows.
-    by_row, by_column = (scale.repeat(width).reshape(-1, width) for scale in scales)
-    right = rng.standard_normal(by_column.shape)
+    right = rng.standard_normal((len(by_column), width))
     for _ in range(_POWER_STEPS):
-        left = qr(entrywise(by_row, residual.times(entrywise(by_column, right))))[0]
-        right = entrywise(by_column, residual.transposed_times(entrywise(by_row, left)))
+        left = qr(by_row * residual.times(by_column * right))[0]
+        right = by_column * residual.transposed_times(by_row * left)
     U, s, V = factored_svd(left, right)
-    return scales[0][:, None] * U[:, :count], s[:count], scales[1][:, None] * V[:, :count]
+    return by_row * U[:, :count], s[:count], by_column * V[:, :count]
 
 
 def sizes(amounts: Vector | Indices) -> Vector:
