@@ -37,18 +37,23 @@ def _span(part: int, among: int, count: int) -> tuple[Any, Any]:
 
 
 @inlined
+def _panel(index: int, fraction: int) -> int:
+    return index * fraction >> _BITS
+
+
+@inlined
 def _bin(keys: Any, indices: Any, e: Any, layout: _Layout) -> Any:
     """The entry's place among the keys of all panels."""
     if layout is None:
         return np.uint64(keys[e])
-    return np.uint64((indices[e] * layout[1] >> _BITS) * layout[0] + keys[e])
+    return np.uint64(_panel(indices[e], layout[1]) * layout[0] + keys[e])
 
 
 @inlined
 def _in_window(index: int, layout: _Layout) -> Any:
     if layout is None:
         return index
-    return index - layout[2][np.uint64(index * layout[1] >> _BITS)]
+    return index - layout[2][np.uint64(_panel(index, layout[1]))]
 
 
 @kernel
