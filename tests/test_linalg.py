@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pymanopt_mc import set_threads
-from pymanopt_mc.linalg import blocks, dense
+from pymanopt_mc.linalg import blocks, dense, flat
 from pymanopt_mc.linalg.compiler import LANES
 from pymanopt_mc.linalg.flat import entrywise, total_inner, weighted_sum, weighted_sums
-from pymanopt_mc.linalg.padding import beside, padded, woven
+from pymanopt_mc.linalg.padding import STRETCH, beside, padded, woven
 from pymanopt_mc.linalg.thin import cross, product, product_less, products
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -211,6 +211,11 @@ def test_sums_over_all_of_a_tangents_arrays_agree_with_numpy(m, n, k, has_core):
         assert_array_equal(one, three)
     with pytest.raises(ValueError, match="shorter"):
         weighted_sums(1, first, 1, second[:-1])
+
+
+def test_the_tallest_array_decides_among_how_many_threads_a_sum_can_be_shared():
+    pair = np.empty((4 * STRETCH, 2)), np.empty((100 * STRETCH, 2))
+    assert [flat._extent(arrays, arrays)[0] for arrays in (pair, pair[::-1])] == [100, 100]
 
 
 @pytest.mark.parametrize("rows", [5, 3000])

@@ -72,7 +72,7 @@ def _is_tall(A: Any) -> bool:
 
 def _extent(first: Sequence[Any], second: Sequence[Any]) -> tuple[int, int]:
     """A kernel's parts and work, or zeros to leave it to NumPy. A user's terms may be anything."""
-    if not (_is_tall(tall := first[0]) or _is_tall(tall := first[-1])):
+    if not (_is_tall(first[0]) or _is_tall(first[-1])):
         return 0, 0
     size = 0
     for A, B in zip(first, second, strict=True):
@@ -80,7 +80,7 @@ def _extent(first: Sequence[Any], second: Sequence[Any]) -> tuple[int, int]:
         if not (matrices and A.dtype.char == B.dtype.char == "d"):
             return 0, 0
         size += A.size
-    return -(-len(tall) // STRETCH), 3 * MOVE * size
+    return -(-max(map(len, first)) // STRETCH), 3 * MOVE * size
 
 
 def weighted_sums(
