@@ -84,6 +84,17 @@ def test_a_run_ends_cleanly_at_the_rounding_floor(fit, noise):
     assert instance.error(result) < 1e-10 + noise
 
 
+@pytest.mark.parametrize("noise", [3e-13, 2e-12, 1e-11])
+def test_noise_close_to_rounding_is_not_taken_for_a_stall(fit, noise):
+    """Exact data that were printed to a dozen digits look like this."""
+    for seed in range(4):
+        instance = low_rank(36, 30, 2, oversampling=4, noise=noise, random_state=seed)
+        result = fit(instance.observations, tolerance=0.0)
+        assert result.converged
+        assert result.iterations < 3 * fit(instance.observations, tolerance=1e-10).iterations + 20
+        assert instance.error(result) < 1e-10
+
+
 def test_history_and_callback_tell_the_same_steps(fit):
     seen = []
     result = fit(NOISY.observations, callback=seen.append)

@@ -320,6 +320,13 @@ def test_varpro_warns_unless_its_best_cost_is_seen_twice(recwarn):
     assert outcomes == {False, True}
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_varpro_takes_no_step_that_is_lost_in_rounding(seed):
+    entries = low_rank(36, 30, 2, oversampling=4, noise=1e-9, random_state=seed).observations
+    steps = mc.complete(entries, 2, method="varpro").history["step_size"][1:]
+    assert steps.min() > np.finfo(float).eps
+
+
 def test_varpro_refuses_a_large_system():
     entries = low_rank(4000, 4000, 2).observations
     with pytest.raises(ValueError, match=r"8,000 unknowns .* Use rtrmc or auto"):

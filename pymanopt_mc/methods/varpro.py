@@ -10,7 +10,7 @@ import scipy.linalg
 from pymanopt_mc.errors import ConvergenceWarning, TooLargeError, check_count, warn
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.blocks import triangles, unpack
-from pymanopt_mc.linalg.dense import qr
+from pymanopt_mc.linalg.dense import EPSILON, qr
 from pymanopt_mc.methods.papers import column_space_start
 from pymanopt_mc.methods.run import Outcome, Run
 from pymanopt_mc.optimizers.stopping import TOLERANCE, StopReason
@@ -62,6 +62,9 @@ def _steps(here: EliminatedFit, weights: Matrix) -> Iterator[tuple[EliminatedFit
                 pass
             else:
                 step = -scipy.linalg.cho_solve(factor, here.gradient.ravel()).reshape(U.shape)
+                # Such a step is rounding error, and would lower the cost only by luck.
+                if np.abs(step).max() <= EPSILON:
+                    return
                 if (there := here.moved(step, 1.0)).cost < here.cost:
                     break
             damping *= _DAMPING_FACTOR
@@ -99,6 +102,8 @@ def varpro(run: Run, rank: int, *, restarts: int = 50) -> Outcome:
         fresh = start.at(qr(run.rng.standard_normal((m, rank)))[0])
         other, other_reason = descend(fresh, _STEPS_PER_START)
         confirmed = abs(other.cost - best.cost) <= same_cost * best.cost
+        # Rounding alone can set the costs of two close fits further apart than that.
+        confirmed |= abs(other.relative_residual - best.relative_residual) <= EPSILON
         if other.cost < best.cost:
             best, reason = other, other_reason
         if confirmed:

@@ -11,7 +11,7 @@ TOLERANCE = 1e-12
 GRADIENT_TOLERANCE = 1e-8
 # A change of the cost that rounding can account for.
 STAGNATION = 1e-13
-# A residual that rounding can account for, however the gradient then looks.
+# If a step could remove only this much of the residual, rounding accounts for the gradient.
 _ROUNDING_RESIDUAL = 1e-13
 # A point is stationary if a Gauss-Newton step would gain less than this share of the cost, or
 # less than this many times what the stagnation rule forgoes.
@@ -99,6 +99,7 @@ class Convergence:
         if here.stationarity <= self.gradient_tolerance:
             return StopReason.GRADIENT
         negligible = max(_NEGLIGIBLE_GAIN, _GAIN_PER_STAGNATION * self.stagnation)
-        if here.stationarity**2 <= negligible or here.relative_residual <= _ROUNDING_RESIDUAL:
+        removable = min(here.stationarity, 1.0) * here.relative_residual
+        if here.stationarity**2 <= negligible or removable <= _ROUNDING_RESIDUAL:
             return StopReason.STAGNATION
         return StopReason.STALLED
