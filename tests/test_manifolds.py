@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_mc.diagnostics import check_retraction
+from pymanopt_mc.manifolds.points import copied, pin
 from pymanopt_mc.manifolds.shortcuts import has_shortcut
 
 
@@ -121,6 +122,15 @@ def test_a_shortcut_equals_the_operations_that_it_stands_for(regular):
         G = Z @ right, Z.T @ left
         expected = manifold.euclidean_to_riemannian_gradient(x, manifold._pull_back(x, G))
         assert_allclose(flat(manifold._gradient(x, G)), flat(expected), atol=1e-11)
+
+
+def test_what_a_step_leaves_at_a_pinned_point_changes_no_transport(site):
+    manifold, x, a, b = site.manifold, pin(site.point), site.tangent(), site.tangent()
+    t = 0.2 * site.svd[1].min()
+    y = pin(manifold.retraction(x, t * a) if len(parts(a)) == 1 else manifold._step(x, a, t))
+    for vector in a, b, a:
+        expected = manifold.transport(copied(x), copied(y), vector)
+        assert site.distance(manifold.transport(x, y, vector), expected) < site.accuracy
 
 
 def test_transport_tends_to_the_identity(site):

@@ -93,9 +93,10 @@ class FixedRankSubmanifold(OrthonormalFactors):
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
         """The nearest matrix of rank k to X + ξ, or an explicit map equal to second order."""
-        return self._step(point, tangent_vector, 1.0)
+        U, S, V = self._step(point, tangent_vector, 1.0)
+        return U, S, V
 
-    def _step(self, point: Parts, tangent_vector: Parts, t: float) -> tuple[Matrix, Matrix, Matrix]:
+    def _step(self, point: Parts, tangent_vector: Parts, t: float) -> Parts:
         (U, S, V), U_p, V_p = point, tangent_vector[0], tangent_vector[2]
         k, M = self._k, t * tangent_vector[1]
         if self._explicit:
@@ -111,11 +112,16 @@ class FixedRankSubmanifold(OrthonormalFactors):
         B_v, T_v, R_v = implicit_qr(beside(V, V_p))
         L, R, L_p, R_p = R_u[:, :k], R_v[:, :k].T, t * R_u[:, k:], t * R_v[:, k:].T
         U_s, s, V_st = svd((L.dot(S + M) + L_p).dot(R) + L.dot(R_p))
-        return (
-            product(B_u, T_u @ U_s[:, :k]),
-            np.diag(invertible(s[:k])),
-            product(B_v, T_v @ V_st[:k].T),
-        )
+        U_s, V_s = U_s[:, :k], V_st[:k].T
+        new = product(B_u, T_u.dot(U_s)), np.diag(invertible(s[:k])), product(B_v, T_v.dot(V_s))
+        if not isinstance(point, Pinned):
+            return new
+        # [U U_p]ᵀ U₊ = R_uᵀ U_s, so carrying this vector along takes no cross product.
+        new = Pinned(new)
+        for place, cosines in (0, R_u.T.dot(U_s)), (2, R_v.T.dot(V_s)):
+            _note(point[place], new, place, cosines[:k])
+            _note(tangent_vector[place], new, place, cosines[k:])
+        return new
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         return embedded_gradient(point, euclidean_gradient)
@@ -149,24 +155,30 @@ class FixedRankSubmanifold(OrthonormalFactors):
         return []
 
     def _turn(self, point: Parts, near: Parts) -> Matrix:
-        return _cosines(point, near)[1]
+        return _cosines(point[2], near, 2)
 
 
-def _cosines(point: Parts, other: Parts) -> Factors:
-    """UᵀU₊ and VᵀV₊. Between pinned points they are formed once, for all that is carried."""
-    if not (isinstance(point, Pinned) and isinstance(other, Pinned)):
-        return cross(point[0], other[0]), cross(point[2], other[2])
-    # The reference is weak, or each point would keep all those before it alive.
-    if other.frame is None or other.frame[0]() is not point[0]:
-        other.frame = weakref.ref(point[0]), _cosines(tuple(point), other)
-    cosines: Factors = other.frame[1]
+def _note(A: Matrix, point: Pinned, place: int, cosines: Matrix) -> Matrix:
+    """Keep Aᵀ point[place]. A strong reference to A would keep every earlier point alive."""
+    point.frame = (weakref.ref(A), place, cosines), *(point.frame or ())
     return cosines
+
+
+def _cosines(A: Matrix, point: Parts, place: int) -> Matrix:
+    """Aᵀ point[place], which is formed at most once at a pinned point."""
+    if not isinstance(point, Pinned):
+        return cross(A, point[place])
+    for known, known_place, cosines in point.frame or ():
+        if known() is A and known_place == place:
+            return np.asarray(cosines)
+    return _note(A, point, place, cross(A, point[place]))
 
 
 def _products(point: Parts, other: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
     """Z V₊, U₊ᵀ Z V₊ and Zᵀ U₊, for the tangent matrix Z at a point and the bases of another."""
-    (U, _, V), (U_new, _, V_new), (U_p, M, V_p) = point, other, tangent_vector
-    (A_u, A_v), B_u, B_v = _cosines(point, other), cross(U_p, U_new), cross(V_p, V_new)
+    (U, _, V), (U_p, M, V_p) = point, tangent_vector
+    A_u, B_u = _cosines(U, other, 0), _cosines(U_p, other, 0)
+    A_v, B_v = _cosines(V, other, 2), _cosines(V_p, other, 2)
     C_u, C_v = M.dot(A_v) + B_v, M.T.dot(A_u) + B_u
     middle = A_u.T.dot(C_u) + B_u.T.dot(A_v)
     return products(U, C_u, U_p, A_v), middle, products(V, C_v, V_p, A_u)
