@@ -1,7 +1,6 @@
 """Factorisations of thin and of small matrices."""
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ _ONE_ROUND, _TWO_ROUNDS = 8.0, 1e6
 # Up to this condition number, squaring a matrix leaves twelve digits.
 SQUARABLE = 100.0
 # This close to the identity, three terms of a square root's series are right to rounding.
-_SERIES = 4e-6
+_SERIES = 8e-6
 
 
 def sym(A: Matrix) -> Matrix:
@@ -104,18 +103,30 @@ def qr(A: Matrix) -> Factors:
     return product(B, T), R
 
 
-@lru_cache(maxsize=4)
-def _identity(k: int) -> Matrix:
-    return np.eye(k)
+@kernel
+def _inverse_root(gram: Matrix, E: Matrix, out: Matrix) -> bool:
+    """With E = gram − I, write I − E / 2 + 3 E² / 8 if that is gram^(−1/2) to rounding."""
+    k, squares = np.uint64(len(gram)), 0.0
+    for i in range(k):
+        for j in range(k):
+            E[i, j] = gram[i, j] - (i == j)
+            out[i, j] = (i == j) - E[i, j] / 2
+            squares += E[i, j] * E[i, j]
+    if not squares < _SERIES**2:
+        return False
+    for i in range(k):
+        for p in range(k):
+            weight = 3 / 8 * E[i, p]
+            for j in range(k):
+                out[i, j] += weight * E[p, j]
+    return True
 
 
 def polar(A: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     """(P, Q, Q⁻¹) such that A = P Q, with orthonormal columns in P and Q symmetric."""
     # Most steps of a descent leave A close to orthonormal, and its Gram matrix is then enough.
-    gram, identity = cross(A, A), _identity(A.shape[1])
-    half = (gram - identity) / 2
-    if np.vdot(half, half) < _SERIES**2:
-        inverse = identity + half.dot(1.5 * half - identity)
+    gram = plain(cross(A, A))
+    if _inverse_root(gram, np.empty(gram.shape), inverse := np.empty(gram.shape)):
         return product(A, inverse), gram.dot(inverse), inverse
     if np.vdot(gram, gram) < np.inf:
         squares, W = np.linalg.eigh(gram)

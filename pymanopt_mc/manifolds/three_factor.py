@@ -104,9 +104,8 @@ class FixedRankThreeFactor(OrthonormalFactors):
         if (G_S := core_gradient(point, gradient)) is None:
             return None
         L, s, W, _ = core(point[1])
-        C, a = L.T.dot(G_S).dot(W), _sums_of_squares(s)
-        turns = [_turned(T, (B - B.T) / a) for T, B in ((L, C * s), (W, C.T * s))]
-        return scaled_gradient(point, gradient, G_S, turns)
+        _turns(s, L.T.dot(G_S).dot(W), Omega := np.empty((2, len(s), len(s))))
+        return scaled_gradient(point, gradient, G_S, (_turned(L, Omega[0]), _turned(W, Omega[1])))
 
     def euclidean_to_riemannian_hessian(
         self,
@@ -155,9 +154,14 @@ def _lyapunov(s: Vector, C_U: Matrix, C_S: Matrix, C_V: Matrix, out: Any) -> Non
             out[1, i, j] = Omega_1 * s[j] - s[i] * Omega_2
 
 
-def _sums_of_squares(s: Vector) -> Matrix:
-    squares = s * s
-    return squares[:, None] + squares
+@kernel
+def _turns(s: Vector, C: Matrix, out: Any) -> None:
+    """Uᵀξ_U and Vᵀξ_V for the gradient ξ of a cost of X alone, from ξ_S, in the singular bases."""
+    for i in range(len(s)):
+        for j in range(len(s)):
+            a = s[i] * s[i] + s[j] * s[j]
+            out[0, i, j] = (C[i, j] * s[j] - C[j, i] * s[i]) / a
+            out[1, i, j] = (C[j, i] * s[j] - C[i, j] * s[i]) / a
 
 
 def _turned(L: Matrix, A: Matrix) -> Matrix:
@@ -173,5 +177,5 @@ def _stiefel_gradient(U: Matrix, G: Matrix, L: Matrix, s: Vector) -> Matrix:
     """
     rotated, turn = deferred(G, L, s[0] / s[-1])
     B, squares = L.T.dot(cross(U, rotated)).dot(turn), s * s
-    in_span = _turned(L, (B - B.T) / _sums_of_squares(s) - B / squares)
+    in_span = _turned(L, (B - B.T) / (squares[:, None] + squares) - B / squares)
     return products(U, in_span, rotated, (turn / squares).dot(L.T))

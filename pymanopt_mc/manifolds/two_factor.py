@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import check_number
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.compiler import kernel
 from pymanopt_mc.linalg.dense import factored_svd, implicit_qr, invertible, sym, weighted_inner
 from pymanopt_mc.linalg.small import svd
 from pymanopt_mc.linalg.thin import cross, product, product_less
@@ -18,7 +18,15 @@ from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
 
 
-class _Balance(NamedTuple):
+class _Side(NamedTuple):
+    """The metric for one factor, say G: A = root rootᵀ, and A⁻¹ = dual dualᵀ."""
+
+    root: Matrix
+    dual: Matrix
+    condition: float
+
+
+class _Frame(NamedTuple):
     """G D_G and H D_H are the balanced factors, with Gram matrices diag(s), and D_G D_Hᵀ = I.
 
     For them A = B = diag(w), so at the point itself A = D_G diag(w) D_Gᵀ and B = D_H diag(w) D_Hᵀ.
@@ -28,20 +36,7 @@ class _Balance(NamedTuple):
     D_H: Matrix
     s: Vector
     w: Vector
-
-
-class _Frame(_Balance):
-    @cached_property
-    def roots(self) -> list[tuple[Matrix, float]]:
-        """Square roots of A and B, each with about its condition number."""
-        spread, w = math.sqrt(self.s[0] / self.s[-1]), np.sqrt(self.w)
-        roots = []
-        for D, inverse in (self.D_G, self.D_H), (self.D_H, self.D_G):
-            root, inverse = D * w, inverse / w
-            size = math.sqrt(float(np.vdot(root, root)) * float(np.vdot(inverse, inverse)) / len(w))
-            # The second matrix is an inverse only as far as X has full rank.
-            roots.append((root, max(size, spread)))
-        return roots
+    sides: tuple[_Side, _Side]
 
 
 class FixedRankTwoFactor(FactorPairs, FixedRank):
@@ -80,16 +75,18 @@ class FixedRankTwoFactor(FactorPairs, FixedRank):
             w = self._alpha / s + (1 - self._alpha) * s
             # R_G⁻¹ L √s, written so that no triangle is inverted.
             root = np.sqrt(s)
-            point.frame = _Frame(Wt.dot(R_H).T / root, R_G.T.dot(L) / root, s, w)
+            D_G, D_H = R_H.T.dot(Wt.T) / root, R_G.T.dot(L) / root
+            point.frame = _Frame(D_G, D_H, s, w, (_side(D_G, D_H, s, w), _side(D_H, D_G, s, w)))
         frame: _Frame = point.frame
         return frame
 
     def inner_product(
         self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
     ) -> np.float64:
-        frame = self._frame(point)
-        parts = zip(tangent_vector_a, tangent_vector_b, frame.roots, strict=True)
-        return np.float64(sum(weighted_inner(a, b, *root) for a, b, root in parts))
+        (a_G, a_H), (b_G, b_H) = tangent_vector_a, tangent_vector_b
+        A, B = self._frame(point).sides
+        first = weighted_inner(a_G, b_G, A.root, A.condition)
+        return first + weighted_inner(a_H, b_H, B.root, B.condition)
 
     def projection(self, point: Parts, vector: Parts) -> Tangent:
         """Remove the vertical part (GΦ, −HΦᵀ); the paper's (17) and (18) misprint this sign.
@@ -107,17 +104,16 @@ class FixedRankTwoFactor(FactorPairs, FixedRank):
     def _shifts(self, point: Parts, vector: Parts) -> Factors:
         """−Φ and Φᵀ."""
         (G, H), (Z_G, Z_H) = point, vector
-        D_G, D_H, s, w = self._frame(point)
+        D_G, D_H, s, w, _ = self._frame(point)
         C_G, C_H = D_G.T.dot(cross(G, Z_G)).dot(D_G), D_H.T.dot(cross(Z_H, H)).dot(D_H)
-        sw = s[:, None] * w
-        Phi = D_G.dot((C_G * w - w[:, None] * C_H) / (sw + sw.T)).dot(D_H.T)
+        _sylvester(s, w, C_G, C_H, balanced := np.empty(C_G.shape))
+        Phi = D_G.dot(balanced).dot(D_H.T)
         return -Phi, Phi.T
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         """Multiply by A⁻¹ and B⁻¹."""
-        D_G, D_H, _, w = self._frame(point)
-        E_G, E_H = euclidean_gradient
-        return Tangent(product(E_G, D_H.dot((D_H / w).T)), product(E_H, D_G.dot((D_G / w).T)))
+        (E_G, E_H), (A, B) = euclidean_gradient, self._frame(point).sides
+        return Tangent(product(E_G, A.dual.dot(A.dual.T)), product(E_H, B.dual.dot(B.dual.T)))
 
     def euclidean_to_riemannian_hessian(
         self,
@@ -127,7 +123,7 @@ class FixedRankTwoFactor(FactorPairs, FixedRank):
         tangent_vector: Parts,
     ) -> Tangent:
         """The Koszul formula, worked out for the balanced factors; the paper has no Hessian."""
-        D_G, D_H, s, w = self._frame(point)
+        D_G, D_H, s, w, _ = self._frame(point)
         x, xi = ((a[0] @ D_G, a[1] @ D_H) for a in (point, tangent_vector))
         Z = euclidean_gradient[0] @ (D_H / w), euclidean_gradient[1] @ (D_G / w)
 
@@ -154,5 +150,35 @@ class FixedRankTwoFactor(FactorPairs, FixedRank):
         return [N @ implicit_qr(factor)[2] for N, factor in zip(noise, point, strict=True)]
 
     def _covector(self, point: Parts, tangent_vector: Parts) -> Parts:
-        D_G, D_H, _, w = self._frame(point)
-        return tangent_vector[0] @ D_G @ (D_G * w).T, tangent_vector[1] @ D_H @ (D_H * w).T
+        pairs = zip(tangent_vector, self._frame(point).sides, strict=True)
+        return [part @ side.root @ side.root.T for part, side in pairs]
+
+
+def _side(D: Matrix, other: Matrix, s: Vector, w: Vector) -> _Side:
+    root, dual = np.empty(D.shape), np.empty(D.shape)
+    return _Side(root, dual, _weigh(D, other, s, w, root, dual))
+
+
+# These are compiled because array operations on k × k matrices would be mostly overhead.
+
+
+@kernel
+def _weigh(D: Matrix, other: Matrix, s: Vector, w: Vector, root: Matrix, dual: Matrix) -> float:
+    """Write root = D √w and dual = other / √w, and return about their condition number."""
+    squares = dual_squares = 0.0
+    for j in range(len(w)):
+        scale = math.sqrt(w[j])
+        for i in range(len(w)):
+            root[i, j], dual[i, j] = D[i, j] * scale, other[i, j] / scale
+            squares += root[i, j] * root[i, j]
+            dual_squares += dual[i, j] * dual[i, j]
+    # The dual is the root's inverse only as far as X has full rank.
+    return math.sqrt(max(squares * dual_squares / len(w), s[0] / s[-1]))
+
+
+@kernel
+def _sylvester(s: Vector, w: Vector, C_G: Matrix, C_H: Matrix, Phi: Matrix) -> None:
+    """Φ from Gᵀζ_G and ζ_HᵀH, for the balanced factors."""
+    for i in range(len(s)):
+        for j in range(len(s)):
+            Phi[i, j] = (C_G[i, j] * w[j] - w[i] * C_H[i, j]) / (s[i] * w[j] + w[i] * s[j])
