@@ -7,6 +7,7 @@ out compilation.
 import argparse
 import compileall
 import functools
+import itertools
 import os
 import subprocess
 import sys
@@ -196,8 +197,9 @@ def ratings(arguments):
 
 
 def overhead(_):
-    # Python's share of an iteration depends on the size, and is largest at the lowest rank.
-    for n, k in *((20_000, k) for k in (5, 10, 20, 40)), (2000, 5), (200_000, 5):
+    # Python's share of an iteration is largest at the lowest rank and size. 2100² is the worst
+    # case: unlike 2000², it has enough entries at rank 5 for the quicker kernels.
+    for n, k in *itertools.product((20_000, 2000), (5, 10, 20, 40)), (2100, 5), (200_000, 5):
         instance = low_rank(n, n, k, oversampling=5)
         o, H = instance.observations, instance.factors[1]
         A = Residual(o._sampling, None)
