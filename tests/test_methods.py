@@ -86,7 +86,7 @@ def test_a_run_ends_cleanly_at_the_rounding_floor(fit, noise):
 
 @pytest.mark.parametrize("noise", [3e-13, 2e-12, 1e-11])
 def test_noise_close_to_rounding_is_not_taken_for_a_stall(fit, noise):
-    """Exact data that were printed to a dozen digits look like this."""
+    """Exact data that were printed to eleven decimals look like this."""
     for seed in range(4):
         instance = low_rank(36, 30, 2, oversampling=4, noise=noise, random_state=seed)
         result = fit(instance.observations, tolerance=0.0)
