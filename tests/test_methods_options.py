@@ -222,6 +222,30 @@ def test_the_exact_core_solves_eq_6(method):
     assert core_gradient("exact") < 1e-5 < 1e-3 < core_gradient("relaxed")
 
 
+@pytest.mark.parametrize("initial", ["spectral", "random"])
+@pytest.mark.parametrize(("core", "slack"), [("relaxed", 0.02), ("exact", 1e-9)])
+def test_scgrass_starts_near_the_best_core(initial, core, slack):
+    data = EXACT.observations
+    start = mc.complete(data, 3, method="scgrass", core=core, initial=initial, max_iterations=0)
+    U, _, Vt = np.linalg.svd(start.to_dense())
+    design = np.einsum("ea,be->eab", U[data.rows, :3], Vt[:3, data.columns]).reshape(-1, 9)
+    (least,) = np.linalg.lstsq(design, data.values)[1]
+    assert len(data) * start.rmse(data) ** 2 == pytest.approx(least, rel=slack)
+
+
+def test_scgrass_keeps_the_spectral_core_where_eq_6_would_gain_little():
+    data = low_rank(60, 50, 3, oversampling=5).observations
+    ours, shared, exact = (
+        mc.complete(data, 3, max_iterations=0, **options).to_dense()
+        for options in (
+            {"method": "scgrass"},
+            {"method": "a-r3mc"},
+            {"method": "scgrass", "core": "exact"},
+        )
+    )
+    assert np.abs(ours - shared).max() < 1e-12 < 1e-6 < np.abs(ours - exact).max()
+
+
 def test_the_relaxed_core_needs_the_scaled_metric():
     with pytest.raises(ValueError, match="core, in the canonical metric, must be one of 'exact'"):
         mc.complete(TABLE, 2, method="scgrass", metric="canonical", core="relaxed")

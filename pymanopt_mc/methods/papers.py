@@ -35,6 +35,9 @@ _LEAST_COSINE, _HOMOTOPY_STAGNATION, _HOMOTOPY_STEPS = 0.1, 1e-3, 500
 # The paper's β is mostly zero at first, which takes Powell's restart as well. Without it, its case
 # of n = 8000 and k = 10 does not converge.
 _MOST_OVERLAP = 0.1
+# ScGrass's relaxed core is never exact, so its first need only be within this share of the cost.
+# The spectral start ends in least squares, and mostly is.
+_CORE_SLACK = 0.01
 # RTRMC's λ, relative to the least confidence.
 _LAMBDA = 1e-6
 
@@ -169,10 +172,10 @@ def scgrass(
     core = cores[0] if core is None else core
     check_choice(f"core, in the {metric} metric,", core, cores)
     kind = partial(SubspaceFit, exact_core=core == "exact")
-    search = exact_search if core == "exact" else SecantSearch()
+    search, slack = (exact_search, 0.0) if core == "exact" else (SecantSearch(), _CORE_SLACK)
     return run.descend(
         conjugate_gradients(
-            _start(run, manifold, regularization, kind).with_exact_core(), beta_rule, search
+            _start(run, manifold, regularization, kind).with_exact_core(slack), beta_rule, search
         )
     )
 

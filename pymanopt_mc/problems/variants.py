@@ -118,8 +118,11 @@ class SubspaceFit(Fit):
         change = cross(U_new, self.residual.times(V_new) if EV_new is None else EV_new)
         return self.at((U_new, (1 - t * self.ridge) * S - t * change, V_new))
 
-    def with_exact_core(self) -> Self:
-        """Eq. (6), by SciPy's linear conjugate gradients: O(|Ω| k) a pass, at any rank."""
+    def with_exact_core(self, slack: float = 0.0) -> Self:
+        """Eq. (6), by SciPy's linear conjugate gradients: O(|Ω| k) a pass, at any rank.
+
+        They stop early once they could gain only about the share `slack` of the squared residual.
+        """
         from scipy.sparse.linalg import LinearOperator, cg
 
         U, S, V = self.point
@@ -130,8 +133,12 @@ class SubspaceFit(Fit):
             return np.ravel(cross(U, rows.product) + self.ridge * change)
 
         operator = LinearOperator((S.size, S.size), normal, dtype=np.float64)
-        gradient = np.ravel(cross(U, self.residual.times(V)) + self.ridge * S)
-        change = cg(operator, gradient, rtol=_CORE_TOLERANCE, maxiter=_MOST_CORE_PASSES)[0]
+        (rows,) = self.sampling.multiply(self.factors, (V, None))
+        gradient = np.ravel(cross(U, rows.product) + self.ridge * S)
+        enough = np.sqrt(slack * self.sampling.density * rows.squares.sum())
+        change = cg(
+            operator, gradient, rtol=_CORE_TOLERANCE, atol=enough, maxiter=_MOST_CORE_PASSES
+        )[0]
         there = self.at((U, S - change.reshape(S.shape), V))
         L, s, W, _ = core(there.point[1])
         least = _LEAST_CORE * np.sqrt(there.residual.squared_norm / self.sampling.density)
