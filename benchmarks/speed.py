@@ -341,9 +341,24 @@ def start_up(_):
     show("its first run, which compiles", f"{first:.1f} s")
 
 
+def first_fit(_):
+    """A large fit compiles more kernels than the README's command: some are for its rank."""
+    for method in "auto", *CG_METHODS, "rtrmc":
+        program = (
+            "import pymanopt_mc as mc; from pymanopt_mc.synthetic import low_rank; "
+            "data = low_rank(2000, 2000, 10, oversampling=5).observations; "
+            f"mc.complete(data, 10, method={method!r})"
+        )
+        with tempfile.TemporaryDirectory() as folder:
+            environment, began = os.environ | {"NUMBA_CACHE_DIR": folder}, time.perf_counter()
+            subprocess.run([sys.executable, "-c", program], check=True, env=environment)
+            seconds = time.perf_counter() - began
+        show(f"2000², rank 10: a first program with {method}, which compiles", f"{seconds:.0f} s")
+
+
 if __name__ == "__main__":
     parts = sampled_product, race, iteration, ratings, overhead, threads, scaling
-    parts = {part.__name__: part for part in (*parts, largest, netflix, start_up)}
+    parts = {part.__name__: part for part in (*parts, largest, netflix, start_up, first_fit)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     datasets.add_data_option(parser)
