@@ -1,5 +1,6 @@
 """Threads, forks and fresh processes."""
 
+import itertools
 import multiprocessing
 import os
 import platform
@@ -86,18 +87,22 @@ def meet(crew, done, awaited):
             done[part] = 2
 
 
+def they_meet(count):
+    """Whether so many threads work at once, after long enough for the helpers to fall asleep."""
+    team.share(meet, 10**9, np.zeros(count, np.int64), 0)
+    # On a busy machine a helper may give up waiting before the job is posted.
+    for _ in range(10):
+        time.sleep(0.05)
+        team.share(meet, 10**9, done := np.zeros(count, np.int64), count)
+        if (done == 1).all():
+            return True
+    return False
+
+
 @pytest.mark.parametrize("count", [2, 3])
 def test_threads_work_at_the_same_time_even_after_a_sleep(count):
     mc.set_threads(count)
-
-    def they_meet():
-        time.sleep(0.05)
-        team.share(meet, 10**9, done := np.zeros(count, np.int64), count)
-        return (done == 1).all()
-
-    team.share(meet, 10**9, np.zeros(count, np.int64), 0)
-    # On a busy machine a helper may give up waiting before the job is posted.
-    assert any(they_meet() for _ in range(10))
+    assert they_meet(count)
 
 
 @pytest.mark.parametrize("count", [1, 2, 5])
@@ -108,42 +113,71 @@ def test_each_part_is_done_once_before_the_call_returns(count):
         assert (done == 1).all()
 
 
-@pytest.mark.parametrize(("count", "work", "shared"), [(3, 10**9, 1), (1, 10**9, 0), (3, 10, 0)])
-def test_large_work_alone_is_shared(count, work, shared):
+@pytest.mark.parametrize(("count", "work", "helpers"), [(3, 10**9, 2), (1, 10**9, 0), (3, 10, 0)])
+def test_large_work_alone_is_shared(count, work, helpers):
     mc.set_threads(count)
     seen = []
     team.share(seen.append, work)
-    assert seen == [team._team.address if shared else board.ALONE]
+    assert seen == [team._team.address * board.SEATS + helpers if helpers else board.ALONE]
 
 
-def is_shared_from_another_thread():
-    seen = []
-    with ThreadPoolExecutor(1) as other:
-        other.submit(team.share, seen.append, 10**9).result()
-    return seen == [team._team.address]
+@kernel
+def hold(crew, callers, gate):
+    """Each part notes whether the call from Python does it, and waits for the gate to open."""
+    for part in board.parts(crew, len(callers)):
+        board._write(callers.ctypes.data, part, board.is_caller(crew))
+        for _ in range(10**10):
+            if board._read(gate.ctypes.data, 0):
+                break
 
 
-def test_a_concurrent_call_works_alone_and_an_error_frees_the_team():
+def test_a_concurrent_call_works_alone_until_the_team_is_free():
+    def callers():
+        team.share(hold, 10**9, seen := np.full(5, -1), np.ones(1, np.int64))
+        return seen.tolist()
+
     mc.set_threads(2)
-    assert team.share(lambda crew: is_shared_from_another_thread(), 10**9) is False
-    with pytest.raises(ZeroDivisionError):
-        team.share(lambda crew: 1 / 0, 10**9)
-    assert is_shared_from_another_thread()
+    begun, gate = np.full(1, -1), np.zeros(1, np.int64)
+    assert callers() == [0] * 5
+    with ThreadPoolExecutor(1) as other:
+        holding = other.submit(team.share, hold, 10**9, begun, gate)
+        while begun[0] < 0 and not holding.done():
+            time.sleep(0.001)
+        meanwhile = callers()
+        gate[0] = 1
+    assert meanwhile == [1] * 5
+    assert callers() == [0] * 5
 
 
-def test_an_interrupt_just_as_the_team_is_taken_frees_it():
+def test_calls_from_several_threads_each_do_their_own_parts_once():
+    def right(size):
+        team.share(meet, 10**9, done := np.zeros(size, np.int64), 0)
+        return (done == 1).all()
+
+    mc.set_threads(3)
+    with ThreadPoolExecutor(4) as callers:
+        assert all(callers.map(right, [1, 2, 7, 100, 5000] * 200))
+
+
+def test_an_interrupt_at_any_moment_of_waking_the_team_leaves_it_working():
     def interrupt(frame, event, function):
-        if event == "c_return" and function == team._team.lock.acquire:
+        if event == "c_return" and not next(countdown):
             raise KeyboardInterrupt
 
     mc.set_threads(2)
-    sys.setprofile(interrupt)
-    try:
-        with pytest.raises(KeyboardInterrupt):
+    for moment in itertools.count():
+        time.sleep(0.05)
+        countdown = itertools.count(moment, -1)
+        sys.setprofile(interrupt)
+        try:
             team.share(id, 10**9)
-    finally:
-        sys.setprofile(None)
-    assert is_shared_from_another_thread()
+            break
+        except KeyboardInterrupt:
+            pass
+        finally:
+            sys.setprofile(None)
+        assert they_meet(2)
+    assert moment > 0
 
 
 def test_fits_in_several_threads_agree(instance):

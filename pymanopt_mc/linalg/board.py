@@ -13,11 +13,14 @@ from numba.core import cgutils
 from pymanopt_mc.linalg.compiler import GAP, I64, Call, inlined, instruction, kernel
 
 # The board's places. After them, each thread has a counter of the parts taken from its share.
-YIELD, SIZE, _JOB, _FRAME, _COUNT, _STATE = range(6)
+YIELD, _SIZE, _JOB, _FRAME, _COUNT, _STATE = range(6)
+# Whether a call leads. The helpers' looks at the other places stay clear of its cache line.
+_TAKEN = GAP // 2
 # The state counts the helpers at work, plus this while more may join.
 _OPEN = 1 << 32
-# `team` is the board's address, or this for a kernel that works alone, or ~p for part p only.
-ALONE = 0
+# `team` is the board's address times SEATS plus the number of helpers, or ALONE for a kernel that
+# works alone, or ~p for part p only.
+SEATS, ALONE = 256, 0
 # These take about a microsecond. During the offer of its core, a thread sees nothing.
 _LOOKS = 40
 
@@ -94,15 +97,17 @@ def _job(call: Call) -> tuple[Any, Any]:
 def parts(call: Call) -> Any:
     """parts(team, count): the part of range(count) that this call of a kernel has to do.
 
-    For the leader it is empty, as the team has by then called the kernel once for each part.
+    For the leader it is empty, as the team has by then called the kernel once for each part. If
+    another call has the team, it is the whole range.
     """
     call.align_stack()
     builder, team, count = call.builder, call.integer(0), call.integer(1)
+    left = cgutils.alloca_once_value(builder, count)
     with builder.if_then(builder.icmp_signed(">", team, I64(ALONE))):
-        call.call_helper(_lead, team, *_job(call), count)
-    single, alone = (builder.icmp_signed(test, team, I64(ALONE)) for test in ("<", "=="))
+        builder.store(call.call_helper(_lead, team, *_job(call), count), left)
+    single = builder.icmp_signed("<", team, I64(ALONE))
     start = builder.select(single, builder.not_(team), I64(0))
-    stop = builder.select(single, builder.neg(team), builder.select(alone, count, I64(0)))
+    stop = builder.select(single, builder.neg(team), builder.load(left))
     return cgutils.pack_struct(builder, [start, stop, I64(1)])
 
 
@@ -115,7 +120,7 @@ def is_caller(team: int) -> bool:
 @inlined
 def _work(board: int, seat: int) -> None:
     """Take the parts of one's own share, whose rows this core may still hold, then the others'."""
-    size, count = _read(board, SIZE), _read(board, _COUNT)
+    size, count = _read(board, _SIZE), _read(board, _COUNT)
     for turn in range(size):
         owner = (seat + turn) % size
         first, last = owner * count // size, (owner + 1) * count // size
@@ -138,17 +143,26 @@ def _wait(board: int, state: int) -> None:
 
 
 @inlined
-def _lead(board: int, job: int, frame: int, count: int) -> None:
-    """Post a job, work on it, and wait until the last helper has left it."""
+def _lead(team: int, job: int, frame: int, count: int) -> int:
+    """Post a job, work on it, and wait until the last helper has left it.
+
+    Returns the number of parts still to do: all, if the board was taken, and otherwise none.
+    """
+    board, size = team // SEATS, team % SEATS + 1
+    if not _replace(board, _TAKEN, 0, 1):
+        return count
+    _write(board, _SIZE, size)
     _write(board, _JOB, job)
     _write(board, _FRAME, frame)
     _write(board, _COUNT, count)
-    for seat in range(_read(board, SIZE)):
+    for seat in range(size):
         _write(board, GAP * (seat + 1), 0)
     _write(board, _STATE, _OPEN)
     _work(board, 0)
     while _read(board, _STATE):
         _wait(board, max(_read(board, _STATE), 1))
+    _write(board, _TAKEN, 0)
+    return 0
 
 
 @kernel
@@ -157,7 +171,7 @@ def assist(board: int, seat: int, patience: int) -> None:
     idle = 0
     while idle < patience:
         state, idle = _read(board, _STATE), idle + 1
-        if state < _OPEN or seat >= _read(board, SIZE):
+        if state < _OPEN or seat >= _read(board, _SIZE):
             _wait(board, state)
         elif _replace(board, _STATE, state, state + 1):
             _work(board, seat)

@@ -156,11 +156,11 @@ class Call:
     def math(self, name: str, *vectors: Any) -> Any:
         return self.llvm(f"{name}.v{LANES}f64", DOUBLES, *vectors)
 
-    def call_helper(self, helper: Any, *integers: Any) -> None:
+    def call_helper(self, helper: Any, *integers: Any) -> Any:
         """Call an `inlined` function of integers."""
         kind, typing = types.Dispatcher(helper), self.context.typing_context
         signature = kind.get_call_type(typing, (types.int64,) * len(integers), {})
-        self.context.get_function(kind, signature)(self.builder, integers)
+        return self.context.get_function(kind, signature)(self.builder, integers)
 
     def call_address(self, address: Any, *integers: Any) -> None:
         """Call a C function of integers, and ignore what it returns."""

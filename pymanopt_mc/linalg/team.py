@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_mc.linalg.board import ALONE, SIZE, YIELD, assist
+from pymanopt_mc.linalg.board import ALONE, SEATS, YIELD, assist
 from pymanopt_mc.linalg.compiler import GAP
 from pymanopt_mc.threads import get_threads
 
@@ -26,9 +26,8 @@ MOVE = 4
 
 # Fewer multiply-adds than this do not repay a helper's fetching its share of the arrays.
 _LEAST_SHARED_WORK = 100_000
-# A helper waits at an empty board this often, about a millisecond, before it goes to sleep.
+# A helper waits at an empty board this often, about a millisecond, and again before it sleeps.
 _PATIENCE = 600
-_MOST_THREADS = 256
 
 
 def _yield_address() -> int:
@@ -39,18 +38,21 @@ def _yield_address() -> int:
 
 
 class _Team:
-    """The board and its helpers. Whoever holds `lock` leads."""
+    """The board and its helpers, of which the first `awake` are known to be watching it."""
 
     def __init__(self) -> None:
         self.lock = threading.RLock()
-        self.most_helpers = _MOST_THREADS - 1
-        self.board = np.zeros(GAP * (_MOST_THREADS + 1), np.int64)
+        self.most_helpers, self.awake = SEATS - 1, 0
+        self.board = np.zeros(GAP * (SEATS + 1), np.int64)
         self.address = self.board.ctypes.data
         self.helpers: list[tuple[threading.Thread, queue.SimpleQueue[bool]]] = []
-        self.bells: list[queue.SimpleQueue[bool]] = []
 
     def _serve(self, seat: int, bell: "queue.SimpleQueue[bool]") -> None:
         while bell.get():
+            assist(self.address, seat, _PATIENCE)
+            with self.lock:
+                self.awake = min(self.awake, seat - 1)
+            # A caller may just have counted on this helper.
             assist(self.address, seat, _PATIENCE)
 
     def _hire(self) -> None:
@@ -63,15 +65,14 @@ class _Team:
         thread.start()
         self.helpers.append((thread, bell))
 
-    def gather(self, helpers: int) -> None:
-        if helpers != len(self.bells):
+    def wake(self, helpers: int) -> None:
+        with self.lock:
             while len(self.helpers) < helpers:
                 self._hire()
-            self.board[SIZE], self.bells = helpers + 1, [bell for _, bell in self.helpers[:helpers]]
-        for bell in self.bells:
-            # Ring even for one that is awake: it may be about to fall asleep.
-            if bell.empty():
-                bell.put(True)
+            for _, bell in self.helpers[:helpers]:
+                if bell.empty():
+                    bell.put(True)
+            self.awake = helpers
 
     def dismiss(self) -> None:
         """No helper may be in compiled code while Python shuts down; later work is done alone."""
@@ -89,16 +90,7 @@ if hasattr(os, "register_at_fork"):
 
 def share(function: Callable[..., None], work: int, *arguments: Any) -> None:
     """Run a kernel of about `work` multiply-adds: on the team, unless another call has it."""
-    if helpers := min(get_threads() - 1, work // _LEAST_SHARED_WORK, _team.most_helpers):
-        # Ctrl-C can strike after any call, so the lock is taken inside the `try`, and its release,
-        # which only its owner can do, is the first call after it.
-        try:
-            if _team.lock.acquire(False):
-                _team.gather(helpers)
-                return function(_team.address, *arguments)
-        finally:
-            try:  # noqa: SIM105
-                _team.lock.release()
-            except RuntimeError:
-                pass
-    return function(ALONE, *arguments)
+    helpers = min(get_threads() - 1, work // _LEAST_SHARED_WORK, _team.most_helpers)
+    if helpers > _team.awake:
+        _team.wake(helpers)
+    function(_team.address * SEATS + helpers if helpers else ALONE, *arguments)
