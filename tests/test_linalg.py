@@ -11,7 +11,8 @@ from pymanopt_mc.linalg import blocks, dense, flat
 from pymanopt_mc.linalg.compiler import LANES
 from pymanopt_mc.linalg.flat import entrywise, total_inner, weighted_sum, weighted_sums
 from pymanopt_mc.linalg.padding import STRETCH, beside, padded, woven
-from pymanopt_mc.linalg.thin import cross, product, product_less, products
+from pymanopt_mc.linalg.small import svd
+from pymanopt_mc.linalg.thin import both_crosses, both_products, cross, product, products
 
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
 
@@ -163,18 +164,17 @@ def test_thin_products_agree_with_blas_for_any_number_of_threads(rows, k, width)
         for count in 1, 3:
             set_threads(count)
             sums = [cross(B, B), products(A, M, B, N), weighted_sum(2, B, -0.5, B[::-1])]
-            sums += [entrywise(B, B[::-1]), product_less(B, N, B[::-1], 0.5, B * B)]
+            sums += [entrywise(B, B[::-1])]
             results.append([product(A, M), product(A, M, B), cross(A, B), *sums])
     finally:
         set_threads(None)
     formulas = [A @ M, A @ M + B, A.T @ B, B.T @ B, A @ M + B @ N, 2 * B - B[::-1] / 2]
-    formulas += [B * B[::-1], (B @ N + B[::-1]) / 2 - B * B]
+    formulas += [B * B[::-1]]
     for one, three, expected in zip(*results, formulas, strict=True):
         assert_allclose(one, expected, atol=1e-10)
         assert np.array_equal(one, three)
     for wrong in (
         lambda: product(A, M, B[1:]),
-        lambda: product_less(B, N, B, 1.0, B[1:]),
         lambda: cross(A, B[1:]),
         lambda: products(A, M, B[1:], N),
         lambda: products(A, M, B, N[1:]),
@@ -183,6 +183,83 @@ def test_thin_products_agree_with_blas_for_any_number_of_threads(rows, k, width)
     ):
         with pytest.raises(ValueError, match=r"shape|dimension"):
             wrong()
+
+
+@quick
+@given(
+    m=st.sampled_from([3, 5, 999, 1000, 20_001]),
+    n=st.sampled_from([2, 4, 7, 1003, 9000]),
+    k=st.integers(1, 14),
+    width=st.sampled_from([3, 4, 10, 13, 27]),
+)
+def test_products_of_both_factors_agree_with_blas(m, n, k, width):
+    rng, results = np.random.default_rng(m + n + k), []
+    As, Bs = ([rng.normal(size=(k, m)).T, rng.normal(size=(n, k))] for _ in range(2))
+    plus, less = ([rng.normal(size=(rows, width)) for rows in (m, n)] for _ in range(2))
+    Ms, Ns = rng.normal(size=(2, 2, k, width))
+    try:
+        for count in 1, 3:
+            set_threads(count)
+            whole = both_products(As, Ms, Bs, Ns, plus=plus, scale=0.5, less=less)
+            crosses = *both_crosses(As, Bs), *both_crosses(As, As)
+            results.append([*both_products(As, Ms), *whole, *crosses])
+    finally:
+        set_threads(None)
+    formulas = [As[i] @ Ms[i] for i in (0, 1)]
+    formulas += [(As[i] @ Ms[i] + Bs[i] @ Ns[i] + plus[i]) / 2 - less[i] for i in (0, 1)]
+    formulas += [As[i].T @ other[i] for other in (Bs, As) for i in (0, 1)]
+    for one, three, expected in zip(*results, formulas, strict=True):
+        assert_allclose(one, expected, atol=1e-10)
+        assert_array_equal(one, three)
+
+
+@pytest.mark.parametrize("name", ["Ms", "Bs", "Ns", "plus", "less"])
+@pytest.mark.parametrize("side", [0, 1])
+def test_a_product_of_both_factors_refuses_a_term_of_another_shape(name, side):
+    tall, small = [np.ones((1200, 5)), np.ones((30, 5))], [np.ones((5, 5))] * 2
+    terms = {"Ms": small, "Bs": tall, "Ns": small, "plus": tall, "less": tall}
+    terms[name] = [A[1:] if i == side else A for i, A in enumerate(terms[name])]
+    with pytest.raises(ValueError, match="shape"):
+        both_products(tall, **terms)
+    with pytest.raises(ValueError, match="shape"):
+        both_crosses(tall, terms[name])
+
+
+@pytest.mark.parametrize("distance", [0.0, 1e-9, 1e-6, 1e-4, 2e-3, 2.7e-3, 1e-2])
+def test_polar_is_right_to_rounding_for_any_length_of_its_series(distance):
+    A = with_spectrum(1 + distance * np.array([1, -1, 0.9, 0.3]))
+    L, _, Wt = np.linalg.svd(A, full_matrices=False)
+    assert_allclose(dense.polar(A)[0], L @ Wt, rtol=0, atol=2e-15)
+
+
+@settings(max_examples=200)
+@given(
+    k=st.integers(1, 26),
+    extra=st.tuples(st.integers(0, 9), st.integers(0, 9)),
+    least=st.sampled_from([1.0, 0.9, 1e-3, 1e-14, 1e-30]),
+    turn=st.sampled_from([0.0, 1e-8, 1e-2, 10.0]),
+    scale=st.sampled_from([1.0, 1e-200, 1e200]),
+    rising=st.booleans(),
+)
+def test_the_small_svd_agrees_with_lapack(k, extra, least, turn, scale, rising):
+    rng, shape = np.random.default_rng(k), np.add(k, extra)
+    values = np.geomspace(1, least, min(shape))[:: -1 if rising else 1]
+    P, Q = (np.linalg.qr(np.eye(n) + turn * rng.normal(size=(n, n)))[0] for n in shape)
+    A = P[:, : len(values)] * values @ Q[: len(values)]
+    L, s, Wt = svd(scale * A, k)
+    assert_allclose(s / scale, np.linalg.svd(A)[1][:k], rtol=0, atol=1e-14)
+    assert (np.diff(s) <= 0).all()
+    assert_orthonormal(L)
+    assert_orthonormal(Wt.T)
+    assert_allclose(A @ Wt.T, L * (s / scale), rtol=0, atol=2e-14)
+    assert_allclose(A.T @ L, Wt.T * (s / scale), rtol=0, atol=2e-14)
+
+
+def test_the_small_svd_needs_lapack_only_for_a_singular_matrix(monkeypatch):
+    assert_orthonormal(svd(np.zeros((3, 3)), 3)[2])
+    assert_orthonormal(svd(np.ones((4, 4)), 4)[2])
+    monkeypatch.delattr(np.linalg, "svd")
+    assert_allclose(svd(with_spectrum(np.logspace(0, -6, 20), 20), 20)[1], np.logspace(0, -6, 20))
 
 
 @quick
@@ -215,7 +292,7 @@ def test_sums_over_all_of_a_tangents_arrays_agree_with_numpy(m, n, k, has_core):
 
 def test_the_tallest_array_decides_among_how_many_threads_a_sum_can_be_shared():
     pair = np.empty((4 * STRETCH, 2)), np.empty((100 * STRETCH, 2))
-    assert [flat._extent(arrays, arrays)[0] for arrays in (pair, pair[::-1])] == [100, 100]
+    assert [flat._operands(arrays, arrays)[1] for arrays in (pair, pair[::-1])] == [100, 100]
 
 
 @pytest.mark.parametrize("rows", [5, 3000])

@@ -12,7 +12,7 @@ import numpy as np
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.board import is_caller, parts
 from pymanopt_mc.linalg.compiler import LANES, inlined, kernel
-from pymanopt_mc.linalg.padding import LEAST_ROWS, NOTHING, STRETCH, plain
+from pymanopt_mc.linalg.padding import FLOAT, LEAST_ROWS, NOTHING, STRETCH, plain
 from pymanopt_mc.linalg.simd import load, load_before, row, splat, store_before, total
 from pymanopt_mc.linalg.team import MOVE, share
 
@@ -70,30 +70,36 @@ def _is_tall(A: Any) -> bool:
     return type(A) is np.ndarray and A.ndim == 2 and len(A) >= LEAST_ROWS
 
 
-def _extent(first: Sequence[Any], second: Sequence[Any]) -> tuple[int, int]:
-    """A kernel's parts and work, or zeros to leave it to NumPy. A user's terms may be anything."""
-    if not (_is_tall(first[0]) or _is_tall(first[-1])):
-        return 0, 0
-    size = 0
-    for A, B in zip(first, second, strict=True):
+def _operands(first: Sequence[Any], second: Sequence[Any]) -> tuple[int, int, Any, Any] | None:
+    """A kernel's work, parts and matrices, or None to leave it to NumPy. Terms may be anything."""
+    if len(first) != len(second) or not (_is_tall(first[0]) or _is_tall(first[-1])):
+        return None
+    size, rows, ready = 0, 0, True
+    for i, A in enumerate(first):
+        B = second[i]
         matrices = type(A) is type(B) is np.ndarray and A.ndim == 2 and A.shape == B.shape
-        if not (matrices and A.dtype.char == B.dtype.char == "d"):
-            return 0, 0
-        size += A.size
-    return -(-max(map(len, first)) // STRETCH), 3 * MOVE * size
+        if not (matrices and A.dtype == B.dtype == FLOAT):
+            return None
+        size, ready = size + A.size, ready and A.flags.carray and B.flags.carray
+        if len(A) > rows:
+            rows = len(A)
+    if not ready:
+        first, second = list(map(plain, first)), list(map(plain, second))
+    return 3 * MOVE * size, -(-rows // STRETCH), tuple(first), tuple(second)
 
 
 def weighted_sums(
     a: float, first: Sequence[Matrix], b: float = 0.0, second: Sequence[Matrix] | None = None
 ) -> Sequence[Matrix]:
     """The sums a A + b B, for each A of the first matrices and B of the second."""
-    count, work = _extent(first, first if second is None else second)
-    if not (count and isinstance(a, _REAL) and isinstance(b, _REAL)):
+    operands = _operands(first, first if second is None else second)
+    if not (operands and isinstance(a, _REAL) and isinstance(b, _REAL)):
         if second is None:
             return [a * A for A in first]
         return [a * A + b * B for A, B in zip(first, second, strict=True)]
-    As, outs = tuple(map(plain, first)), tuple([np.empty(A.shape) for A in first])
-    Bs = (NOTHING,) * len(As) if second is None else tuple(map(plain, second))
+    (work, count, As, Bs), outs = operands, tuple([np.empty(A.shape) for A in first])
+    if second is None:
+        Bs = (NOTHING,) * len(As)
     share(_sums, work, count, float(a), As, float(b), Bs, outs)
     return outs
 
@@ -105,21 +111,19 @@ def weighted_sum(a: float, A: Matrix, b: float, B: Matrix) -> Matrix:
 
 def entrywise(A: Matrix, B: Matrix) -> Matrix:
     """The product of each entry of A with that of B."""
-    count, work = _extent((A,), (B,))
-    if not count:
+    if not (operands := _operands((A,), (B,))):
         return A * B
-    out = np.empty(A.shape)
-    share(_entrywise, work, count, plain(A), plain(B), out)
+    (work, count, As, Bs), out = operands, np.empty(A.shape)
+    share(_entrywise, work, count, *As, *Bs, out)
     return out
 
 
 def total_inner(first: Sequence[Matrix], second: Sequence[Matrix]) -> np.float64:
     """The sum of the Frobenius inner products of each of the first matrices with its second."""
-    count, work = _extent(first, second)
-    if not count:
-        return np.float64(sum(map(np.vdot, first, second)))
-    out = np.empty(count)
-    share(_inner, work, tuple(map(plain, first)), tuple(map(plain, second)), out)
+    if not (operands := _operands(first, second)):
+        return np.float64(sum(np.vdot(A, B) for A, B in zip(first, second, strict=True)))
+    work, count, As, Bs = operands
+    share(_inner, work, As, Bs, out := np.empty(count))
     result: np.float64 = out[0]
     return result
 

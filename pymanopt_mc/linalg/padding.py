@@ -1,6 +1,5 @@
 """Matrices whose rows are whole strips, as the kernels need those that they gather from."""
 
-import ctypes
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ STRETCH = 256
 LEAST_ROWS = 1000
 # Stands for a matrix that is left out, so that one compiled kernel serves both cases.
 NOTHING = np.empty((0, 0))
-_FLOAT = NOTHING.dtype
+FLOAT = NOTHING.dtype
 
 # glibc hands freed memory back at once, unless it has seen a larger block freed. Without this one,
 # whose pages are never touched, a small fit spends a quarter of its time on page faults.
@@ -58,7 +57,7 @@ def _weave(team: int, first: Any, second: Any, out: Any) -> None:
 
 def plain(matrix: Matrix) -> Matrix:
     """The matrix in the one layout and type that kernels are compiled for."""
-    if matrix.flags.carray and matrix.dtype == _FLOAT:
+    if matrix.flags.carray and matrix.dtype == FLOAT:
         return matrix
     return np.array(matrix, np.float64, order="C")
 
@@ -68,12 +67,17 @@ def whole_strips(columns: int) -> int:
     return -(-columns // LANES) * LANES
 
 
+@kernel
+def _bytes_to_line(buffer: Any) -> Any:
+    """From a buffer's start to the next cache line. Python is slow to learn an array's address."""
+    return -np.int64(buffer.ctypes.data) % (LINE * buffer.itemsize)
+
+
 def padded_empty(rows: int, columns: int) -> Matrix:
     """Allocate rows of whole strips, from the start of a cache line."""
     width = whole_strips(columns)
     buffer = np.empty(rows * width + LINE)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) // buffer.itemsize % LINE
-    return buffer[start : start + rows * width].reshape(rows, width)
+    return np.ndarray((rows, width), FLOAT, buffer, _bytes_to_line(buffer))
 
 
 def scratch(rows: int, columns: int) -> Matrix:
@@ -83,7 +87,7 @@ def scratch(rows: int, columns: int) -> Matrix:
 
 def _filled(out: Matrix, first: Matrix, second: Matrix) -> Matrix:
     if len(out) >= LEAST_ROWS:
-        share(_copy, 2 * MOVE * out.size, plain(first), plain(second), out)
+        share(_copy, 2 * MOVE * out.size, plain(first), second, out)
         return out
     k = first.shape[1]
     out[:, :k], out[:, k:] = first, second if second.size else 0.0
@@ -108,4 +112,4 @@ def beside(first: Matrix, second: Matrix) -> Matrix:
     """[first second], for two matrices of one shape."""
     if first.shape != second.shape:
         raise ValueError(f"the shapes {first.shape} and {second.shape} do not agree")
-    return _filled(np.empty((len(first), 2 * first.shape[1])), first, second)
+    return _filled(np.empty((len(first), 2 * first.shape[1])), first, plain(second))

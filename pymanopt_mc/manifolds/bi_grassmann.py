@@ -4,9 +4,9 @@ import numpy as np
 
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.linalg.dense import complement, polar, skew, sym
+from pymanopt_mc.linalg.dense import both_polars, complement, skew, sym
 from pymanopt_mc.linalg.flat import total_inner, weighted_sums
-from pymanopt_mc.linalg.thin import cross
+from pymanopt_mc.linalg.thin import both_crosses
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     core_gradient,
@@ -61,8 +61,8 @@ class ScaledBiGrassmann(OrthonormalFactors):
     def _conjugate(
         self, _: Parts, point: Parts, vector: Parts, beta: float, less: Parts
     ) -> Tangent:
-        shifts = -cross(point[0], vector[0]), vector[1], -cross(point[2], vector[2])
-        return shifted_less(point, shifts, vector, beta, less)
+        M = -both_crosses(point[::2], vector[::2])
+        return shifted_less(point, (M[0], vector[1], M[1]), vector, beta, less)
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
         """Orthonormalise U + ξ_U and V + ξ_V, and fold what that removes into S + ξ_S.
@@ -74,7 +74,7 @@ class ScaledBiGrassmann(OrthonormalFactors):
 
     def _step(self, point: Parts, tangent_vector: Parts, t: float) -> tuple[Matrix, Matrix, Matrix]:
         U, S, V = weighted_sums(1.0, point, t, tangent_vector)
-        (P_U, Q_U, _), (P_V, Q_V, _) = polar(U), polar(V)
+        (P_U, P_V), (Q_U, Q_V), _ = both_polars((U, V))
         return P_U, Q_U.dot(S).dot(Q_V.T), P_V
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:

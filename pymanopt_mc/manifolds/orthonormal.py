@@ -8,33 +8,32 @@ import numpy as np
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import (
     SQUARABLE,
+    Weights,
     complement,
     deferred,
     factored_svd,
     invertible,
     sym,
-    weighted_inner,
 )
-from pymanopt_mc.linalg.flat import inner
 from pymanopt_mc.linalg.small import svd
-from pymanopt_mc.linalg.thin import cross, product, product_less, products
+from pymanopt_mc.linalg.thin import both_products, cross, product, products
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
 
 
 class Core(NamedTuple):
-    """S = L diag(s) Wᵀ. In the bases L and W, all that involves S works entry by entry."""
+    """S = L diag(s) Wᵀ. In the bases L and W, all that involves S works entry by entry.
+
+    The `weights` are SSᵀ and SᵀS, for the outer parts of a tangent.
+    """
 
     L: Matrix
     s: Vector
     W: Matrix
     inverse: Matrix
-
-    @property
-    def condition(self) -> float:
-        """The condition number of S."""
-        return float(self.s[0] / self.s[-1])
+    condition: float
+    weights: Weights
 
 
 def core(S: Matrix) -> Core:
@@ -44,9 +43,12 @@ def core(S: Matrix) -> Core:
 
 @lru_cache(maxsize=4)
 def _core(data: bytes, k: int) -> Core:
-    L, s, Wt = svd(np.frombuffer(data).reshape(k, k))
+    S = np.frombuffer(data).reshape(k, k)
+    L, s, Wt = svd(S, k)
     s = invertible(s)
-    return Core(L, s, Wt.T, (Wt.T / s).dot(L.T))
+    condition = s.item(0) / s.item(-1)
+    squares = np.array([S.dot(S.T), S.T.dot(S)]) if condition < SQUARABLE else None
+    return Core(L, s, Wt.T, (Wt.T / s).dot(L.T), condition, Weights((S, S.T), squares))
 
 
 class OrthonormalFactors(FixedRank):
@@ -60,7 +62,7 @@ class OrthonormalFactors(FixedRank):
         return U, np.diag(invertible(s)), V
 
     def _graded(self, point: Parts, noise: Parts) -> Parts:
-        (L, s, W, _), (N_U, N_S, N_V) = core(point[1]), off_span(point, noise)
+        (L, s, W, *_), (N_U, N_S, N_V) = core(point[1]), off_span(point, noise)
         return N_U, (L * np.sqrt(s)) @ N_S @ (W * np.sqrt(s)).T, N_V
 
     def _factors(self, point: Parts) -> Factors:
@@ -69,11 +71,11 @@ class OrthonormalFactors(FixedRank):
 
     def _velocity(self, point: Parts, tangent_vector: Parts) -> Factors:
         (U, S, _), (xi_U, xi_S, xi_V) = point, tangent_vector
-        return products(xi_U, S, U, xi_S) if xi_S.any() else product(xi_U, S), xi_V
+        return products(xi_U, S, U, xi_S) if np.count_nonzero(xi_S) else product(xi_U, S), xi_V
 
     def _bend(self, point: Parts, tangent_vector: Parts) -> list[Matrix]:
         xi_U, xi_S, _ = tangent_vector
-        return [product(xi_U, xi_S)] if xi_S.any() else []
+        return [product(xi_U, xi_S)] if np.count_nonzero(xi_S) else []
 
     def _pull_back(self, point: Parts, gradient: Parts) -> Parts:
         U, S, _ = point
@@ -89,18 +91,14 @@ class OrthonormalFactors(FixedRank):
 
 def scaled_inner_product(point: Parts, a: Parts, b: Parts) -> np.float64:
     """tr(SSᵀ a_Uᵀ b_U) + tr(a_Sᵀ b_S) + tr(SᵀS a_Vᵀ b_V)."""
-    S, condition = point[1], core(point[1]).condition
-    outer = weighted_inner(a[0], b[0], S, condition) + weighted_inner(a[2], b[2], S.T, condition)
-    return inner(a[1], b[1]) + outer
+    outer = a[0], a[2]
+    return np.vdot(a[1], b[1]) + core(point[1]).weights.inner(outer, outer if a is b else b[::2])
 
 
 def shifted_less(point: Parts, shifts: Parts, vector: Parts, beta: float, less: Parts) -> Tangent:
     """β (vector_U + U M_U, Z_S, vector_V + V M_V) − less, for the shifts (M_U, Z_S, M_V)."""
-    return Tangent(
-        product_less(point[0], shifts[0], vector[0], beta, less[0]),
-        beta * shifts[1] - less[1],
-        product_less(point[2], shifts[2], vector[2], beta, less[2]),
-    )
+    Z_U, Z_V = both_products(point[::2], shifts[::2], plus=vector[::2], scale=beta, less=less[::2])
+    return Tangent(Z_U, beta * shifts[1] - less[1], Z_V)
 
 
 def off_span(point: Parts, vector: Parts) -> Tangent:
@@ -133,12 +131,10 @@ def core_gradient(point: Parts, gradient: Parts) -> Matrix | None:
 
 def scaled_gradient(point: Parts, gradient: Parts, G_S: Matrix, turns: Any = (0, 0)) -> Tangent:
     """`embedded_gradient` as a velocity, from `core_gradient`, plus the turns (U Ω₁, 0, V Ω₂)."""
-    (U, _, V), (G_left, G_right), inverse = point, gradient, core(point[1]).inverse
-    return Tangent(
-        products(G_left, inverse, U, turns[0] - G_S.dot(inverse)),
-        G_S,
-        products(G_right, inverse.dot(inverse.T), V, turns[1] - inverse.dot(G_S).T),
-    )
+    inverse = core(point[1]).inverse
+    in_span = turns[0] - G_S.dot(inverse), turns[1] - G_S.T.dot(inverse.T)
+    Z_U, Z_V = both_products(gradient, (inverse, inverse.dot(inverse.T)), point[::2], in_span)
+    return Tangent(Z_U, G_S, Z_V)
 
 
 def embedded_hessian(point: Parts, gradient: Parts, hessian: Parts, velocity: Parts) -> Tangent:

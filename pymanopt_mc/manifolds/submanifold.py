@@ -1,17 +1,17 @@
 """The geometry of LRGeomCG."""
 
 import weakref
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Factors, Matrix
-from pymanopt_mc.linalg.dense import implicit_qr, invertible
+from pymanopt_mc.linalg.dense import both_implicit_qrs, invertible
 from pymanopt_mc.linalg.flat import total_inner
 from pymanopt_mc.linalg.padding import beside
 from pymanopt_mc.linalg.small import svd
-from pymanopt_mc.linalg.thin import cross, product, products
+from pymanopt_mc.linalg.thin import both_crosses, both_products, cross, product
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     core,
@@ -108,19 +108,17 @@ class FixedRankSubmanifold(OrthonormalFactors):
             )
             return self._point(Z_U, Z_V)
         # Factorising U with U_p keeps the result orthonormal even if U_p lacks rank.
-        B_u, T_u, R_u = implicit_qr(beside(U, U_p))
-        B_v, T_v, R_v = implicit_qr(beside(V, V_p))
+        (B_u, T_u, R_u), (B_v, T_v, R_v) = both_implicit_qrs((beside(U, U_p), beside(V, V_p)))
         L, R, L_p, R_p = R_u[:, :k], R_v[:, :k].T, t * R_u[:, k:], t * R_v[:, k:].T
-        U_s, s, V_st = svd((L.dot(S + M) + L_p).dot(R) + L.dot(R_p))
-        U_s, V_s = U_s[:, :k], V_st[:k].T
-        new = product(B_u, T_u.dot(U_s)), np.diag(invertible(s[:k])), product(B_v, T_v.dot(V_s))
+        U_s, s, V_st = svd((L.dot(S + M) + L_p).dot(R) + L.dot(R_p), k)
+        V_s = V_st.T
+        U_new, V_new = both_products((B_u, B_v), (T_u.dot(U_s), T_v.dot(V_s)))
+        new = U_new, np.diag(invertible(s)), V_new
         if not isinstance(point, Pinned):
             return new
         # [U U_p]ᵀ U₊ = R_uᵀ U_s, so carrying this vector along takes no cross product.
-        new = Pinned(new)
-        for place, cosines in (0, R_u.T.dot(U_s)), (2, R_v.T.dot(V_s)):
-            _note(point[place], new, place, cosines[:k])
-            _note(tangent_vector[place], new, place, cosines[k:])
+        new, C_u, C_v = Pinned(new), R_u.T.dot(U_s), R_v.T.dot(V_s)
+        new.frame = _Known.of(point, C_u[:k], C_v[:k]), _Known.of(tangent_vector, C_u[k:], C_v[k:])
         return new
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
@@ -129,8 +127,8 @@ class FixedRankSubmanifold(OrthonormalFactors):
     def _gradient(self, point: Parts, gradient: Parts) -> Tangent | None:
         if (M := core_gradient(point, gradient)) is None:
             return None
-        (U, S, V), (ZV, ZtUS) = point, gradient
-        return Tangent(product(U, -M, ZV), M, products(ZtUS, core(S).inverse, V, -M.T))
+        ZV, ZtUS = gradient
+        return _from_products(point, ZV, M, product(ZtUS, core(point[1]).inverse))
 
     def euclidean_to_riemannian_hessian(
         self,
@@ -155,35 +153,41 @@ class FixedRankSubmanifold(OrthonormalFactors):
         return []
 
     def _turn(self, point: Parts, near: Parts) -> Matrix:
-        return _cosines(point[2], near, 2)
+        return _cosines(point, near)[1]
 
 
-def _note(A: Matrix, point: Pinned, place: int, cosines: Matrix) -> Matrix:
-    """Keep Aᵀ point[place]. A strong reference to A would keep every earlier point alive."""
-    point.frame = (weakref.ref(A), place, cosines), *(point.frame or ())
-    return cosines
+class _Known(NamedTuple):
+    """`_cosines` of two arrays. Strong references to them would keep every earlier point alive."""
+
+    first: "weakref.ref[Matrix]"
+    second: "weakref.ref[Matrix]"
+    cosines: Factors
+
+    @classmethod
+    def of(cls, parts: Parts, C_u: Matrix, C_v: Matrix) -> "_Known":
+        return cls(weakref.ref(parts[0]), weakref.ref(parts[2]), (C_u, C_v))
 
 
-def _cosines(A: Matrix, point: Parts, place: int) -> Matrix:
-    """Aᵀ point[place], which is formed at most once at a pinned point."""
-    if not isinstance(point, Pinned):
-        return cross(A, point[place])
-    for known, known_place, cosines in point.frame or ():
-        if known() is A and known_place == place:
-            return np.asarray(cosines)
-    return _note(A, point, place, cross(A, point[place]))
+def _cosines(parts: Parts, point: Parts) -> Factors:
+    """AᵀU and BᵀV, for the outer parts A and B, unless the step to this point has left them."""
+    for known in getattr(point, "frame", None) or ():
+        if known.first() is parts[0] and known.second() is parts[2]:
+            cosines: Factors = known.cosines
+            return cosines
+    C = both_crosses(parts[::2], point[::2])
+    return C[0], C[1]
 
 
 def _products(point: Parts, other: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
     """Z V₊, U₊ᵀ Z V₊ and Zᵀ U₊, for the tangent matrix Z at a point and the bases of another."""
     (U, _, V), (U_p, M, V_p) = point, tangent_vector
-    A_u, B_u = _cosines(U, other, 0), _cosines(U_p, other, 0)
-    A_v, B_v = _cosines(V, other, 2), _cosines(V_p, other, 2)
+    (A_u, A_v), (B_u, B_v) = _cosines(point, other), _cosines(tangent_vector, other)
     C_u, C_v = M.dot(A_v) + B_v, M.T.dot(A_u) + B_u
-    middle = A_u.T.dot(C_u) + B_u.T.dot(A_v)
-    return products(U, C_u, U_p, A_v), middle, products(V, C_v, V_p, A_u)
+    ZV, ZtU = both_products((U, V), (C_u, C_v), (U_p, V_p), (A_v, A_u))
+    return ZV, A_u.T.dot(C_u) + B_u.T.dot(A_v), ZtU
 
 
 def _from_products(point: Parts, ZV: Matrix, M: Matrix, ZtU: Matrix) -> Tangent:
     """Project a matrix Z that is known by Z V, M = Uᵀ Z V and Zᵀ U: Algorithm 2."""
-    return Tangent(product(point[0], -M, ZV), M, product(point[2], -M.T, ZtU))
+    U_p, V_p = both_products(point[::2], (-M, -M.T), plus=(ZV, ZtU))
+    return Tangent(U_p, M, V_p)

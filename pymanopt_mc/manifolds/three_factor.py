@@ -7,9 +7,9 @@ import numpy as np
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.linalg.compiler import kernel
-from pymanopt_mc.linalg.dense import deferred, polar, sym
+from pymanopt_mc.linalg.dense import both_polars, deferred, sym
 from pymanopt_mc.linalg.flat import weighted_sums
-from pymanopt_mc.linalg.thin import cross, product, products
+from pymanopt_mc.linalg.thin import both_crosses, both_products, cross, products
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     core,
@@ -65,7 +65,8 @@ class FixedRankThreeFactor(OrthonormalFactors):
         equations are divisions.
         """
         M_U, Z_S, M_V = self._shifts(point, vector)
-        return Tangent(product(point[0], M_U, vector[0]), Z_S, product(point[2], M_V, vector[2]))
+        Z_U, Z_V = both_products(point[::2], (M_U, M_V), plus=vector[::2])
+        return Tangent(Z_U, Z_S, Z_V)
 
     def _conjugate(
         self, _: Parts, point: Parts, vector: Parts, beta: float, less: Parts
@@ -74,9 +75,8 @@ class FixedRankThreeFactor(OrthonormalFactors):
 
     def _shifts(self, point: Parts, vector: Parts) -> Parts:
         """(M_U, Z_S, M_V), for the projection (vector_U + U M_U, Z_S, vector_V + V M_V)."""
-        (U, S, V), (Z_U, Z_S, Z_V) = point, vector
-        L, s, W, _ = core(S)
-        C_U, C_V = _turned(L.T, cross(U, Z_U)), _turned(W.T, cross(V, Z_V))
+        (L, s, W, *_), Z_S, C = core(point[1]), vector[1], both_crosses(point[::2], vector[::2])
+        C_U, C_V = _turned(L.T, C[0]), _turned(W.T, C[1])
         C_S, M = L.T.dot(Z_S).dot(W), np.empty((3, len(s), len(s)))
         _lyapunov(s, C_U, C_S, C_V, M)
         return _turned(L, M[0]), Z_S + L.dot(M[1]).dot(W.T), _turned(W, M[2])
@@ -91,19 +91,19 @@ class FixedRankThreeFactor(OrthonormalFactors):
 
     def _step(self, point: Parts, tangent_vector: Parts, t: float) -> tuple[Matrix, Matrix, Matrix]:
         U, S, V = weighted_sums(1.0, point, t, tangent_vector)
-        (P_1, Q_1, _), (P_2, Q_2, _) = polar(U), polar(V)
+        (P_1, P_2), (Q_1, Q_2), _ = both_polars((U, V))
         return P_1, Q_1.dot(S).dot(Q_2.T) if self._accelerated else S, P_2
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         """Scale by the metric and project; a cost of X alone makes the result horizontal."""
         (U, S, V), (G_U, G_S, G_V) = point, euclidean_gradient
-        L, s, W, _ = core(S)
+        L, s, W, *_ = core(S)
         return Tangent(_stiefel_gradient(U, G_U, L, s), G_S, _stiefel_gradient(V, G_V, W, s))
 
     def _gradient(self, point: Parts, gradient: Parts) -> Tangent | None:
         if (G_S := core_gradient(point, gradient)) is None:
             return None
-        L, s, W, _ = core(point[1])
+        L, s, W, *_ = core(point[1])
         _turns(s, L.T.dot(G_S).dot(W), Omega := np.empty((2, len(s), len(s))))
         return scaled_gradient(point, gradient, G_S, (_turned(L, Omega[0]), _turned(W, Omega[1])))
 

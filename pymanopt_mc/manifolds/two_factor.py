@@ -1,16 +1,24 @@
 """The geometry of RiemSScRNCG."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymanopt_mc.errors import check_number
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.compiler import kernel
-from pymanopt_mc.linalg.dense import factored_svd, implicit_qr, invertible, sym, weighted_inner
+from pymanopt_mc.linalg.dense import (
+    SQUARABLE,
+    Weights,
+    both_implicit_qrs,
+    factored_svd,
+    implicit_qr,
+    invertible,
+    sym,
+)
 from pymanopt_mc.linalg.small import svd
-from pymanopt_mc.linalg.thin import cross, product, product_less
+from pymanopt_mc.linalg.thin import both_crosses, both_products
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.points import Pinned, RecentPoints
 from pymanopt_mc.manifolds.spaces import FactorPairs
@@ -18,25 +26,19 @@ from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
 
 
-class _Side(NamedTuple):
-    """The metric for one factor, say G: A = root rootᵀ, and A⁻¹ = dual dualᵀ."""
-
-    root: Matrix
-    dual: Matrix
-    condition: float
-
-
 class _Frame(NamedTuple):
     """G D_G and H D_H are the balanced factors, with Gram matrices diag(s), and D_G D_Hᵀ = I.
 
     For them A = B = diag(w), so at the point itself A = D_G diag(w) D_Gᵀ and B = D_H diag(w) D_Hᵀ.
+    Those are the `metric`, and `inverses` has A⁻¹ and B⁻¹.
     """
 
     D_G: Matrix
     D_H: Matrix
     s: Vector
     w: Vector
-    sides: tuple[_Side, _Side]
+    metric: Weights
+    inverses: Factors
 
 
 class FixedRankTwoFactor(FactorPairs, FixedRank):
@@ -69,51 +71,45 @@ class FixedRankTwoFactor(FactorPairs, FixedRank):
         if not isinstance(point, Pinned):
             return self._frames.get(point, self._frame)
         if point.frame is None:
-            (_, _, R_G), (_, _, R_H) = implicit_qr(point[0]), implicit_qr(point[1])
-            L, s, Wt = svd(R_G.dot(R_H.T))
+            (_, _, R_G), (_, _, R_H) = both_implicit_qrs(point)
+            L, s, Wt = svd(R_G.dot(R_H.T), self._k)
             s = invertible(s)
-            w = self._alpha / s + (1 - self._alpha) * s
-            # R_G⁻¹ L √s, written so that no triangle is inverted.
-            root = np.sqrt(s)
-            D_G, D_H = R_H.T.dot(Wt.T) / root, R_G.T.dot(L) / root
-            point.frame = _Frame(D_G, D_H, s, w, (_side(D_G, D_H, s, w), _side(D_H, D_G, s, w)))
+            w, D = np.empty(len(s)), np.empty((8, len(s), len(s)))
+            condition = _weigh(self._alpha, s, Wt.dot(R_H), L.T.dot(R_G), w, D)
+            metric = Weights((D[2], D[3]), D[4:6] if condition < SQUARABLE else None)
+            point.frame = _Frame(D[0], D[1], s, w, metric, (D[6], D[7]))
         frame: _Frame = point.frame
         return frame
 
     def inner_product(
         self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
     ) -> np.float64:
-        (a_G, a_H), (b_G, b_H) = tangent_vector_a, tangent_vector_b
-        A, B = self._frame(point).sides
-        first = weighted_inner(a_G, b_G, A.root, A.condition)
-        return first + weighted_inner(a_H, b_H, B.root, B.condition)
+        return self._frame(point).metric.inner(tangent_vector_a, tangent_vector_b)
 
     def projection(self, point: Parts, vector: Parts) -> Tangent:
         """Remove the vertical part (GΦ, −HΦᵀ); the paper's (17) and (18) misprint this sign.
 
         Φ solves GᵀG Φ A + B Φ HᵀH = Gᵀζ_G A − B ζ_HᵀH, a division for the balanced factors.
         """
-        return Tangent(*map(product, point, self._shifts(point, vector), vector))
+        return Tangent(*both_products(point, self._shifts(point, vector), plus=vector))
 
     def _conjugate(
         self, _: Parts, point: Parts, vector: Parts, beta: float, less: Parts
     ) -> Tangent:
         shifts = self._shifts(point, vector)
-        return Tangent(*map(product_less, point, shifts, vector, (beta, beta), less))
+        return Tangent(*both_products(point, shifts, plus=vector, scale=beta, less=less))
 
     def _shifts(self, point: Parts, vector: Parts) -> Factors:
         """−Φ and Φᵀ."""
-        (G, H), (Z_G, Z_H) = point, vector
-        D_G, D_H, s, w, _ = self._frame(point)
-        C_G, C_H = D_G.T.dot(cross(G, Z_G)).dot(D_G), D_H.T.dot(cross(Z_H, H)).dot(D_H)
+        (D_G, D_H, s, w, *_), C = self._frame(point), both_crosses(point, vector)
+        C_G, C_H = D_G.T.dot(C[0]).dot(D_G), D_H.T.dot(C[1].T).dot(D_H)
         _sylvester(s, w, C_G, C_H, balanced := np.empty(C_G.shape))
         Phi = D_G.dot(balanced).dot(D_H.T)
         return -Phi, Phi.T
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         """Multiply by A⁻¹ and B⁻¹."""
-        (E_G, E_H), (A, B) = euclidean_gradient, self._frame(point).sides
-        return Tangent(product(E_G, A.dual.dot(A.dual.T)), product(E_H, B.dual.dot(B.dual.T)))
+        return Tangent(*both_products(euclidean_gradient, self._frame(point).inverses))
 
     def euclidean_to_riemannian_hessian(
         self,
@@ -123,7 +119,7 @@ class FixedRankTwoFactor(FactorPairs, FixedRank):
         tangent_vector: Parts,
     ) -> Tangent:
         """The Koszul formula, worked out for the balanced factors; the paper has no Hessian."""
-        D_G, D_H, s, w, _ = self._frame(point)
+        D_G, D_H, s, w, *_ = self._frame(point)
         x, xi = ((a[0] @ D_G, a[1] @ D_H) for a in (point, tangent_vector))
         Z = euclidean_gradient[0] @ (D_H / w), euclidean_gradient[1] @ (D_G / w)
 
@@ -150,30 +146,39 @@ class FixedRankTwoFactor(FactorPairs, FixedRank):
         return [N @ implicit_qr(factor)[2] for N, factor in zip(noise, point, strict=True)]
 
     def _covector(self, point: Parts, tangent_vector: Parts) -> Parts:
-        pairs = zip(tangent_vector, self._frame(point).sides, strict=True)
-        return [part @ side.root @ side.root.T for part, side in pairs]
-
-
-def _side(D: Matrix, other: Matrix, s: Vector, w: Vector) -> _Side:
-    root, dual = np.empty(D.shape), np.empty(D.shape)
-    return _Side(root, dual, _weigh(D, other, s, w, root, dual))
+        pairs = zip(tangent_vector, self._frame(point).metric.roots, strict=True)
+        return [part @ root @ root.T for part, root in pairs]
 
 
 # These are compiled because array operations on k × k matrices would be mostly overhead.
 
 
 @kernel
-def _weigh(D: Matrix, other: Matrix, s: Vector, w: Vector, root: Matrix, dual: Matrix) -> float:
-    """Write root = D √w and dual = other / √w, and return about their condition number."""
-    squares = dual_squares = 0.0
-    for j in range(len(w)):
-        scale = math.sqrt(w[j])
-        for i in range(len(w)):
-            root[i, j], dual[i, j] = D[i, j] * scale, other[i, j] / scale
-            squares += root[i, j] * root[i, j]
-            dual_squares += dual[i, j] * dual[i, j]
-    # The dual is the root's inverse only as far as X has full rank.
-    return math.sqrt(max(squares * dual_squares / len(w), s[0] / s[-1]))
+def _weigh(alpha: float, s: Vector, T_G: Matrix, T_H: Matrix, w: Vector, out: Any) -> float:
+    """Write w, and in turn both D = Tᵀ / √s, both roots D √w, then A, B, A⁻¹ and B⁻¹.
+
+    Returns about the roots' condition number.
+    """
+    k = len(s)
+    for j in range(k):
+        w[j] = alpha / s[j] + (1 - alpha) * s[j]
+        for i in range(k):
+            out[0, i, j], out[1, i, j] = T_G[j, i] / math.sqrt(s[j]), T_H[j, i] / math.sqrt(s[j])
+    # A⁻¹ inverts A only as far as X has full rank.
+    squared = s[0] / s[-1]
+    for side in range(2):
+        D, other, trace, inverse_trace = out[side], out[1 - side], 0.0, 0.0
+        for i in range(k):
+            for j in range(k):
+                entry = inverse = 0.0
+                for p in range(k):
+                    entry += D[i, p] * w[p] * D[j, p]
+                    inverse += other[i, p] / w[p] * other[j, p]
+                out[2 + side, i, j] = D[i, j] * math.sqrt(w[j])
+                out[4 + side, i, j], out[6 + side, i, j] = entry, inverse
+            trace, inverse_trace = trace + out[4 + side, i, i], inverse_trace + out[6 + side, i, i]
+        squared = max(squared, trace * inverse_trace / k)
+    return math.sqrt(squared)
 
 
 @kernel

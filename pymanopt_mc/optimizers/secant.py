@@ -7,7 +7,7 @@ passes of one gradient, and no third.
 
 from pymanopt_mc.linalg.arrays import Factors
 from pymanopt_mc.linalg.flat import total_inner, weighted_sums
-from pymanopt_mc.linalg.thin import products
+from pymanopt_mc.linalg.thin import both_products
 from pymanopt_mc.manifolds.tangent import Parts
 from pymanopt_mc.optimizers.line_search import exact_search
 from pymanopt_mc.problems.evaluation import Fit
@@ -74,11 +74,8 @@ def secant_step(here: Fit, direction: Parts, guess: float) -> tuple[float, Fit] 
     if (turn := here.manifold._turn(here.point, there.point)) is None:
         there.factor_gradient = _sums(1 - share, gradients[0], share, gradients[1])
     else:
-        left, right = (
-            products(A, (1 - share) * turn, B, share * turn)
-            for A, B in zip(*gradients, strict=True)
-        )
-        there.factor_gradient = left, right
+        old, new = (1 - share) * turn, share * turn
+        there.factor_gradient = both_products(gradients[0], (old, old), gradients[1], (new, new))
     there.residual.squared_norm = 2 * cost - there.penalty
     return t, there
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.dense import polar
+from pymanopt_mc.linalg.dense import both_polars
 from pymanopt_mc.linalg.flat import inner, weighted_sums
 from pymanopt_mc.linalg.thin import cross, product, products
 from pymanopt_mc.manifolds.bi_grassmann import ScaledBiGrassmann
@@ -42,7 +42,7 @@ class BarrierFit(Fit):
         G_left, G_right = super().factor_gradient
         if not self.mu:
             return G_left, G_right
-        (U, S, V), (L, s, W, _) = self.point, core(self.point[1])
+        (U, S, V), (L, s, W, *_) = self.point, core(self.point[1])
         N = -2 * self.mu**2 * (L / s**3) @ W.T
         return G_left + U @ N, G_right + V @ (N.T @ S)
 
@@ -92,9 +92,9 @@ class SubspaceFit(Fit):
     def moved(self, direction: Parts, t: float) -> Self:
         """Line 4 of Algorithm 4. As the paper advises, (6) steps in where (5) gains too little."""
         (U, S, V), (xi_U, xi_S, xi_V) = self.point, direction
-        if xi_S.any():
+        if np.count_nonzero(xi_S):
             return super().moved(direction, t)
-        (U_new, _, T_U), (V_new, _, T_V) = map(polar, weighted_sums(1.0, (U, V), t, (xi_U, xi_V)))
+        (U_new, V_new), _, (T_U, T_V) = both_polars(weighted_sums(1.0, (U, V), t, (xi_U, xi_V)))
         # U_new is (U + t ξ_U) T_U, so U_newᵀ U = T_U; and likewise for V.
         carried, EV_new = T_U.dot(S).dot(T_V), None
         if self._searched is not None and self._searched[0] is xi_V:
@@ -140,6 +140,6 @@ class SubspaceFit(Fit):
             operator, gradient, rtol=_CORE_TOLERANCE, atol=enough, maxiter=_MOST_CORE_PASSES
         )[0]
         there = self.at((U, S - change.reshape(S.shape), V))
-        L, s, W, _ = core(there.point[1])
+        L, s, W, *_ = core(there.point[1])
         least = _LEAST_CORE * np.sqrt(there.residual.squared_norm / self.sampling.density)
         return there if s[-1] >= least else self.at((U, (L * np.maximum(s, least)) @ W.T, V))

@@ -97,7 +97,11 @@ class Compressed:
         vars(self).update(state)
 
     def __len__(self) -> int:
-        return self.starts.item(-1)
+        return self._size
+
+    @cached_property
+    def _size(self) -> int:
+        return int(self.starts[-1])
 
     @cached_property
     def panels(self) -> int:
@@ -183,7 +187,7 @@ class Compressed:
         return len(self._layouts[0][0]) - 1
 
     def _strips(self, width: int) -> tuple[int, ...]:
-        fitted = len(self) >= _LEAST_FITTED and width <= _WIDEST_FITTED
+        fitted = self._size >= _LEAST_FITTED and width <= _WIDEST_FITTED
         return (0,) * (width // LANES * fitted)
 
     def _room(self, rows: int, width: int, strips: tuple[int, ...]) -> Matrix:
@@ -213,7 +217,7 @@ class Compressed:
         strips, other_strips = self._strips(width * fitted), self._strips(breadth * fitted)
         gathered = width if reused else width + breadth
         room = self._room(2, gathered, strips + other_strips)
-        work = len(self) * (gathered + LANES) // self.panels
+        work = self._size * (gathered + LANES) // self.panels
         for panel, window in enumerate(self.windows):
             residual = left, padded(right[window]), strips, -data, shift
             product = None if reused else padded(other[window]), other_strips, room, *side
