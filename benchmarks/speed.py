@@ -197,9 +197,10 @@ def ratings(arguments):
 
 
 def overhead(_):
-    # Python's share of an iteration is largest at the lowest rank and size. 2100² is the worst
-    # case: unlike 2000², it has enough entries at rank 5 for the quicker kernels.
-    for n, k in *itertools.product((20_000, 2000), (5, 10, 20, 40)), (2100, 5), (200_000, 5):
+    # Python's share of an iteration is largest at the lowest rank and size. Unlike 2000², 2100² has
+    # enough entries at rank 5 for the quicker kernels.
+    at_rank_5 = [(n, 5) for n in (500, 2100, 5000, 200_000)]
+    for n, k in *itertools.product((20_000, 2000), (5, 10, 20, 40)), *at_rank_5:
         instance = low_rank(n, n, k, oversampling=5)
         o, H = instance.observations, instance.factors[1]
         A = Residual(o._sampling, None)
