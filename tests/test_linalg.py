@@ -10,7 +10,7 @@ from pymanopt_mc import set_threads
 from pymanopt_mc.linalg import blocks, dense, flat
 from pymanopt_mc.linalg.compiler import LANES
 from pymanopt_mc.linalg.flat import entrywise, total_inner, weighted_sum, weighted_sums
-from pymanopt_mc.linalg.padding import STRETCH, beside, padded, woven
+from pymanopt_mc.linalg.padding import NOTHING, STRETCH, beside, padded, padded_empty, woven
 from pymanopt_mc.linalg.small import svd
 from pymanopt_mc.linalg.thin import both_crosses, both_products, cross, product, products
 
@@ -202,11 +202,14 @@ def test_products_of_both_factors_agree_with_blas(m, n, k, width):
             set_threads(count)
             whole = both_products(As, Ms, Bs, Ns, plus=plus, scale=0.5, less=less)
             crosses = *both_crosses(As, Bs), *both_crosses(As, As)
-            results.append([*both_products(As, Ms), *whole, *crosses])
+            some = (NOTHING, Bs[1]), (NOTHING, Ns[1])
+            uneven = both_products(As, Ms, *some, plus=(plus[0], NOTHING))
+            results.append([*both_products(As, Ms), *whole, *uneven, *crosses])
     finally:
         set_threads(None)
     formulas = [As[i] @ Ms[i] for i in (0, 1)]
     formulas += [(As[i] @ Ms[i] + Bs[i] @ Ns[i] + plus[i]) / 2 - less[i] for i in (0, 1)]
+    formulas += [As[0] @ Ms[0] + plus[0], As[1] @ Ms[1] + Bs[1] @ Ns[1]]
     formulas += [As[i].T @ other[i] for other in (Bs, As) for i in (0, 1)]
     for one, three, expected in zip(*results, formulas, strict=True):
         assert_allclose(one, expected, atol=1e-10)
@@ -219,7 +222,7 @@ def test_a_product_of_both_factors_refuses_a_term_of_another_shape(name, side):
     tall, small = [np.ones((1200, 5)), np.ones((30, 5))], [np.ones((5, 5))] * 2
     terms = {"Ms": small, "Bs": tall, "Ns": small, "plus": tall, "less": tall}
     terms[name] = [A[1:] if i == side else A for i, A in enumerate(terms[name])]
-    with pytest.raises(ValueError, match="shape"):
+    with pytest.raises(ValueError, match=r"shape|dimension"):
         both_products(tall, **terms)
     with pytest.raises(ValueError, match="shape"):
         both_crosses(tall, terms[name])
@@ -253,6 +256,14 @@ def test_the_small_svd_agrees_with_lapack(k, extra, least, turn, scale, rising):
     assert_orthonormal(Wt.T)
     assert_allclose(A @ Wt.T, L * (s / scale), rtol=0, atol=2e-14)
     assert_allclose(A.T @ L, Wt.T * (s / scale), rtol=0, atol=2e-14)
+
+
+@pytest.mark.parametrize("row", [0, 3])
+def test_the_small_svd_does_not_pass_over_a_nan(row):
+    A = np.diag([4.0, 3.0, 0.2, 0.1])
+    A[row, 1] = np.nan
+    with pytest.raises(np.linalg.LinAlgError):
+        svd(A, 2)
 
 
 def test_the_small_svd_needs_lapack_only_for_a_singular_matrix(monkeypatch):
@@ -303,6 +314,11 @@ def test_copies_for_the_kernels_have_their_columns_in_order_and_then_zeros(rows,
     assert_array_equal(beside(A, B), np.hstack([A, B]))
     pairs = [np.pad(M, [(0, 0), (0, k % 2)]).reshape(rows, (k + 1) // 2, 2) for M in (A, B)]
     assert_array_equal(woven(A, B), np.dstack(pairs).reshape(rows, -1))
+
+
+def test_padded_rows_start_on_a_cache_line():
+    kept = [padded_empty(rows, 5) for rows in range(1, 50)]
+    assert {A.ctypes.data % 64 for A in kept} == {0}
 
 
 @pytest.mark.parametrize("scalar", [2, 0.5, 1j, np.float32(3), np.array([4.0])])

@@ -81,7 +81,7 @@ def _hestenes(A: Matrix, rows: Any, width: int, Lt: Matrix, s: Vector, Wt: Matri
             if square > most:
                 best, most = i, square
         # A row that is lost in rounding has no direction, and the later rows may hide a larger one.
-        if not most > max(rest, EPSILON**2):
+        if not (most > EPSILON**2 and most > rest):
             return False
         # The cosines of tiny angles round to 1, which has stretched the whole row a little.
         norm, stretch = math.sqrt(most), math.sqrt(_square(row(rows, best), width, rows.shape[1]))
@@ -95,7 +95,7 @@ def _hestenes(A: Matrix, rows: Any, width: int, Lt: Matrix, s: Vector, Wt: Matri
 
 
 def svd(A: Matrix, k: int) -> tuple[Matrix, Vector, Matrix]:
-    """The first k terms (L, s, Wᵀ) of A = L diag(s) Wᵀ. The first rows had best dominate."""
+    """The first k terms (L, s, Wᵀ) of A = L diag(s) Wᵀ; quickest if A's first k rows lead."""
     m, n = A.shape
     if k <= min(m, n, _MOST_RANK):
         Lt, s, Wt, width = np.empty((k, m)), np.empty(k), np.empty((k, n)), whole_strips(n)

@@ -123,7 +123,7 @@ def _products(
                         if len(base):
                             tiles = _tiles(rows_at(base, lines, width), at)
                         tiles = _accumulate(tiles, rows_at(A, lines, k), 1, M, 0, k, at)
-                        if len(N):
+                        if len(B) and len(N):
                             tiles = _accumulate(tiles, rows_at(B, lines, k), 1, N, 0, k, at)
                         if len(less):
                             minus = _tiles(rows_at(less, lines, width), at)
@@ -179,7 +179,7 @@ def _crosses(team: int, count: int, As: Any, Bs: Any, symmetric: bool, sums: Any
 def _checked(pair: Pair, first: tuple[int, ...], second: tuple[int, ...]) -> Factors:
     """Two matrices as a kernel takes them, after the check of their shapes that it relies on."""
     A, B = pair
-    if A.shape != first or B.shape != second:
+    if (A.shape != first and A is not NOTHING) or (B.shape != second and B is not NOTHING):
         raise ValueError(f"the shapes {A.shape} and {B.shape} do not fit {first} and {second}")
     if A.dtype is B.dtype is FLOAT and A.flags.carray and B.flags.carray:
         return A, B
@@ -196,9 +196,13 @@ def both_products(
     scale: float = 1.0,
     less: Pair = _NEITHER,
 ) -> Factors:
-    """A M + B N + plus, for each of two tall matrices A; with `less`, scale · (that) − less."""
+    """A M + B N + plus, for each of two tall matrices A; with `less`, scale · (that) − less.
+
+    On either side, `NOTHING` leaves out B and N, `plus` or `less`.
+    """
     m, n, (k, width) = len(As[0]), len(As[1]), Ms[0].shape
-    if (m < LEAST_ROWS and n < LEAST_ROWS) or min(m, n, width) < LANES:
+    # The two A differ in width where a QR factor of fewer rows than columns is one of them.
+    if (m < LEAST_ROWS and n < LEAST_ROWS) or min(m, n, width) < LANES or len(Ms[1]) != k:
         left, right = map(_by_blas, As, Ms, Bs, Ns, plus, less, (scale, scale))
         return left, right
     tall, small, wide = ((m, k), (n, k)), ((k, width), (k, width)), ((m, width), (n, width))

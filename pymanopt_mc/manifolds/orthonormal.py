@@ -18,6 +18,7 @@ from pymanopt_mc.linalg.dense import (
 from pymanopt_mc.linalg.small import svd
 from pymanopt_mc.linalg.thin import both_products, cross, product, products
 from pymanopt_mc.manifolds.base import FixedRank
+from pymanopt_mc.manifolds.points import Pinned
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
 
@@ -36,15 +37,23 @@ class Core(NamedTuple):
     weights: Weights
 
 
-def core(S: Matrix) -> Core:
-    """Decompose S; its bytes are the cache's key, so nothing goes stale."""
-    return _core(np.asarray(S, np.float64).tobytes(), len(S))
+def core(point: Parts) -> Core:
+    """Decompose a point's S. A user may change it, so unless it is pinned its bytes are the key."""
+    if not isinstance(point, Pinned):
+        return _core(np.asarray(point[1], np.float64).tobytes(), len(point[1]))
+    if point.frame is None:
+        point.frame = _decomposed(point[1])
+    frame: Core = point.frame
+    return frame
 
 
 @lru_cache(maxsize=4)
 def _core(data: bytes, k: int) -> Core:
-    S = np.frombuffer(data).reshape(k, k)
-    L, s, Wt = svd(S, k)
+    return _decomposed(np.frombuffer(data).reshape(k, k))
+
+
+def _decomposed(S: Matrix) -> Core:
+    L, s, Wt = svd(S, len(S))
     s = invertible(s)
     condition = s.item(0) / s.item(-1)
     squares = np.array([S.dot(S.T), S.T.dot(S)]) if condition < SQUARABLE else None
@@ -62,7 +71,7 @@ class OrthonormalFactors(FixedRank):
         return U, np.diag(invertible(s)), V
 
     def _graded(self, point: Parts, noise: Parts) -> Parts:
-        (L, s, W, *_), (N_U, N_S, N_V) = core(point[1]), off_span(point, noise)
+        (L, s, W, *_), (N_U, N_S, N_V) = core(point), off_span(point, noise)
         return N_U, (L * np.sqrt(s)) @ N_S @ (W * np.sqrt(s)).T, N_V
 
     def _factors(self, point: Parts) -> Factors:
@@ -92,7 +101,7 @@ class OrthonormalFactors(FixedRank):
 def scaled_inner_product(point: Parts, a: Parts, b: Parts) -> np.float64:
     """tr(SSᵀ a_Uᵀ b_U) + tr(a_Sᵀ b_S) + tr(SᵀS a_Vᵀ b_V)."""
     outer = a[0], a[2]
-    return np.vdot(a[1], b[1]) + core(point[1]).weights.inner(outer, outer if a is b else b[::2])
+    return np.vdot(a[1], b[1]) + core(point).weights.inner(outer, outer if a is b else b[::2])
 
 
 def shifted_less(point: Parts, shifts: Parts, vector: Parts, beta: float, less: Parts) -> Tangent:
@@ -111,7 +120,7 @@ def embedded_gradient(point: Parts, gradient: Parts, as_velocity: bool = False) 
 
     With `as_velocity` it is passed through `to_velocity`, at no cost.
     """
-    S = core(point[1])
+    S = core(point)
 
     def outer(basis: Matrix, G: Matrix, inverse: Matrix) -> Matrix:
         Z, M = deferred(G, inverse.T, S.condition)
@@ -126,12 +135,12 @@ def core_gradient(point: Parts, gradient: Parts) -> Matrix | None:
 
     For a cost of X alone it gives both UᵀG_left = G_S and VᵀG_right = G_Sᵀ S, with no more passes.
     """
-    return cross(point[0], gradient[0]) if core(point[1]).condition < SQUARABLE else None
+    return cross(point[0], gradient[0]) if core(point).condition < SQUARABLE else None
 
 
 def scaled_gradient(point: Parts, gradient: Parts, G_S: Matrix, turns: Any = (0, 0)) -> Tangent:
     """`embedded_gradient` as a velocity, from `core_gradient`, plus the turns (U Ω₁, 0, V Ω₂)."""
-    inverse = core(point[1]).inverse
+    inverse = core(point).inverse
     in_span = turns[0] - G_S.dot(inverse), turns[1] - G_S.T.dot(inverse.T)
     Z_U, Z_V = both_products(gradient, (inverse, inverse.dot(inverse.T)), point[::2], in_span)
     return Tangent(Z_U, G_S, Z_V)
@@ -153,6 +162,6 @@ def embedded_hessian(point: Parts, gradient: Parts, hessian: Parts, velocity: Pa
 
 def to_velocity(point: Parts, tangent_vector: Parts) -> Tangent:
     """The velocity (U_p S⁻¹, M, V_p S⁻ᵀ) of the factors along the tangent (U_p, M, V_p)."""
-    inverse = core(point[1]).inverse
+    inverse = core(point).inverse
     U_p, M, V_p = tangent_vector
     return Tangent(product(U_p, inverse), M, product(V_p, inverse.T))

@@ -9,9 +9,13 @@ T = TypeVar("T")
 
 
 class Pinned(tuple[Any, ...]):
-    """A point whose arrays no user can reach, and so cannot change. It may carry a `frame`."""
+    """A point whose arrays no user can reach, and so cannot change.
+
+    Its manifold may keep on it what it has worked out about the point, and about the step to it.
+    """
 
     frame: Any = None
+    arrival: Any = ()
 
 
 def _arrays(point: Any) -> Any:

@@ -9,9 +9,9 @@ from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Factors, Matrix
 from pymanopt_mc.linalg.dense import both_implicit_qrs, invertible
 from pymanopt_mc.linalg.flat import total_inner
-from pymanopt_mc.linalg.padding import beside
+from pymanopt_mc.linalg.padding import NOTHING, beside
 from pymanopt_mc.linalg.small import svd
-from pymanopt_mc.linalg.thin import both_crosses, both_products, cross, product
+from pymanopt_mc.linalg.thin import both_crosses, both_products, cross
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     core,
@@ -100,7 +100,7 @@ class FixedRankSubmanifold(OrthonormalFactors):
         (U, S, V), U_p, V_p = point, tangent_vector[0], tangent_vector[2]
         k, M = self._k, t * tangent_vector[1]
         if self._explicit:
-            identity, inverse = np.eye(k), core(S).inverse
+            identity, inverse = np.eye(k), core(point).inverse
             N, N_t = inverse @ M, (M @ inverse).T
             Z_U = U @ (S + M / 2 - M @ N / 8) + U_p @ (t * (identity - N / 2))
             Z_V = V @ (identity + N.T / 2 - N.T @ N.T / 8) + V_p @ (
@@ -118,7 +118,10 @@ class FixedRankSubmanifold(OrthonormalFactors):
             return new
         # [U U_p]ᵀ U₊ = R_uᵀ U_s, so carrying this vector along takes no cross product.
         new, C_u, C_v = Pinned(new), R_u.T.dot(U_s), R_v.T.dot(V_s)
-        new.frame = _Known.of(point, C_u[:k], C_v[:k]), _Known.of(tangent_vector, C_u[k:], C_v[k:])
+        new.arrival = (
+            _Known.of(point, C_u[:k], C_v[:k]),
+            _Known.of(tangent_vector, C_u[k:], C_v[k:]),
+        )
         return new
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
@@ -127,8 +130,11 @@ class FixedRankSubmanifold(OrthonormalFactors):
     def _gradient(self, point: Parts, gradient: Parts) -> Tangent | None:
         if (M := core_gradient(point, gradient)) is None:
             return None
-        ZV, ZtUS = gradient
-        return _from_products(point, ZV, M, product(ZtUS, core(point[1]).inverse))
+        (ZV, ZtUS), inverse = gradient, core(point).inverse
+        U_p, V_p = both_products(
+            point[::2], (-M, -M.T), (NOTHING, ZtUS), (NOTHING, inverse), plus=(ZV, NOTHING)
+        )
+        return Tangent(U_p, M, V_p)
 
     def euclidean_to_riemannian_hessian(
         self,
@@ -145,8 +151,8 @@ class FixedRankSubmanifold(OrthonormalFactors):
         return d_U @ S, M, d_V @ S.T
 
     def _velocity(self, point: Parts, tangent_vector: Parts) -> Factors:
-        (U, S, _), (U_p, M, V_p) = point, tangent_vector
-        return product(U, M, U_p), product(V_p, core(S).inverse.T)
+        U_p, M, V_p = tangent_vector
+        return both_products((point[0], V_p), (M, core(point).inverse.T), plus=(U_p, NOTHING))
 
     def _bend(self, point: Parts, tangent_vector: Parts) -> list[Matrix]:
         # No retraction here follows the factors' line, so only the first-order terms matter.
@@ -170,7 +176,7 @@ class _Known(NamedTuple):
 
 def _cosines(parts: Parts, point: Parts) -> Factors:
     """AᵀU and BᵀV, for the outer parts A and B, unless the step to this point has left them."""
-    for known in getattr(point, "frame", None) or ():
+    for known in getattr(point, "arrival", ()):
         if known.first() is parts[0] and known.second() is parts[2]:
             cosines: Factors = known.cosines
             return cosines

@@ -75,7 +75,7 @@ class FixedRankThreeFactor(OrthonormalFactors):
 
     def _shifts(self, point: Parts, vector: Parts) -> Parts:
         """(M_U, Z_S, M_V), for the projection (vector_U + U M_U, Z_S, vector_V + V M_V)."""
-        (L, s, W, *_), Z_S, C = core(point[1]), vector[1], both_crosses(point[::2], vector[::2])
+        (L, s, W, *_), Z_S, C = core(point), vector[1], both_crosses(point[::2], vector[::2])
         C_U, C_V = _turned(L.T, C[0]), _turned(W.T, C[1])
         C_S, M = L.T.dot(Z_S).dot(W), np.empty((3, len(s), len(s)))
         _lyapunov(s, C_U, C_S, C_V, M)
@@ -96,14 +96,14 @@ class FixedRankThreeFactor(OrthonormalFactors):
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         """Scale by the metric and project; a cost of X alone makes the result horizontal."""
-        (U, S, V), (G_U, G_S, G_V) = point, euclidean_gradient
-        L, s, W, *_ = core(S)
+        (U, _, V), (G_U, G_S, G_V) = point, euclidean_gradient
+        L, s, W, *_ = core(point)
         return Tangent(_stiefel_gradient(U, G_U, L, s), G_S, _stiefel_gradient(V, G_V, W, s))
 
     def _gradient(self, point: Parts, gradient: Parts) -> Tangent | None:
         if (G_S := core_gradient(point, gradient)) is None:
             return None
-        L, s, W, *_ = core(point[1])
+        L, s, W, *_ = core(point)
         _turns(s, L.T.dot(G_S).dot(W), Omega := np.empty((2, len(s), len(s))))
         return scaled_gradient(point, gradient, G_S, (_turned(L, Omega[0]), _turned(W, Omega[1])))
 

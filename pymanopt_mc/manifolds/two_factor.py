@@ -72,12 +72,14 @@ class FixedRankTwoFactor(FactorPairs, FixedRank):
             return self._frames.get(point, self._frame)
         if point.frame is None:
             (_, _, R_G), (_, _, R_H) = both_implicit_qrs(point)
-            L, s, Wt = svd(R_G.dot(R_H.T), self._k)
+            L, s, Wt = svd(R_G.dot(R_H.T), k := self._k)
             s = invertible(s)
-            w, D = np.empty(len(s)), np.empty((8, len(s), len(s)))
-            condition = _weigh(self._alpha, s, Wt.dot(R_H), L.T.dot(R_G), w, D)
-            metric = Weights((D[2], D[3]), D[4:6] if condition < SQUARABLE else None)
-            point.frame = _Frame(D[0], D[1], s, w, metric, (D[6], D[7]))
+            w, D, roots = np.empty(k), np.empty((2, k, k)), np.empty((4, k, k))
+            # D_G is R_G⁻¹ L √s, written so that no triangle is inverted.
+            condition = _weigh(self._alpha, s, (Wt.dot(R_H), L.T.dot(R_G)), w, D, roots)
+            squares = roots @ roots.mT
+            metric = Weights((roots[0], roots[1]), squares[:2] if condition < SQUARABLE else None)
+            point.frame = _Frame(D[0], D[1], s, w, metric, (squares[2], squares[3]))
         frame: _Frame = point.frame
         return frame
 
@@ -154,30 +156,22 @@ class FixedRankTwoFactor(FactorPairs, FixedRank):
 
 
 @kernel
-def _weigh(alpha: float, s: Vector, T_G: Matrix, T_H: Matrix, w: Vector, out: Any) -> float:
-    """Write w, and in turn both D = Tᵀ / √s, both roots D √w, then A, B, A⁻¹ and B⁻¹.
-
-    Returns about the roots' condition number.
-    """
-    k = len(s)
-    for j in range(k):
-        w[j] = alpha / s[j] + (1 - alpha) * s[j]
-        for i in range(k):
-            out[0, i, j], out[1, i, j] = T_G[j, i] / math.sqrt(s[j]), T_H[j, i] / math.sqrt(s[j])
-    # A⁻¹ inverts A only as far as X has full rank.
-    squared = s[0] / s[-1]
+def _weigh(alpha: float, s: Vector, T: Factors, w: Vector, D: Any, roots: Any) -> float:
+    """Write w, both D = Tᵀ / √s, and the roots of A, B, A⁻¹ and B⁻¹; return their condition."""
+    # The root of A⁻¹ inverts that of A only as far as X has full rank.
+    k, squared = len(s), s[0] / s[-1]
     for side in range(2):
-        D, other, trace, inverse_trace = out[side], out[1 - side], 0.0, 0.0
-        for i in range(k):
-            for j in range(k):
-                entry = inverse = 0.0
-                for p in range(k):
-                    entry += D[i, p] * w[p] * D[j, p]
-                    inverse += other[i, p] / w[p] * other[j, p]
-                out[2 + side, i, j] = D[i, j] * math.sqrt(w[j])
-                out[4 + side, i, j], out[6 + side, i, j] = entry, inverse
-            trace, inverse_trace = trace + out[4 + side, i, i], inverse_trace + out[6 + side, i, i]
-        squared = max(squared, trace * inverse_trace / k)
+        own = dual = 0.0
+        for j in range(k):
+            w[j] = alpha / s[j] + (1 - alpha) * s[j]
+            root_s, root_w = math.sqrt(s[j]), math.sqrt(w[j])
+            for i in range(k):
+                D[side, i, j] = T[side][j, i] / root_s
+                roots[side, i, j] = D[side, i, j] * root_w
+                roots[2 + side, i, j] = T[1 - side][j, i] / root_s / root_w
+                own += roots[side, i, j] * roots[side, i, j]
+                dual += roots[2 + side, i, j] * roots[2 + side, i, j]
+        squared = max(squared, own * dual / k)
     return math.sqrt(squared)
 
 

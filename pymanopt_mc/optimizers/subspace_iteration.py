@@ -19,7 +19,7 @@ def _step(here: SubspaceFit, t: float, simultaneous: bool) -> SubspaceFit:
     (left, V), (G_left, G_right) = here.factors, here.factor_gradient
     U_new = qr(left - t * G_left)[0]
     if simultaneous:
-        V_new = qr(V @ here.point[1].T - t * G_right @ core(here.point[1]).inverse)[0]
+        V_new = qr(V @ here.point[1].T - t * G_right @ core(here.point).inverse)[0]
         return here.with_new_core((U_new, cross(U_new, left).dot(cross(V, V_new)), V_new), t)
     kept = (1 - t * here.ridge) * (left.T @ U_new)
     V_new, R = qr(V @ kept - t * here.residual.transposed_times(U_new))

@@ -35,14 +35,14 @@ class BarrierFit(Fit):
 
     @cached_property
     def cost(self) -> float:
-        return super().cost + (self.mu and self.mu**2 * float(np.sum(core(self.point[1]).s ** -2)))
+        return super().cost + (self.mu and self.mu**2 * float(np.sum(core(self.point).s ** -2)))
 
     @cached_property
     def factor_gradient(self) -> Factors:
         G_left, G_right = super().factor_gradient
         if not self.mu:
             return G_left, G_right
-        (U, S, V), (L, s, W, *_) = self.point, core(self.point[1])
+        (U, S, V), (L, s, W, *_) = self.point, core(self.point)
         N = -2 * self.mu**2 * (L / s**3) @ W.T
         return G_left + U @ N, G_right + V @ (N.T @ S)
 
@@ -140,6 +140,6 @@ class SubspaceFit(Fit):
             operator, gradient, rtol=_CORE_TOLERANCE, atol=enough, maxiter=_MOST_CORE_PASSES
         )[0]
         there = self.at((U, S - change.reshape(S.shape), V))
-        L, s, W, *_ = core(there.point[1])
+        L, s, W, *_ = core(there.point)
         least = _LEAST_CORE * np.sqrt(there.residual.squared_norm / self.sampling.density)
         return there if s[-1] >= least else self.at((U, (L * np.maximum(s, least)) @ W.T, V))
