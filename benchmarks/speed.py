@@ -209,7 +209,8 @@ def overhead(_):
             functools.partial(call_time, lambda A=A, H=H: A.times(H), np.median),
             functools.partial(step_time, o, k, "riemsscrncg", 100, np.mean, GOAL),
             functools.partial(step_time, o, k, "riemsscrncg", 4),
-            repeats=5,
+            # A quiet spell can cover one short turn and miss the next, so those take more.
+            repeats=15 if n < 20_000 else 5,
         )
         measured = f"{1e3 * mean:.3g} ms against 3 × {1e3 * bare:.2f} ms"
         case = f"{n:,}², rank {k}: a two-factor iteration against three bare passes"
