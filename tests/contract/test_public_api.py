@@ -17,7 +17,7 @@ import pymanopt_mc as mc
 from pymanopt_mc.cli.arguments import make_parser
 from pymanopt_mc.methods.complete import METHODS, recipe
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PIN = ROOT / "tests" / "fixtures" / "public_api.txt"
 MODULES = [mc, mc.autograd, mc.diagnostics, mc.distributed, mc.plots, mc.sklearn, mc.synthetic]
 # Users are given these, but do not construct them.

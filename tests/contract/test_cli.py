@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymanopt_mc as mc
 from pymanopt_mc.cli import main
 
-FERTILITY = Path(__file__).parents[1] / "examples" / "data" / "fertility.csv"
+FERTILITY = Path(__file__).parents[2] / "examples" / "data" / "fertility.csv"
 EXACT = ["--method", "a-r3mc", "--rank", "2"]
 USERS = ["007", "NA", "Zoë", *(f"u{i}" for i in range(27))]
 RNG = np.random.default_rng(0)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import pymanopt_mc as mc
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 NAMES = ["v1-auto-labelled", "v1-auto-standardized", "v1-named-by-position"]
 
 pytestmark = [

@@ -93,7 +93,7 @@ def test_a_table_too_small_to_tell_gives_a_warning():
 
 
 def test_no_dead_component_is_left_on_a_real_table():
-    table = mc.read(Path(__file__).parents[1] / "examples/data/fertility.csv")
+    table = mc.read(Path(__file__).parents[2] / "examples/data/fertility.csv")
     with pytest.warns(mc.DataWarning, match="empty"):
         completion = mc.complete(table)
     assert completion.singular_values[completion.rank - 1] > completion.noise
