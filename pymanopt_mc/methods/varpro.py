@@ -9,7 +9,7 @@ import scipy.linalg
 
 from pymanopt_mc.errors import ConvergenceWarning, TooLargeError, check_count, warn
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.linalg.blocks import triangles, unpack
+from pymanopt_mc.sampling.blocks import triangles, unpack
 from pymanopt_mc.linalg.dense import EPSILON, qr
 from pymanopt_mc.methods.papers import column_space_start
 from pymanopt_mc.methods.run import Outcome, Run

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymanopt_mc.errors import check_memory
-from pymanopt_mc.linalg import blocks
+from pymanopt_mc.sampling import blocks
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import EPSILON, balance
 from pymanopt_mc.linalg.thin import cross

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.blocks import diagonals, factorize
+from pymanopt_mc.sampling.blocks import diagonals, factorize
 from pymanopt_mc.linalg.dense import EPSILON, complement, implicit_qr
 from pymanopt_mc.linalg.thin import product
 from pymanopt_mc.problems.evaluation import Fit

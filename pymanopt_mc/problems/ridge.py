@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymanopt_mc.caching import cached_property
-from pymanopt_mc.linalg import blocks
+from pymanopt_mc.sampling import blocks
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.flat import inner, weighted_sum
 from pymanopt_mc.manifolds.tangent import Parts, Tangent

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.blocks import factorize
+from pymanopt_mc.sampling.blocks import factorize
 from pymanopt_mc.linalg.compiler import LINE
 from pymanopt_mc.linalg.dense import factored_svd, qr
 from pymanopt_mc.sampling import Residual, Sampling

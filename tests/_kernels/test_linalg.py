@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pymanopt_mc import set_threads
-from pymanopt_mc.linalg import blocks, dense, flat
+from pymanopt_mc.linalg import dense, flat
+from pymanopt_mc.sampling import blocks
 from pymanopt_mc.linalg.compiler import LANES
 from pymanopt_mc.linalg.flat import entrywise, total_inner, weighted_sum, weighted_sums
 from pymanopt_mc.linalg.padding import NOTHING, STRETCH, beside, padded, padded_empty, woven

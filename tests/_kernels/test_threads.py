@@ -19,7 +19,8 @@ from threadpoolctl import threadpool_limits
 
 import pymanopt_mc as mc
 from pymanopt_mc import synthetic, threads
-from pymanopt_mc.linalg import blocks, board, team
+from pymanopt_mc.linalg import board, team
+from pymanopt_mc.sampling import blocks
 from pymanopt_mc.linalg.compiler import kernel
 from pymanopt_mc.sampling import Residual
 from pymanopt_mc.sampling.local import Pattern
@@ -313,7 +314,7 @@ def test_kernels_run_without_a_writable_cache():
         tempfile.TemporaryFile = refuse
 
         import numpy as np
-        from pymanopt_mc.linalg import blocks
+        from pymanopt_mc.sampling import blocks
         product = blocks.apply(np.array([[1.0, 2, 3]]), np.ones((1, 2)))
         print(product, blocks._apply.stats.cache_path)
     """

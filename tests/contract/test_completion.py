@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mc as mc
 from pymanopt_mc import synthetic
-from pymanopt_mc.linalg.blocks import unpack
+from pymanopt_mc.sampling.blocks import unpack
 from pymanopt_mc.methods.baselines import column_means
 
 pytestmark = pytest.mark.filterwarnings("error::pymanopt_mc.DataWarning")

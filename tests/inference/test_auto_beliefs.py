@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymanopt_mc as mc
-from pymanopt_mc.linalg import blocks
+from pymanopt_mc.sampling import blocks
 from pymanopt_mc.manifolds.tangent import Tangent
 from pymanopt_mc.methods.auto import beliefs as module
 from pymanopt_mc.methods.auto.beliefs import Beliefs

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from pymanopt_mc.caching import cached_property
-from pymanopt_mc.linalg import blocks
+from pymanopt_mc.sampling import blocks
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import EPSILON, factored_svd, invertible
 from pymanopt_mc.linalg.flat import entrywise
