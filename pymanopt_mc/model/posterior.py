@@ -9,7 +9,6 @@ from pymanopt_mc.errors import check_memory
 from pymanopt_mc.sampling import blocks
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import EPSILON, balance
-from pymanopt_mc.linalg.thin import cross
 from pymanopt_mc.sampling import Residual, Sampling
 from pymanopt_mc.sampling.seam import Indices
 
@@ -99,7 +98,7 @@ class Posterior:
         noise = max(float(squares.sum()) / max(spare, 1), least_noise(sampling))
         sides = []
         for F, sums, counts in zip((G, H), sampling.sums(H**2, G**2), sampling.counts, strict=True):
-            prior = Prior(np.zeros(k), cross(F, F).diagonal() / len(F))
+            prior = Prior(np.zeros(k), np.mean(F**2, axis=0))
             variances = noise * blocks.factorize(sums, prior.ridge(noise)).inverse()
             sides.append(Factor.of(F, variances, prior, counts, prior.mean))
         return cls.of(sides[0], sides[1], sampling, squares, noise, np.full(len(H), unit))
