@@ -22,9 +22,9 @@ from pymanopt_mc.distributed.rounds import Shards
 from pymanopt_mc.distributed.shard import Shard
 from pymanopt_mc.errors import DuplicateError
 from pymanopt_mc.linalg.arrays import Vector
+from pymanopt_mc.sampling.interface import Indices
 from pymanopt_mc.sampling.labels import Lookup, factorize, label_array
 from pymanopt_mc.sampling.observations import NOTHING_OBSERVED
-from pymanopt_mc.sampling.seam import Indices
 from pymanopt_mc.sampling.validation import as_floats, as_shape, compress
 
 # How many partitions' labels one task merges, and so holds at once.

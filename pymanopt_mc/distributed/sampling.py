@@ -10,7 +10,7 @@ import numpy as np
 from pymanopt_mc.distributed.rounds import Shards
 from pymanopt_mc.distributed.shard import Shard
 from pymanopt_mc.linalg.arrays import Factors, Matrix
-from pymanopt_mc.sampling.seam import Indices, Pair, Sampling, Side, Transform
+from pymanopt_mc.sampling.interface import Indices, Pair, Sampling, Side, Transform
 
 
 class ShardedSampling(Sampling):

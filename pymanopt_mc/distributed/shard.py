@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymanopt_mc.sampling.compressed import Compressed
+from pymanopt_mc.sampling.interface import Transform
 from pymanopt_mc.sampling.local import LocalSampling
 from pymanopt_mc.sampling.observations import lottery, positive_part
-from pymanopt_mc.sampling.seam import Transform
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,18 @@
 """The observed entries, and the only code that walks them. Nothing here knows a geometry."""
 
 from pymanopt_mc.sampling.convert import as_observations
+from pymanopt_mc.sampling.interface import Indices, Residual, Sampling, Side, Transposed
+from pymanopt_mc.sampling.local import Pattern
 from pymanopt_mc.sampling.observations import Observations, ObservedData
-from pymanopt_mc.sampling.seam import Residual, Sampling
 
-__all__ = ["Observations", "ObservedData", "Residual", "Sampling", "as_observations"]
+__all__ = [
+    "Indices",
+    "Observations",
+    "ObservedData",
+    "Pattern",
+    "Residual",
+    "Sampling",
+    "Side",
+    "Transposed",
+    "as_observations",
+]

@@ -13,7 +13,7 @@ from pymanopt_mc.linalg.compiler import LANES
 from pymanopt_mc.linalg.padding import NOTHING, padded, scratch, whole_strips, woven
 from pymanopt_mc.linalg.team import share
 from pymanopt_mc.sampling import kernels
-from pymanopt_mc.sampling.seam import Indices, Side
+from pymanopt_mc.sampling.interface import Indices, Side
 from pymanopt_mc.sampling.sorting import entry_array, group, index_type, narrowed, windows
 
 # A panel has about the first number of columns, or more to have the second of entries in a row. At

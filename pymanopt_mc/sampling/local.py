@@ -6,10 +6,10 @@ import numpy as np
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.sampling.blocks import unpack
 from pymanopt_mc.linalg.padding import plain
+from pymanopt_mc.sampling.blocks import unpack
 from pymanopt_mc.sampling.compressed import Compressed
-from pymanopt_mc.sampling.seam import Indices, Pair, Sampling, Side, Transform
+from pymanopt_mc.sampling.interface import Indices, Pair, Sampling, Side, Transform
 
 
 class LocalSampling(Sampling):

@@ -11,9 +11,9 @@ from pymanopt_mc.errors import check_choice, check_number, counted
 from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.randomness import RandomState, generator
 from pymanopt_mc.sampling.compressed import Compressed
+from pymanopt_mc.sampling.interface import Indices, Sampling
 from pymanopt_mc.sampling.labels import Labels, as_labels, factorize
 from pymanopt_mc.sampling.local import LocalSampling
-from pymanopt_mc.sampling.seam import Indices, Sampling
 from pymanopt_mc.sampling.validation import (
     DUPLICATE_RULES,
     as_floats,

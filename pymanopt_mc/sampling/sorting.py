@@ -11,8 +11,8 @@ from pymanopt_mc.linalg.board import parts
 from pymanopt_mc.linalg.compiler import GAP, inlined, kernel
 from pymanopt_mc.linalg.simd import prefetch_item
 from pymanopt_mc.linalg.team import MOVE, share
+from pymanopt_mc.sampling.interface import Indices
 from pymanopt_mc.sampling.kernels import SLACK
-from pymanopt_mc.sampling.seam import Indices
 from pymanopt_mc.threads import get_threads
 
 # The binary digits of a fraction that takes the place of a division.

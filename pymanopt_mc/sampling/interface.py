@@ -1,0 +1,220 @@
+"""The few coarse operations through which problems and methods reach the data.
+
+Write A for the matrix of observed values and w for their weights, both zero elsewhere. An
+implementation supplies the abstract methods of `Sampling`; all else is derived from them here.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymanopt_mc.caching import cached_property
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+
+Indices = NDArray[np.integer]
+Pair = tuple[Matrix | None, Matrix | None]
+# (rows, columns, values, weights) to new (values, weights); weights may be None, for all ones.
+Transform = Callable[[Indices, Indices, Vector, Vector | None], tuple[Vector, Vector | None]]
+
+
+class Side(NamedTuple):
+    """For each row i of a sampled matrix r: Σ_j w_ij r_ij other[j], and Σ_j w_ij r_ij²."""
+
+    product: Matrix
+    squares: Vector
+
+
+class Sampling(ABC):
+    """The entries of positive weight, however they are stored."""
+
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def multiply(
+        self,
+        factors: Factors | None,
+        others: Pair,
+        *,
+        data: float = -1.0,
+        shift: float = 0.0,
+    ) -> list[Side]:
+        """Multiply r = left rightᵀ + data · A + shift, weighted, by thin matrices.
+
+        Args:
+            factors: The pair (left, right), or None to leave that term out.
+            others: What multiplies r, of n rows, and what multiplies rᵀ, of m rows.
+
+        Returns:
+            A result for each of `others` that is not None.
+        """
+
+    @abstractmethod
+    def line_gram(self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix) -> Matrix:
+        """The weighted Gram matrix of the terms in t of (Σ tᵖ lefts[p])(right + t step)ᵀ − A."""
+
+    @abstractmethod
+    def gradient_change(self, factors: Factors, steps: Pair, axes: Sequence[int]) -> list[Matrix]:
+        """The derivatives of E right (axis 0) and Eᵀ left, for E = w ∘ (left rightᵀ − A).
+
+        Args:
+            factors: The pair (left, right).
+            steps: Their derivatives. None stands for zero, if only that factor's axis is wanted.
+            axes: Which of the two are wanted.
+        """
+
+    @abstractmethod
+    def gram_blocks(self, factor: Matrix, axis: int) -> Matrix:
+        """Lower triangles of Σ_j w_ij factor[j] factor[j]ᵀ, for each row (axis 0) or column."""
+
+    @abstractmethod
+    def scaled(self, scale: float) -> "Sampling":
+        """The same entries with their values multiplied, at no cost in memory."""
+
+    @abstractmethod
+    def transformed(self, transform: Transform) -> "Sampling":
+        """The same positions with other values and weights."""
+
+    @abstractmethod
+    def _count(self) -> tuple[Indices, Indices]:
+        """The number of entries in each row and in each column."""
+
+    @abstractmethod
+    def extremes(self) -> tuple[float, float]:
+        """The largest magnitude of a value, and the least weight."""
+
+    @cached_property
+    def counts(self) -> tuple[Indices, Indices]:
+        """The number of entries in each row and in each column."""
+        return self._count()
+
+    @cached_property
+    def size(self) -> int:
+        """The number of entries."""
+        return int(self.counts[0].sum())
+
+    @cached_property
+    def total_weight(self) -> float:
+        """The sum of the weights."""
+        return self.squared_norm(None, data=0.0, shift=1.0)
+
+    @cached_property
+    def norm(self) -> float:
+        """The weighted norm of the values."""
+        return float(np.sqrt(self.squared_norm(None)))
+
+    @property
+    def density(self) -> float:
+        """The mean weight of a cell: how much sampling shrinks a typical squared norm."""
+        return self.total_weight / (self.shape[0] * self.shape[1])
+
+    def squared_norm(
+        self, factors: Factors | None, *, data: float = -1.0, shift: float = 0.0
+    ) -> float:
+        """Σ w r², for r as in `multiply`."""
+        nothing = np.empty((self.shape[1], 0))
+        (rows,) = self.multiply(factors, (nothing, None), data=data, shift=shift)
+        return float(rows.squares.sum())
+
+    def line_gram_and_product(
+        self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix
+    ) -> tuple[Matrix, Matrix]:
+        """`line_gram`, and the residual at t = 0 times `right_step`, which one pass can give."""
+        product = Residual(self, (lefts[0], right)).times(right_step)
+        return self.line_gram(lefts, right, right_step), product
+
+    def sums(self, by_column: Matrix, by_row: Matrix) -> Factors:
+        """Σ_j w_ij by_column[j] for each row, and Σ_i w_ij by_row[i] for each column."""
+        rows, columns = self.multiply(None, (by_column, by_row), data=0.0, shift=1.0)
+        return rows.product, columns.product
+
+    def sums_along(self, other: Matrix, axis: int) -> Matrix:
+        """One of the two `sums`: that for each row (axis 0) or for each column."""
+        others = (None, other) if axis else (other, None)
+        return self.multiply(None, others, data=0.0, shift=1.0)[0].product
+
+
+class Residual:
+    """E = w ∘ (left rightᵀ − A), or E = −w ∘ A without factors.
+
+    It is never stored: recomputing an entry beside a product costs less than fetching it in the
+    other order, and leaves nothing to drift or to lose.
+    """
+
+    def __init__(self, sampling: Sampling, factors: Factors | None) -> None:
+        self.sampling, self.factors = sampling, factors
+
+    @cached_property
+    def sides(self) -> list[Side]:
+        """The products E right and Eᵀ left, with the squared residual by row and by column."""
+        assert self.factors is not None
+        return self.sampling.multiply(self.factors, self.factors[::-1])
+
+    @cached_property
+    def by_rows(self) -> Side:
+        """The first of `sides`. A gradient will need both, and on a cluster they share a round."""
+        return self.sides[0]
+
+    @cached_property
+    def squared_norm(self) -> float:
+        """Σ w (left rightᵀ − A)²."""
+        return float(np.add.reduce(self.by_rows.squares))
+
+    @property
+    def energies(self) -> list[Vector]:
+        """The squared residual by row and by column."""
+        if self.factors is not None:
+            return [side.squares for side in self.sides]
+        m, n = self.sampling.shape
+        sides = self.sampling.multiply(None, (np.empty((n, 0)), np.empty((m, 0))))
+        return [side.squares for side in sides]
+
+    def times(self, matrix: Matrix) -> Matrix:
+        """E matrix."""
+        return self.sampling.multiply(self.factors, (matrix, None))[0].product
+
+    def transposed_times(self, matrix: Matrix) -> Matrix:
+        """Eᵀ matrix."""
+        return self.sampling.multiply(self.factors, (None, matrix))[0].product
+
+
+class Transposed(Sampling):
+    """A view of another sampling's transpose."""
+
+    def __init__(self, source: Sampling) -> None:
+        self._source, self.shape = source, source.shape[::-1]
+
+    def multiply(
+        self,
+        factors: Factors | None,
+        others: Pair,
+        *,
+        data: float = -1.0,
+        shift: float = 0.0,
+    ) -> list[Side]:
+        swapped = None if factors is None else factors[::-1]
+        return self._source.multiply(swapped, others[::-1], data=data, shift=shift)[::-1]
+
+    def line_gram(self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix) -> Matrix:
+        left, left_step = lefts
+        return self._source.line_gram((right, right_step), left, left_step)
+
+    def gradient_change(self, factors: Factors, steps: Pair, axes: Sequence[int]) -> list[Matrix]:
+        return self._source.gradient_change(factors[::-1], steps[::-1], [1 - axis for axis in axes])
+
+    def gram_blocks(self, factor: Matrix, axis: int) -> Matrix:
+        return self._source.gram_blocks(factor, 1 - axis)
+
+    def scaled(self, scale: float) -> Sampling:
+        return Transposed(self._source.scaled(scale))
+
+    def transformed(self, transform: Transform) -> Sampling:
+        return Transposed(self._source.transformed(lambda i, j, a, w: transform(j, i, a, w)))
+
+    def _count(self) -> tuple[Indices, Indices]:
+        return self._source.counts[::-1]
+
+    def extremes(self) -> tuple[float, float]:
+        return self._source.extremes()
