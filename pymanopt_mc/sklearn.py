@@ -3,10 +3,12 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from pymanopt_mc.errors import require
 from pymanopt_mc.methods.complete import complete
+from pymanopt_mc.sampling.frames import is_frame, to_pandas
 
 require("sklearn", "sklearn")
 
@@ -57,13 +59,19 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         """Fit the model to a table with NaN in its gaps; `y` is ignored."""
         limits = {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
         options: dict[str, Any] = {name: each for name, each in limits.items() if each is not None}
-        self.completion_ = complete(
-            self._validate(X, reset=True),
-            self.rank,
-            method=self.method,
-            random_state=self.random_state,
-            **{"progress": False, **options, **(self.method_options or {})},
-        )
+        try:
+            self.completion_ = complete(
+                self._validate(X, reset=True),
+                self.rank,
+                method=self.method,
+                random_state=self.random_state,
+                **{"progress": False, **options, **(self.method_options or {})},
+            )
+        except BaseException:
+            # Any of these would make scikit-learn take the imputer for fitted.
+            for name in ("completion_", "n_features_in_", "feature_names_in_"):
+                self.__dict__.pop(name, None)
+            raise
         return self
 
     def transform(self, X: Any) -> NDArray[np.floating]:
@@ -77,8 +85,11 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         return filled  # type: ignore[no-any-return]
 
     def _validate(self, X: Any, *, reset: bool) -> Any:
-        if np.ma.isMaskedArray(X):  # whose mask scikit-learn would drop
-            X = np.ma.filled(X.astype(np.float64), np.nan)
+        X = to_pandas(X)
+        if is_frame(X):
+            X = pd.DataFrame(_with_nan(X.to_numpy()), columns=X.columns, copy=False)
+        elif isinstance(X, (np.ndarray, list)):
+            X = _with_nan(np.asanyarray(X))
         dtypes = [np.float64, np.float32]
         return validate_data(self, X, reset=reset, dtype=dtypes, ensure_all_finite="allow-nan")
 
@@ -87,3 +98,10 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _with_nan(array: NDArray[Any]) -> NDArray[Any]:
+    """Put NaN in the gaps: scikit-learn would drop a mask, and refuse `pd.NA`."""
+    if np.ma.isMaskedArray(array):
+        return np.ma.filled(array.astype(np.float64), np.nan)
+    return np.where(pd.isna(array), np.nan, array) if array.dtype == object else array

@@ -108,6 +108,7 @@ def _add_reading(parser: argparse.ArgumentParser, *, values: bool) -> None:
         add("--value", metavar="COL", help="the column of values, in a long table")
         add("--weight", metavar="COL", help="the column of weights, in a long table")
         add("--layout", choices=["auto", "wide", "long"], help="a line is a row, or one entry")
+        add("--select", metavar="COL", action="append", help="use only these, as 'Q*'; repeatable")
         add("--ignore", metavar="COL", action="append", help="no part of the matrix; repeatable")
         add("--missing", metavar="TEXT", action="append", help="marks a gap, as 99; repeatable")
         add("--duplicates", choices=["error", "mean", "last"], help="for a cell given twice")

@@ -16,7 +16,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymanopt_mc.io.cells import unescape
-from pymanopt_mc.linalg.compiler import kernel
 from pymanopt_mc.threads import get_threads
 
 # Large enough to hide the cost of a call to pandas, and small enough to share among threads.
@@ -160,17 +159,7 @@ def _has_blank(column: "pd.Series[Any]") -> bool:
 
 def _may_be_padded(codes: NDArray[np.uint8], separator: str) -> bool:
     at_start = re.match(rb"[0+]\d", codes[:2].tobytes())
-    return bool(at_start or _has_padded_integer(codes, np.uint8(ord(separator[0]))))
-
-
-@kernel
-def _has_padded_integer(codes: NDArray[np.uint8], separator: np.uint8) -> bool:
-    """Whether a field may start like 007 or +7. A regular expression is slower than the parser."""
-    found = False
-    # With no branch, and nothing wider than a byte, this loop is vectorised.
-    for i in range(len(codes) - 2):
-        before, first, second = codes[i], codes[i + 1], codes[i + 2]
-        opens = (before <= _QUOTE) | (before == separator)  # blanks and line ends come before it
-        pads = (first == _ZERO) | (first == _PLUS)
-        found |= opens & pads & (np.uint8(second - _ZERO) < np.uint8(10))
-    return found
+    before, first, second = codes[:-2], codes[1:-1], codes[2:]
+    opens = (before <= _QUOTE) | (before == ord(separator[0]))  # blanks and line ends come first
+    pads = (first == _ZERO) | (first == _PLUS)
+    return bool(at_start or (opens & pads & (second - _ZERO < 10)).any())

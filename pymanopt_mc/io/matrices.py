@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pymanopt_mc.errors import DuplicateError, check_memory
+from pymanopt_mc.errors import DuplicateError, check_memory, counted
 from pymanopt_mc.io.cells import number, text
-from pymanopt_mc.io.options import MAX_SIDE, Options
+from pymanopt_mc.io.options import FREE_LINES, MAX_LINES_PER_ENTRY, MAX_SIDE, Options
 from pymanopt_mc.io.source import RefusalError, parsing
 from pymanopt_mc.io.table import Table
 from pymanopt_mc.io.write import Output
@@ -76,9 +76,15 @@ def _entries(matrix: Any) -> tuple[Any, Any, Any]:
     return entries.row, entries.col, entries.data
 
 
-def _check_shape(name: str, shape: tuple[int, ...]) -> None:
+def _check_shape(name: str, shape: tuple[int, ...], entries: int) -> None:
     if max(shape) > MAX_SIDE:
         raise RefusalError(f"{name} has shape {shape}, past the limit of {MAX_SIDE:,} a side")
+    if sum(shape) > max(FREE_LINES, MAX_LINES_PER_ENTRY * entries):
+        raise RefusalError(
+            f"{name} declares the shape {shape} for {counted(entries, 'entry', 'entries')}, past "
+            f"the limit of {MAX_LINES_PER_ENTRY} rows and columns for each. Correct the shape, or "
+            "list the entries in a long table, whose labels may be any numbers."
+        )
 
 
 def _load_npy(name: str, data: bytes) -> Any:
@@ -89,7 +95,7 @@ def _load_npz(name: str, data: bytes) -> Any:
     from scipy.sparse import load_npz
 
     matrix: Any = load_npz(io.BytesIO(data))
-    _check_shape(name, matrix.shape)
+    _check_shape(name, matrix.shape, matrix.nnz)
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # conversion trusts the indices
     return matrix
@@ -102,7 +108,7 @@ def _load_mtx(name: str, data: bytes) -> Any:
     m, n, entries, form, field, _ = mminfo(io.BytesIO(data))
     if field == "pattern":
         raise RefusalError(f"{name} is a pattern matrix: it has positions but no values")
-    _check_shape(name, (m, n))
+    _check_shape(name, (m, n), entries)
     check_memory(16 * entries, f"the matrix in {name}")
     # An entry takes at least two bytes, and a symmetric array stores half of them.
     if entries > len(data) or (form == "coordinate" and entries > data.count(b"\n")):

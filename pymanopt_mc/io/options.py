@@ -1,5 +1,6 @@
 """The reader's options and limits."""
 
+import re
 from dataclasses import dataclass
 
 from pymanopt_mc.errors import check_choice, check_count
@@ -12,6 +13,8 @@ MAX_EXPANSION = 200
 FREE_BYTES = 256 * 2**20
 # A matrix file can claim any shape in a few bytes, and every row costs memory.
 MAX_SIDE = 10**8
+# Beyond a few million, a matrix may declare only so many rows and columns for each entry.
+FREE_LINES, MAX_LINES_PER_ENTRY = 2**22, 100
 # What a cell of a wide table takes as a Python string, with its copies.
 BYTES_PER_CELL = 100
 
@@ -27,6 +30,7 @@ class Options:
     column: Column | None = None
     value: Column | None = None
     weight: Column | None = None
+    select: tuple[Column | re.Pattern[str], ...] = ()
     ignore: tuple[Column, ...] = ()
     missing: tuple[str | float, ...] = ()
     duplicates: str = "error"

@@ -7,6 +7,7 @@ import numpy as np
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import DataWarning, counted, warn
 from pymanopt_mc.sampling import ObservedData
+from pymanopt_mc.sampling.frames import is_frame, labels_of, to_pandas
 from pymanopt_mc.sampling.labels import Labels, Lookup, label_array
 from pymanopt_mc.sampling.seam import Indices
 from pymanopt_mc.sampling.validation import as_positions
@@ -60,6 +61,25 @@ def align(
         axes[0].match(data.shape[0], data.row_labels, shorter),
         axes[1].match(data.shape[1], data.column_labels, shorter),
     )
+
+
+def check_wide(axes: tuple[Axis, Axis], data: Any, name: str) -> None:
+    """Refuse a long table, which would be read as a wide one of other columns."""
+    if not is_frame(frame := to_pandas(data)) or labels_of(frame.columns) is None:
+        return
+    (m, n), (rows, columns) = frame.shape, axes
+    if columns._labels is None:
+        is_wide = n == columns._size
+    else:
+        # Columns that are merely numbered 0, 1, 2 may equal labels by chance.
+        by_chance = m > rows._size and n < columns._size and list(frame) == [0, 1, 2, 3][:n]
+        is_wide = not by_chance and bool((columns.find(frame.columns) >= 0).any())
+    if n >= 3 and not is_wide:
+        raise ValueError(
+            f"{name}: the table's columns ({', '.join(map(str, frame.columns[:4]))}"
+            f"{', ...' * (n > 4)}) are not the model's {columns._size:,}. If it has one entry to a "
+            "line, pass Observations.from_frame(table, row=..., column=..., value=...)."
+        )
 
 
 def warn_of_unknown(axes: tuple[Axis, Axis], rows: Indices, columns: Indices) -> None:

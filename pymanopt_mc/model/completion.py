@@ -12,13 +12,14 @@ from pymanopt_mc.errors import DataWarning, check_choice, check_count, check_mem
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import factored_svd
 from pymanopt_mc.model import file
-from pymanopt_mc.model.axes import Axis, align, warn_of_unknown
+from pymanopt_mc.model.axes import Axis, align, check_wide, warn_of_unknown
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.optimizers.monitor import History
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.sampling import Observations, ObservedData, Sampling
-from pymanopt_mc.sampling.convert import as_observed, is_frame, is_sparse, possibly_empty
-from pymanopt_mc.sampling.labels import Labels, same_labels
+from pymanopt_mc.sampling.convert import as_observed, possibly_empty
+from pymanopt_mc.sampling.frames import is_sparse, same_type
+from pymanopt_mc.sampling.labels import Labels, as_labels, same_labels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +45,13 @@ class Completion:
     standardized: bool
     row_labels: Labels
     column_labels: Labels
+
+    def __post_init__(self) -> None:
+        # Labels of another length would give a file that cannot be loaded.
+        for name, size in zip(("row_labels", "column_labels"), self.shape, strict=True):
+            labels = getattr(self, name)
+            if not (isinstance(labels, np.ndarray) and labels.shape == (size,)):
+                object.__setattr__(self, name, as_labels(labels, name, size))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -135,8 +143,7 @@ class Completion:
 
     def fill(self, data: Any) -> Any:
         """Return a copy of the data, of the same type, with only the gaps filled."""
-        stores_entries = is_sparse(data) or isinstance(data, Observations)
-        if stores_entries:
+        if is_sparse(data) or isinstance(data, Observations):
             m, n = data.shape
             check_memory(48 * m * n, f"filling a matrix of {m:,} × {n:,}")
         known = possibly_empty(data)
@@ -145,13 +152,7 @@ class Completion:
         left, right = self._posterior.factors(i, j)
         table = left @ right.T
         table[known.rows, known.columns] = known.values
-        if is_frame(data):
-            return _filled_frame(table, data, known)
-        if stores_entries:
-            return _all_stored(table, data, known)
-        if np.ma.isMaskedArray(data):
-            return np.ma.MaskedArray(table, mask=False)
-        return table.tolist() if isinstance(data, list) else table
+        return same_type(table, data)
 
     def fold_in(self, data: Any) -> "Completion":
         """Complete new rows over the same columns, without refitting.
@@ -182,6 +183,7 @@ class Completion:
         warn_of_unknown(self._axes, i, np.zeros(0, int))
         candidates = np.arange(self.shape[1])
         if exclude is not None:
+            check_wide(self._axes, exclude, "exclude")
             seen = self._seen(possibly_empty(exclude), row, int(i))
             candidates = np.delete(candidates, seen[seen >= 0])
         values = self._posterior.predict(np.full(len(candidates), i), candidates)
@@ -230,32 +232,6 @@ def root_mean_square(sampling: Sampling, factors: Factors) -> float:
     size = max(sampling.extremes()[0], float(np.abs(factors[1]).max(initial=0.0))) or 1.0
     squares = sampling.scaled(1 / size).squared_norm((factors[0], factors[1] / size))
     return size * float(np.sqrt(squares / sampling.total_weight))
-
-
-def _filled_frame(table: Matrix, like: Any, known: Observations) -> Any:
-    """A full table as a DataFrame, in which columns without gaps keep their type."""
-    # One block of floats: a column at a time would be slow, and leave a fragmented frame.
-    filled = type(like)(table, index=like.index.copy(), columns=like.columns.copy())
-    filled.attrs = like.attrs
-    whole = np.bincount(known.columns, minlength=table.shape[1]) == len(table)
-    for column in np.flatnonzero(whole & [dtype != np.float64 for dtype in like.dtypes]):
-        filled.isetitem(column, like.iloc[:, column].copy())
-    return filled
-
-
-def _all_stored(table: Matrix, like: Any, known: Observations) -> Any:
-    """A full table as sparse data of the same type, with its zeros stored too."""
-    rows, columns = np.indices(table.shape, np.int32).reshape(2, -1)
-    if not isinstance(like, Observations):
-        from scipy.sparse import coo_array
-
-        return type(like)(coo_array((table.ravel(), (rows, columns)), table.shape))
-    weights = None
-    if known.weights is not None:
-        weights = np.ones(table.size)
-        weights.reshape(table.shape)[known.rows, known.columns] = known.weights
-    labels = {"row_labels": like.row_labels, "column_labels": like.column_labels}
-    return Observations(rows, columns, table.ravel(), like.shape, weights=weights, **labels)  # type: ignore[arg-type]
 
 
 def read_initial(initial: Any, data: ObservedData) -> str | Factors:

@@ -14,12 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymanopt_mc.atomic import atomic_write
-from pymanopt_mc.errors import check_count, check_number
+from pymanopt_mc.errors import TooLargeError, check_count, check_memory, check_number
 from pymanopt_mc.model.posterior import Factor, Posterior, Prior
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.sampling.labels import Labels, as_labels
 
 FORMAT, VERSION = "pymanopt_mc model", 1
+
+# `write` does not compress. This leaves room for a file that was compressed afterwards.
+_MOST_EXPANSION, _FREE_BYTES = 20, 32 * 2**20
 
 _SIDES = ("row", "column")
 _SCALARS = {"noise_variance": float, "mean_weight": float, "offsets": int}
@@ -56,6 +59,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         stream.seek(0)
         try:
             with np.load(stream, allow_pickle=False) as archive:
+                _check_size(name, archive.zip, os.fstat(stream.fileno()).st_size)
                 # This finds a damaged name too, which would pass for an absent array.
                 if broken := archive.zip.testzip():
                     raise ValueError(f"its part {broken} fails its checksum")
@@ -63,6 +67,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
                 ours = isinstance(header, dict) and header.get("format") == FORMAT
                 if ours and check_count("its version", header["version"], 1) <= VERSION:
                     return _fields(header, archive)
+        except TooLargeError:
+            raise
         except _DAMAGE as error:
             raise ValueError(
                 f"{name} is truncated or damaged, or not a model file: {error}"
@@ -73,6 +79,16 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         f"{name} has model format version {header['version']}, and this release reads up to "
         f"version {VERSION}; it needs a newer pymanopt-mc"
     )
+
+
+def _check_size(name: str, archive: zipfile.ZipFile, size: int) -> None:
+    unpacked = sum(member.file_size for member in archive.infolist())
+    if unpacked > (limit := max(_FREE_BYTES, _MOST_EXPANSION * size)):
+        raise TooLargeError(
+            f"{name} expands to {unpacked / 2**20:,.0f} MiB, past the limit of "
+            f"{limit / 2**20:,.0f} MiB for a model file of its size. Store it without compression."
+        )
+    check_memory(unpacked, f"the model in {name}")
 
 
 # What zipfile, NumPy, json and the checks below raise on a broken archive.
@@ -131,6 +147,12 @@ def _timestamp(text: str, zone: str | None) -> Any:
     return moment if zone is None else moment.tz_convert(zone)
 
 
+def _zone_name(zone: datetime.tzinfo | None) -> str | None:
+    """The IANA name of a zone from zoneinfo, pytz (which pandas 2 uses) or dateutil."""
+    path = getattr(zone, "_filename", "").partition("zoneinfo/")[2]
+    return getattr(zone, "key", None) or getattr(zone, "zone", None) or path or None
+
+
 # Labels that JSON lacks are stored as [tag, arguments...]; this makes them again.
 _DECODERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: tuple(map(_decode, items)),
@@ -169,7 +191,7 @@ def _encode(label: Any) -> Any:
             return [type(label).__name__.lower(), str(label)]
         case datetime.datetime() | np.datetime64():
             moment = pd.Timestamp(label)
-            return ["timestamp", moment.isoformat(), getattr(moment.tzinfo, "key", None)]
+            return ["timestamp", moment.isoformat(), _zone_name(moment.tzinfo)]
         case datetime.date() | datetime.time():
             return [type(label).__name__, label.isoformat()]
         case datetime.timedelta() | np.timedelta64():

@@ -1,8 +1,6 @@
 """Observations from the forms in which people hold a matrix with gaps."""
 
-import importlib
 import os
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +8,7 @@ import numpy as np
 
 from pymanopt_mc.errors import DuplicateError
 from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.sampling.frames import is_frame, is_sparse, labels_of, to_pandas
 from pymanopt_mc.sampling.observations import NOTHING_OBSERVED, Observations, ObservedData
 from pymanopt_mc.sampling.validation import as_floats
 
@@ -19,8 +18,8 @@ def as_observations(data: Any) -> Observations:
 
     Args:
         data: An array with NaN in its gaps, a masked array, any SciPy sparse matrix (whose stored
-            entries are the observed ones, zeros included), a wide DataFrame of numbers (whose
-            index and columns become the labels), or Observations.
+            entries are the observed ones, zeros included), a wide table of numbers from pandas,
+            Polars, Arrow or xarray (whose labels are kept), or Observations.
     """
     observations = possibly_empty(data)
     if observations._is_empty:
@@ -55,24 +54,17 @@ def possibly_empty(data: Any) -> Observations:
             )
             raise
         return observations
+    data = to_pandas(data)
     table = as_table(data)
     observed = ~np.isnan(table)
     # These take half the memory of `np.nonzero`.
     grid: Any = np.indices(table.shape, np.int32, sparse=True)
     rows, columns = (np.broadcast_to(positions, table.shape)[observed] for positions in grid)
-    labels = {"row_labels": data.index, "column_labels": data.columns} if is_frame(data) else {}
+    labels: dict[str, Any] = {}
+    if is_frame(data):
+        labels = {"row_labels": labels_of(data.index), "column_labels": labels_of(data.columns)}
     observations._read(rows, columns, table[observed], (len(table), table.shape[1]), **labels)
     return observations
-
-
-def is_sparse(data: object) -> bool:
-    """Whether this is a SciPy sparse matrix or array, without the cost of importing them."""
-    return hasattr(data, "tocoo") and importlib.import_module("scipy.sparse").issparse(data)
-
-
-def is_frame(data: object) -> bool:
-    """Whether this is a DataFrame, without the cost of importing pandas."""
-    return isinstance(data, getattr(sys.modules.get("pandas"), "DataFrame", ()))
 
 
 def as_table(data: Any) -> Matrix:
