@@ -111,7 +111,9 @@ class ShardedObservations(ObservedData):
         numbers = np.sort(np.concatenate(self._shards.map(partial(_bin, seed, index))))
         bound = int(numbers[count - counts[:index].sum()])
         kept, held = (
-            self._shards.derive(partial(Shard.drawn, seed=seed, bound=bound, below=below))
+            self._shards.derive(
+                [partial(Shard.drawn, seed=seed, bound=bound, below=below)] * len(self._shards)
+            )
             for below in (False, True)
         )
         return (

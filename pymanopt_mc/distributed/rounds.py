@@ -57,10 +57,10 @@ class Shards:
             "entries on a cluster cannot be pickled; call from_dask where they are used"
         )
 
-    def derive(self, function: Callable[[Any], Any]) -> "Shards":
+    def derive(self, functions: Sequence[Callable[[Any], Any]]) -> "Shards":
         """Make a new shard from each, by a task that Dask can repeat."""
         self._check_client()
-        derived = Shards(self._client, [self._submit(function, shard) for shard in self._futures])
+        derived = Shards(self._client, list(map(self._submit, functions, self._futures)))
         derived._reachable = self._reachable
         return derived
 

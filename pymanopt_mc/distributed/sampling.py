@@ -10,7 +10,15 @@ import numpy as np
 from pymanopt_mc.distributed.rounds import Shards
 from pymanopt_mc.distributed.shard import Shard
 from pymanopt_mc.linalg.arrays import Factors, Matrix
-from pymanopt_mc.sampling.interface import Indices, Pair, Sampling, Side, Transform
+from pymanopt_mc.sampling.interface import (
+    Entries,
+    Indices,
+    Pair,
+    Predicate,
+    Sampling,
+    Side,
+    Transform,
+)
 
 
 class ShardedSampling(Sampling):
@@ -79,12 +87,24 @@ class ShardedSampling(Sampling):
     def scaled(self, scale: float) -> "ShardedSampling":
         return ShardedSampling(self._shards, self._cuts, self.shape, self._scale * scale)
 
-    def transformed(self, transform: Transform) -> "ShardedSampling":
+    def _pairs(self, factors: Factors | None) -> list[Factors | None]:
+        """Each shard's part of the factors."""
+        if factors is None:
+            return [None] * len(self._shards)
+        return [(left, factors[1]) for left in self._cut(factors[0])]
+
+    def transformed(
+        self, transform: Transform, factors: Factors | None = None
+    ) -> "ShardedSampling":
         change = partial(Shard.transformed, scale=self._scale, transform=transform)
-        shards = self._shards.derive(change)
+        shards = self._shards.derive([partial(change, factors=own) for own in self._pairs(factors)])
         # As in one process, the function has run, or has failed, by the time this returns.
         shards.map(Shard.size)
         return ShardedSampling(shards, self._cuts, self.shape)
+
+    def _selected(self, predicate: Predicate, factors: Factors | None) -> list[Entries]:
+        choose = partial(Shard.selected, scale=self._scale, predicate=predicate)
+        return self._shards.call([partial(choose, factors=own) for own in self._pairs(factors)])
 
     def _count(self) -> tuple[Indices, Indices]:
         rows, columns = zip(*self._round("_count"), strict=True)

@@ -1,12 +1,15 @@
 """A block of rows, as a worker holds it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymanopt_mc.linalg.arrays import Factors
 from pymanopt_mc.sampling.compressed import Compressed
-from pymanopt_mc.sampling.interface import Transform
+from pymanopt_mc.sampling.interface import Entries, Predicate, Transform
 from pymanopt_mc.sampling.local import LocalSampling
 from pymanopt_mc.sampling.observations import lottery, positive_part
 
@@ -33,12 +36,19 @@ class Shard:
         """The number of entries of positive weight."""
         return len(self.sampling._order(0))
 
-    def transformed(self, scale: float, transform: Transform) -> "Shard":
-        """The same positions with other numbers, from a function of the matrix's own rows."""
-        sampling = self.sampling.scaled(scale).transformed(
-            lambda i, j, a, w: transform(i + self.start, j, a, w)
-        )
+    def _placed(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of the matrix's rows, as one of this shard's."""
+        return lambda rows, *others: function(rows + self.start, *others)
+
+    def transformed(self, scale: float, transform: Transform, factors: Factors | None) -> "Shard":
+        """The same positions with other numbers."""
+        sampling = self.sampling.scaled(scale).transformed(self._placed(transform), factors)
         return Shard(self.start, sampling._order(0), sampling)
+
+    def selected(self, scale: float, predicate: Predicate, factors: Factors | None) -> Entries:
+        """The entries for which the predicate holds, in the matrix's rows."""
+        i, j, a, w = self.sampling.scaled(scale).select(self._placed(predicate), factors)
+        return i + self.start, j, a, w
 
     def lottery(self, seed: int) -> NDArray[np.uint64]:
         """Each entry's number in a split."""

@@ -1,32 +1,28 @@
-"""Entries in compressed rows, and the kernels' passes over them."""
+"""Entries in compressed rows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymanopt_mc import _kernels
 from pymanopt_mc.caching import cached_property
-from pymanopt_mc.linalg.arrays import Matrix, Vector
-from pymanopt_mc.linalg.compiler import LANES
-from pymanopt_mc.linalg.padding import NOTHING, padded, scratch, whole_strips, woven
-from pymanopt_mc.linalg.team import share
-from pymanopt_mc.sampling import kernels
-from pymanopt_mc.sampling.interface import Indices, Side
+from pymanopt_mc.linalg.arrays import Vector
+from pymanopt_mc.sampling.interface import Indices
+from pymanopt_mc.sampling.plain import PlainPasses
 from pymanopt_mc.sampling.sorting import entry_array, group, index_type, narrowed, windows
 
 # A panel has about the first number of columns, or more to have the second of entries in a row. At
 # rank 10, a factor and a step then fit in a core's share of the last-level cache, or in its own.
 # The nearer cache saves less, so it pays for starting on each row again only if the rows are long.
 _FAR_CACHE, _NEAR_CACHE = (2**15, 8), (2**10, 128)
-# Blocks depend on the data alone, so that the number of threads cannot change a sum over rows.
-_ENTRIES_PER_BLOCK, _LEAST_BLOCKS, _MOST_BLOCKS = 5000, 8, 256
-# A kernel is compiled for its width from this many entries on, and up to this width. Otherwise it
-# would not win back the second or so that this takes.
-_LEAST_FITTED, _WIDEST_FITTED = 100_000, 64
+# The entries in a piece: few for its temporary arrays, and many against the work of starting it.
+_PIECE = 2**17
 # Kernels check no bounds, so a pickle must be in their layout. Raise the number when that changes.
-_LAYOUT = 1, kernels.SLACK
+_LAYOUT = 1, _kernels.SLACK
 
 
 def _panels_for(shape: tuple[int, int], count: int) -> int:
@@ -97,10 +93,6 @@ class Compressed:
         vars(self).update(state)
 
     def __len__(self) -> int:
-        return self._size
-
-    @cached_property
-    def _size(self) -> int:
         return int(self.starts[-1])
 
     @cached_property
@@ -170,92 +162,27 @@ class Compressed:
         same[self.starts[self.starts > 0] - 1] = False
         return same
 
+    def pieces(self) -> Iterator[tuple[slice, slice, slice, "Compressed"]]:
+        """Views of a few rows of one panel at a time, after their entries, rows and columns."""
+        m = self.shape[0]
+        for panel, window in enumerate(self.windows):
+            starts, n = self.starts[panel * m : (panel + 1) * m + 1], window.stop - window.start
+            marks = np.arange(starts[0], starts[-1], max(_PIECE, n))
+            for first, last in pairwise(sorted({0, *np.searchsorted(starts, marks[1:]), m})):
+                start, stop = int(starts[first]), int(starts[last])
+                weights = None if self.weights is None else self.weights[start:]
+                arrays = starts[first : last + 1] - start, self.indices[start:], self.values[start:]
+                piece = Compressed((int(last - first), n), *arrays, weights)
+                yield slice(start, stop), slice(int(first), int(last)), window, piece
+
     @cached_property
-    def _layouts(self) -> list[tuple[Any, ...]]:
-        """For each panel: cuts of its rows into blocks of about equal work, and its entries."""
-        layouts, m = [], self.shape[0]
-        count = min(len(self) // (_ENTRIES_PER_BLOCK * self.panels) + _LEAST_BLOCKS, _MOST_BLOCKS)
-        for panel in range(self.panels):
-            starts = self.starts[panel * m : (panel + 1) * m + 1]
-            work = starts - starts[0] + LANES * np.arange(m + 1)
-            blocks = np.searchsorted(work, np.arange(count + 1) * work[-1] / count)
-            layouts.append((blocks, starts, self.indices, self.values, self.weights))
-        return layouts
+    def passes(self) -> "PlainPasses | _kernels.panels.CompiledPasses":
+        """The sums along the rows."""
+        return self.passes_for(len(self))
 
-    @cached_property
-    def _block_count(self) -> int:
-        return len(self._layouts[0][0]) - 1
-
-    def _strips(self, width: int) -> tuple[int, ...]:
-        fitted = self._size >= _LEAST_FITTED and width <= _WIDEST_FITTED
-        return (0,) * (width // LANES * fitted)
-
-    def _room(self, rows: int, width: int, strips: tuple[int, ...]) -> Matrix:
-        """So many rows of scratch for each block. A kernel that has strips uses registers."""
-        return NOTHING if strips else scratch(rows * self._block_count, width)
-
-    # A factor is padded one window at a time, which leaves it in the cache for that panel's pass.
-
-    def sample(self, left: Matrix, right: Matrix) -> Vector:
-        out, width = np.empty((1, len(self))), whole_strips(left.shape[1])
-        strips, work = self._strips(width), len(self) * width // self.panels
-        room = self._room(1, width, strips)
-        for window, layout in zip(self.windows, self._layouts, strict=True):
-            factors = left, padded(right[window]), strips
-            share(kernels.sample, work, *layout[:3], *factors, room, out)
-        return out.ravel()
-
-    def multiply(
-        self, left: Matrix, right: Matrix, data: float, shift: float, other: Matrix
-    ) -> Side:
-        k, reused = other.shape[1], other is right
-        side = Side(np.empty((self.shape[0], k)), np.empty(self.shape[0]))
-        width, breadth = whole_strips(right.shape[1]), whole_strips(k)
-        # Iterations make passes of one width. The others are too many kinds to compile each.
-        fitted = max(k, left.shape[1]) > 1 and (width == breadth or not width or not k)
-        # The kernel takes both widths from the strips, or neither.
-        strips, other_strips = self._strips(width * fitted), self._strips(breadth * fitted)
-        gathered = width if reused else width + breadth
-        room = self._room(2, gathered, strips + other_strips)
-        work = self._size * (gathered + LANES) // self.panels
-        for panel, window in enumerate(self.windows):
-            residual = left, padded(right[window]), strips, -data, shift
-            product = None if reused else padded(other[window]), other_strips, room, *side
-            share(kernels.multiply, work, panel, *self._layouts[panel], *residual, *product)
-        return side
-
-    def line_gram(
-        self, lefts: Sequence[Matrix], right: Matrix, step: Matrix, scale: float, product: Any
-    ) -> Vector:
-        """The lower triangle of the Gram matrix. `product` is filled, unless it is None."""
-        count, width = self._block_count, whole_strips(2 * right.shape[1])
-        strips, out = self._strips(width), np.empty((self.panels, count, 10))
-        room = self._room(4, width, strips)
-        work = len(self) * width * len(lefts) // self.panels
-        for panel, window in enumerate(self.windows):
-            terms = strips, tuple(lefts), woven(right[window], step[window]), scale
-            results = room, product, out[panel]
-            share(kernels.line_gram, work, panel, *self._layouts[panel], *terms, *results)
-        triangle: Vector = np.add.reduce(out.reshape(-1, 10))
-        return triangle[: (len(lefts) + 1) * (len(lefts) + 2) // 2]
-
-    def gradient_change(
-        self, lefts: Sequence[Matrix], rights: Sequence[Matrix], scale: float
-    ) -> Matrix:
-        right, step = rights
-        out, width = np.empty(lefts[0].shape), whole_strips(2 * right.shape[1])
-        strips, work = self._strips(width), len(self) * width * (len(lefts) + 1) // self.panels
-        room = self._room(3, width, strips)
-        for panel, window in enumerate(self.windows):
-            terms = strips, tuple(lefts), woven(right[window], step[window]), scale
-            share(kernels.gradient_change, work, panel, *self._layouts[panel], *terms, room, out)
-        return out
-
-    def gram_blocks(self, factor: Matrix) -> Matrix:
-        k = factor.shape[1]
-        out = np.empty((self.shape[0], k * (k + 1) // 2))
-        sums, work = scratch(self._block_count, k * whole_strips(k)), k * k * len(self)
-        for panel, window in enumerate(self.windows):
-            entries = panel, *self._layouts[panel][:3], self.weights, padded(factor[window])
-            share(kernels.gram_blocks, work // self.panels, *entries, k, sums, out)
-        return out
+    def passes_for(self, count: int) -> "PlainPasses | _kernels.panels.CompiledPasses":
+        """The passes that suit a matrix of so many entries, of which these may be a piece."""
+        if not _kernels.worthwhile("entries", count):
+            return PlainPasses(self.shape, *self.entries())
+        arrays = self.starts, self.indices, self.values, self.weights
+        return _kernels.panels.CompiledPasses(self.windows, *arrays)

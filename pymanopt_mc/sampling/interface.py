@@ -6,7 +6,7 @@ implementation supplies the abstract methods of `Sampling`; all else is derived 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,8 +16,12 @@ from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 
 Indices = NDArray[np.integer]
 Pair = tuple[Matrix | None, Matrix | None]
-# (rows, columns, values, weights) to new (values, weights); weights may be None, for all ones.
-Transform = Callable[[Indices, Indices, Vector, Vector | None], tuple[Vector, Vector | None]]
+# Rows, columns, values and weights. The weights may be None, for all ones.
+Entries = tuple[Indices, Indices, Vector, Vector | None]
+# Functions of the four arrays of some entries and, if factors are given, of left rightᵀ there. Each
+# entry's result must depend on that entry alone: they are called on pieces, and more than once.
+Transform = Callable[..., tuple[Vector, Vector | None]]
+Predicate = Callable[..., NDArray[np.bool_]]
 
 
 class Side(NamedTuple):
@@ -74,8 +78,12 @@ class Sampling(ABC):
         """The same entries with their values multiplied, at no cost in memory."""
 
     @abstractmethod
-    def transformed(self, transform: Transform) -> "Sampling":
-        """The same positions with other values and weights."""
+    def transformed(self, transform: Transform, factors: Factors | None = None) -> "Sampling":
+        """The same positions with other values and weights. One of weight zero is still counted."""
+
+    @abstractmethod
+    def _selected(self, predicate: Predicate, factors: Factors | None) -> list[Entries]:
+        """The entries for which the predicate holds, in at least one piece."""
 
     @abstractmethod
     def _count(self) -> tuple[Indices, Indices]:
@@ -109,6 +117,14 @@ class Sampling(ABC):
     def density(self) -> float:
         """The mean weight of a cell: how much sampling shrinks a typical squared norm."""
         return self.total_weight / (self.shape[0] * self.shape[1])
+
+    def select(self, predicate: Predicate, factors: Factors | None = None) -> Entries:
+        """Fetch the entries for which the predicate holds, sorted by row and then by column."""
+        *arrays, weights = zip(*self._selected(predicate, factors), strict=True)
+        i, j, a = map(np.concatenate, arrays)
+        w = None if weights[0] is None else np.concatenate(weights)
+        order = np.lexsort((j, i))
+        return i[order], j[order], a[order], None if w is None else w[order]
 
     def squared_norm(
         self, factors: Factors | None, *, data: float = -1.0, shift: float = 0.0
@@ -180,6 +196,10 @@ class Residual:
         return self.sampling.multiply(self.factors, (None, matrix))[0].product
 
 
+def _swapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda rows, columns, *numbers: function(columns, rows, *numbers)
+
+
 class Transposed(Sampling):
     """A view of another sampling's transpose."""
 
@@ -210,8 +230,12 @@ class Transposed(Sampling):
     def scaled(self, scale: float) -> Sampling:
         return Transposed(self._source.scaled(scale))
 
-    def transformed(self, transform: Transform) -> Sampling:
-        return Transposed(self._source.transformed(lambda i, j, a, w: transform(j, i, a, w)))
+    def transformed(self, transform: Transform, factors: Factors | None = None) -> Sampling:
+        return Transposed(self._source.transformed(_swapped(transform), factors and factors[::-1]))
+
+    def _selected(self, predicate: Predicate, factors: Factors | None) -> list[Entries]:
+        pieces = self._source._selected(_swapped(predicate), factors and factors[::-1])
+        return [(j, i, a, w) for i, j, a, w in pieces]
 
     def _count(self) -> tuple[Indices, Indices]:
         return self._source.counts[::-1]

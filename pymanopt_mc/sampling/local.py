@@ -1,19 +1,32 @@
 """The sampling operations on entries that lie in this process."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.padding import plain
-from pymanopt_mc.sampling.blocks import unpack
 from pymanopt_mc.sampling.compressed import Compressed
-from pymanopt_mc.sampling.interface import Indices, Pair, Sampling, Side, Transform
+from pymanopt_mc.sampling.interface import (
+    Entries,
+    Indices,
+    Pair,
+    Predicate,
+    Sampling,
+    Side,
+    Transform,
+)
+from pymanopt_mc.sampling.sorting import entry_array
 
 
 class LocalSampling(Sampling):
-    """Entries compressed by rows and, once a pass needs it, by columns too."""
+    """Entries compressed by rows and, once a pass needs it, by columns too.
+
+    Each order brings its passes: plain ones for small data, and compiled ones for large data.
+    """
 
     def __init__(self, by_rows: Compressed) -> None:
         self.shape = by_rows.shape
@@ -33,11 +46,11 @@ class LocalSampling(Sampling):
                 f"a factor of shape {matrix.shape} does not fit: for data of shape {self.shape} "
                 f"it must have shape ({self.shape[axis]}, {'k' if width is None else width})"
             )
-        return matrix
+        return np.asarray(matrix, np.float64)
 
     def _pair(self, factors: Factors | None) -> Factors:
         left, right = factors or (np.empty((self.shape[0], 0)), np.empty((self.shape[1], 0)))
-        return plain(self._checked(left, 0)), plain(self._checked(right, 1, left.shape[1]))
+        return self._checked(left, 0), self._checked(right, 1, left.shape[1])
 
     def multiply(
         self,
@@ -54,7 +67,7 @@ class LocalSampling(Sampling):
             reused = factors is not None and other is factors[1 - axis]
             other = pair[1 - axis] if reused else self._checked(other, 1 - axis)
             terms = pair[axis], pair[1 - axis], data * self._scale, shift, other
-            sides.append(self._order(axis).multiply(*terms))
+            sides.append(Side(*self._order(axis).passes.multiply(*terms)))
         return sides
 
     def line_gram(self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix) -> Matrix:
@@ -70,28 +83,26 @@ class LocalSampling(Sampling):
         self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix, product: Matrix | None
     ) -> Matrix:
         k = right.shape[1]
-        triangle = self._order(0).line_gram(
-            [plain(self._checked(left, 0, k)) for left in lefts],
+        return self._order(0).passes.line_gram(
+            [self._checked(left, 0, k) for left in lefts],
             self._checked(right, 1),
             self._checked(right_step, 1, k),
             self._scale,
             product,
         )
-        gram: Matrix = unpack(triangle[None], len(lefts) + 1)[0]
-        return gram
 
     def gradient_change(self, factors: Factors, steps: Pair, axes: Sequence[int]) -> list[Matrix]:
         lines = [[factor] for factor in self._pair(factors)]
         for axis, step in enumerate(steps):
             if step is not None:
-                lines[axis].append(plain(self._checked(step, axis, factors[0].shape[1])))
+                lines[axis].append(self._checked(step, axis, factors[0].shape[1]))
         return [
-            self._order(axis).gradient_change(lines[axis], lines[1 - axis], self._scale)
+            self._order(axis).passes.gradient_change(lines[axis], lines[1 - axis], self._scale)
             for axis in axes
         ]
 
     def gram_blocks(self, factor: Matrix, axis: int) -> Matrix:
-        return self._order(axis).gram_blocks(self._checked(factor, 1 - axis))
+        return self._order(axis).passes.gram_blocks(self._checked(factor, 1 - axis))
 
     @cached_property
     def total_weight(self) -> float:
@@ -103,11 +114,46 @@ class LocalSampling(Sampling):
         view._orders, view._scale = self._orders, self._scale * scale
         return view
 
-    def transformed(self, transform: Transform) -> "LocalSampling":
-        entries = self._order(0)
-        rows, columns, values, weights = entries.entries()
-        changed = transform(rows, columns, values * self._scale, weights)
-        return LocalSampling(entries.with_values(*changed))
+    def _pieces(self, axis: int, factors: Factors | None) -> Iterator[tuple[slice, list[Any]]]:
+        """The places of some entries of one order, and a transform's arguments for them."""
+        entries = self._order(axis)
+        pair = None if factors is None else self._pair(factors)
+        for places, rows, columns, piece in entries.pieces():
+            i, j, values, weights = piece.entries()
+            cells = i + rows.start, j + columns.start
+            arguments = [cells[axis], cells[1 - axis], values * self._scale, weights]
+            if pair is not None:
+                passes = piece.passes_for(len(entries))
+                arguments.append(passes.sample(pair[axis][rows], pair[1 - axis][columns]))
+            yield places, arguments
+
+    def _transformed(self, axis: int, transform: Transform, factors: Factors | None) -> Compressed:
+        """One order with new numbers. Values that stay the same are shared, and so not scaled."""
+        old = self._order(axis)
+        values, weights = old.values, None
+        for places, arguments in self._pieces(axis, factors):
+            a, w = transform(*arguments)
+            if values is old.values and np.any(a != values[places] * self._scale):
+                values = values * self._scale
+            if values is not old.values:
+                values[places] = a
+            if w is not None:
+                weights = entry_array(len(old), np.float64) if weights is None else weights
+                weights[places] = w
+        return replace(old, values=values, weights=weights)
+
+    def transformed(self, transform: Transform, factors: Factors | None = None) -> "LocalSampling":
+        orders = {axis: self._transformed(axis, transform, factors) for axis in [*self._orders]}
+        changed = LocalSampling(orders[0])
+        changed._orders = orders
+        return changed.scaled(self._scale) if orders[0].values is self._order(0).values else changed
+
+    def _selected(self, predicate: Predicate, factors: Factors | None) -> list[Entries]:
+        selected = []
+        for _, arguments in self._pieces(0, factors):
+            (i, j, a, w), kept = arguments[:4], predicate(*arguments)
+            selected.append((i[kept], j[kept], a[kept], None if w is None else w[kept]))
+        return selected
 
     def _count(self) -> tuple[Indices, Indices]:
         return self._order(0).counts(), self._order(1).counts()
@@ -133,7 +179,7 @@ class Pattern:
 
     def sample(self, left: Matrix, right: Matrix) -> Vector:
         """The entries of left rightᵀ at the positions, in row order."""
-        return self._sampling._order(0).sample(*self._sampling._pair((left, right)))
+        return self._sampling._order(0).passes.sample(*self._sampling._pair((left, right)))
 
     def times(self, axis: int, entries: Vector, factor: Matrix) -> Matrix:
         """The matrix with these entries (axis 0), or its transpose, times a factor."""

@@ -4,7 +4,8 @@ A pass walks compressed rows, a batch of entries at a time; columns are the rows
 so no pass scatters. Gathered factors are padded with zeros to whole strips, and the entries' arrays
 end in slack, so a row's last batch may run past it: those lanes get weight zero.
 
-Threads take blocks of rows. A call covers one panel of columns, and adds to the earlier ones' sums.
+A call covers the blocks of rows from `first` up to `last` in one panel of columns, and adds to the
+earlier panels' sums.
 
 `strips` is a tuple with an item for each strip of a padded row. Its length is part of its type, so
 the kernel is compiled for that width and keeps a row in registers. An empty one serves any width.
@@ -12,10 +13,11 @@ the kernel is compiled for that width and keeps a row in registers. An empty one
 
 from typing import Any
 
-from pymanopt_mc.linalg.board import parts
-from pymanopt_mc.linalg.compiler import LANES, LINE, inlined, kernel
-from pymanopt_mc.linalg.padding import weave_row
-from pymanopt_mc.linalg.simd import (
+from pymanopt_mc._kernels import SLACK
+from pymanopt_mc._kernels.compiler import Kernel, inlined
+from pymanopt_mc._kernels.instructions import LANES, LINE
+from pymanopt_mc._kernels.padding import weave_row
+from pymanopt_mc._kernels.simd import (
     add_gathered,
     combine,
     gather,
@@ -48,9 +50,7 @@ from pymanopt_mc.linalg.simd import (
 # A factor of more numbers than this leaves the nearest cache, so its rows are asked for early.
 _CACHED = 2**13
 # By how many entries. From the second width on it is half as many, or the requests would queue.
-_AHEAD, _WIDE = 4 * LANES, 4 * LINE
-# What the entries' arrays must have beyond their end.
-SLACK = _AHEAD + LANES
+_AHEAD, _WIDE = SLACK - LANES, 4 * LINE
 # What is read in order is asked for too: the gathers crowd out the processor's own requests.
 _FAR_AHEAD = 256
 
@@ -136,7 +136,7 @@ def _clear(sums: Any, width: int) -> None:
 
 
 @inlined
-def _hand_in(sums: Any, width: int, product: Any, i: int, panel: int) -> None:
+def _write_row(sums: Any, width: int, product: Any, i: int, panel: int) -> None:
     """Write a row's sums, or add them to those of earlier panels."""
     k = product.shape[1]
     for c in range(0, width, LANES):
@@ -147,9 +147,10 @@ def _hand_in(sums: Any, width: int, product: Any, i: int, panel: int) -> None:
         store_before(row(product, i), c, k, strip)
 
 
-@kernel
+@Kernel
 def sample(
-    team: int,
+    first: int,
+    last: int,
     blocks: Any,
     starts: Any,
     indices: Any,
@@ -161,7 +162,7 @@ def sample(
 ) -> None:
     """out[0, e] = left[i] · right[j] for each entry e = (i, j)."""
     width = LANES * len(strips) or right.shape[1]
-    for block in parts(team, len(blocks) - 1):
+    for block in range(first, last):
         # What a last batch writes past its row, the next row replaces, within a block.
         own, end = workspace(scratch, block, strips), starts[blocks[block + 1]]
         for i in range(blocks[block], blocks[block + 1]):
@@ -172,9 +173,10 @@ def sample(
                 store_before(row(out, 0), e, end, dots)
 
 
-@kernel
+@Kernel
 def multiply(
-    team: int,
+    first: int,
+    last: int,
     panel: int,
     blocks: Any,
     starts: Any,
@@ -202,7 +204,7 @@ def multiply(
     breadth = width if other is None else LANES * len(other_strips) if fitted else other.shape[1]
     # Rows that serve twice are asked for in both loops.
     half = 0 if other is None else None
-    for block in parts(team, len(blocks) - 1):
+    for block in range(first, last):
         own = workspace(scratch, 2 * block, strips)
         sums = workspace(scratch, 2 * block + 1, other_strips)
         for i in range(blocks[block], blocks[block + 1]):
@@ -223,7 +225,7 @@ def multiply(
                     rows, later = _now_and_later(other, breadth, indices, e)
                     _add_rows(sums, spread(weighted), rows, breadth, later)
             squares[i] = total(square) + (squares[i] if panel else 0.0)
-            _hand_in(sums, breadth, product, i, panel)
+            _write_row(sums, breadth, product, i, panel)
 
 
 @inlined
@@ -257,9 +259,10 @@ def _unweave(room: Any, width: int, both: bool) -> None:
         store(room, c // 2, first + second if both else second)
 
 
-@kernel
+@Kernel
 def line_gram(
-    team: int,
+    first: int,
+    last: int,
     panel: int,
     blocks: Any,
     starts: Any,
@@ -281,7 +284,7 @@ def line_gram(
     Unless `product` is None, it gets the weighted constant term times R₁.
     """
     cubic, width = len(lefts) == 3, LANES * len(strips) or rights.shape[1]
-    for block in parts(team, len(blocks) - 1):
+    for block in range(first, last):
         L0 = workspace(scratch, 4 * block, strips)
         L1 = workspace(scratch, 4 * block + 1, strips)
         L2 = workspace(scratch, 4 * block + 2, strips)
@@ -309,16 +312,17 @@ def line_gram(
                     _add_rows(sums, spread(w * r[0]), rows, width)
             if product is not None:
                 _unweave(sums, width, False)
-                _hand_in(sums, width // 2, product, i, panel)
+                _write_row(sums, width // 2, product, i, panel)
         # LLVM never forms the products that are not used here.
         store(row(out, block), 0, row_sums((g0[0], g1[0], g1[1], g2[0])))
         store(row(out, block), LANES, row_sums((g2[1], g2[2], g3[0], g3[1])))
         out[block, 2 * LANES], out[block, 2 * LANES + 1] = total(g3[2]), total(g3[3])
 
 
-@kernel
+@Kernel
 def gradient_change(
-    team: int,
+    first: int,
+    last: int,
     panel: int,
     blocks: Any,
     starts: Any,
@@ -337,7 +341,7 @@ def gradient_change(
     If the left factor does not move, `lefts` has one term. A block has three rows of `scratch`.
     """
     moving, width = len(lefts) == 2, LANES * len(strips) or rights.shape[1]
-    for block in parts(team, len(blocks) - 1):
+    for block in range(first, last):
         L0 = workspace(scratch, 3 * block, strips)
         L1 = workspace(scratch, 3 * block + 1, strips)
         sums = workspace(scratch, 3 * block + 2, strips)
@@ -356,12 +360,13 @@ def gradient_change(
                 factors = spread_pairs(keep_first(w * r1, stop - e), keep_first(w * r0, stop - e))
                 _add_rows(sums, factors, rows, width, later, 1)
             _unweave(sums, width, True)
-            _hand_in(sums, width // 2, out, i, panel)
+            _write_row(sums, width // 2, out, i, panel)
 
 
-@kernel
+@Kernel
 def gram_blocks(
-    team: int,
+    first: int,
+    last: int,
     panel: int,
     blocks: Any,
     starts: Any,
@@ -374,8 +379,8 @@ def gram_blocks(
 ) -> None:
     """out[i] = the lower triangle, row by row, of Σ_j w_ij factor[j] factor[j]ᵀ."""
     width = factor.shape[1]
-    for block in parts(team, len(blocks) - 1):
-        sums = row(scratch, block)
+    for block in range(first, last):
+        sums = workspace(scratch, block, ())
         for i in range(blocks[block], blocks[block + 1]):
             _clear(sums, k * width)
             for e in range(starts[i], starts[i + 1], LANES):
@@ -383,17 +388,17 @@ def gram_blocks(
                 weight = keep_first(load_entries(weights, e), starts[i + 1] - e)
                 # Two strips at a time share each column that is spread.
                 for c in range(0, width, 2 * LANES):
-                    first, d = times(gather(rows, c), spread(weight)), c + LANES
+                    strip, d = times(gather(rows, c), spread(weight)), c + LANES
                     for a in range(c, min(d, k)):
-                        _add_at(sums, a * width + c, spread_column(rows, a), first)
+                        _add_at(sums, a * width + c, spread_column(rows, a), strip)
                     if d < width:
-                        second = times(gather(rows, d), spread(weight))
+                        next_strip = times(gather(rows, d), spread(weight))
                         for a in range(d, k):
                             column = spread_column(rows, a)
-                            _add_at(sums, a * width + c, column, first)
-                            _add_at(sums, a * width + d, column, second)
+                            _add_at(sums, a * width + c, column, strip)
+                            _add_at(sums, a * width + d, column, next_strip)
             # The triangle's rows close up, each overwriting what the last left beyond its end.
             for a in range(k):
                 for c in range(0, a + 1, LANES):
                     store(sums, a * (a + 1) // 2 + c, load(sums, a * width + c))
-            _hand_in(sums, out.shape[1], out, i, panel)
+            _write_row(sums, out.shape[1], out, i, panel)
