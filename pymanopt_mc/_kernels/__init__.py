@@ -17,7 +17,7 @@ __all__ = ["SLACK", "cholesky", "panels", "sorting", "worthwhile"]
 # How many items the passes may read beyond the end of the entries' arrays.
 SLACK = 20
 # For each kind of work, the size below which NumPy ends a fit before cached kernels have loaded.
-_LEAST = {"entries": 30_000, "blocks": 400_000}
+_LEAST = {"entries": 50_000, "blocks": 400_000}
 
 
 def worthwhile(kind: str, size: int) -> bool:

@@ -20,7 +20,7 @@ from pymanopt_mc.sampling.labels import Labels, as_labels
 from pymanopt_mc.sampling.observations import NOTHING_OBSERVED, ObservedData, check_columns
 from pymanopt_mc.sampling.validation import DUPLICATE_RULES
 
-# A split counts lottery numbers by so many leading bits, and fetches those of one bin: for 10¹⁰
+# A split counts the cells' hashes by so many leading bits, and fetches those of one bin: for 10¹⁰
 # entries, the counts and that bin are then about a megabyte each.
 _BIN_BITS = 16
 
@@ -123,11 +123,11 @@ class ShardedObservations(ObservedData):
 
 
 def _histogram(seed: int, shard: Shard) -> NDArray[np.intp]:
-    bins = shard.lottery(seed) >> (64 - _BIN_BITS)
+    bins = shard.hashes(seed) >> (64 - _BIN_BITS)
     return np.bincount(bins.view(np.int64), minlength=2**_BIN_BITS)
 
 
 def _bin(seed: int, index: int, shard: Shard) -> NDArray[Any]:
-    numbers = shard.lottery(seed)
+    numbers = shard.hashes(seed)
     chosen: NDArray[Any] = numbers[numbers >> (64 - _BIN_BITS) == index]
     return chosen

@@ -11,7 +11,7 @@ from pymanopt_mc.linalg.arrays import Factors
 from pymanopt_mc.sampling.compressed import Compressed
 from pymanopt_mc.sampling.interface import Entries, Predicate, Transform
 from pymanopt_mc.sampling.local import LocalSampling
-from pymanopt_mc.sampling.observations import lottery, positive_part
+from pymanopt_mc.sampling.observations import cell_hash, positive_part
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +50,10 @@ class Shard:
         i, j, a, w = self.sampling.scaled(scale).select(self._placed(predicate), factors)
         return i + self.start, j, a, w
 
-    def lottery(self, seed: int) -> NDArray[np.uint64]:
+    def hashes(self, seed: int) -> NDArray[np.uint64]:
         """Each entry's number in a split."""
-        return lottery(self.entries.rows() + self.start, self.entries.columns(), seed)
+        return cell_hash(self.entries.rows() + self.start, self.entries.columns(), seed)
 
     def drawn(self, seed: int, bound: int, below: bool) -> "Shard":
         """The entries whose numbers are below a bound, or the others."""
-        return Shard.of(self.start, self.entries.select((self.lottery(seed) < bound) == below))
+        return Shard.of(self.start, self.entries.select((self.hashes(seed) < bound) == below))

@@ -8,7 +8,6 @@ import numpy as np
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.padding import plain
 from pymanopt_mc.sampling.compressed import Compressed
 from pymanopt_mc.sampling.interface import (
     Entries,

@@ -11,6 +11,7 @@ from pymanopt_mc.errors import check_choice, check_number, counted
 from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.randomness import RandomState, generator
 from pymanopt_mc.sampling.compressed import Compressed
+from pymanopt_mc.sampling.frames import to_pandas
 from pymanopt_mc.sampling.interface import Indices, Sampling
 from pymanopt_mc.sampling.labels import Labels, as_labels, factorize
 from pymanopt_mc.sampling.local import LocalSampling
@@ -24,8 +25,6 @@ from pymanopt_mc.sampling.validation import (
 
 if TYPE_CHECKING:
     from collections.abc import Hashable
-
-    import pandas as pd
 
 NOTHING_OBSERVED = "nothing is observed: there are no entries, or all are NaN or have weight zero"
 _CACHED = ("rows", "columns", "_in_order", "_sampling")
@@ -57,7 +56,7 @@ class ObservedData(ABC):
 
     @abstractmethod
     def _split(self, count: int, seed: int) -> tuple[Self, Self]:
-        """Part all other entries from the `count` whose `lottery` numbers are least."""
+        """Part all other entries from the `count` whose `cell_hash` is least."""
 
     def split(self, fraction: float, *, random_state: RandomState = 0) -> tuple[Self, Self]:
         """Hold out a random fraction of the entries.
@@ -72,6 +71,14 @@ class ObservedData(ABC):
             )
         return self._split(count, int(generator(random_state, "split").integers(2**63)))
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in ("shape", "row_labels", "column_labels") and name in vars(self):
+            raise AttributeError(
+                f"{name} is read-only; to change it, build new observations, as in Observations("
+                f"data.rows, data.columns, data.values, weights=data.weights, {name}=...)"
+            )
+        super().__setattr__(name, value)
+
     def __repr__(self) -> str:
         m, n = self.shape
         labelled = self.row_labels is not None or self.column_labels is not None
@@ -81,7 +88,7 @@ class ObservedData(ABC):
         )
 
 
-def lottery(rows: Indices, columns: Indices, seed: int) -> NDArray[np.uint64]:
+def cell_hash(rows: Indices, columns: Indices, seed: int) -> NDArray[np.uint64]:
     """A distinct random number for each cell, the same wherever the cell is stored.
 
     It is the SplitMix64 finaliser, a bijection, of the cell's position plus the seed.
@@ -175,7 +182,7 @@ class Observations(ObservedData):
     @classmethod
     def from_frame(
         cls,
-        frame: "pd.DataFrame",
+        frame: Any,
         *,
         row: "Hashable",
         column: "Hashable",
@@ -186,15 +193,19 @@ class Observations(ObservedData):
         """Read a long table, with one entry to a line. Labels may be of any type, and get sorted.
 
         Args:
-            frame: The table.
+            frame: The table, from pandas, Polars or Arrow.
             row: The name of its column that holds the row labels.
             column: The name of the one that holds the column labels.
             value: The name of the one that holds the values.
             weight: The name of the one that holds the weights, if any.
             duplicates: For a cell given twice: "error", "mean" or "last".
         """
+        frame = to_pandas(frame)
         if not hasattr(frame, "iloc") or frame.ndim != 2:
-            raise TypeError(f"frame must be a pandas DataFrame, not a {type(frame).__name__}")
+            raise TypeError(
+                "frame must be an Arrow table, or a Polars or pandas DataFrame, "
+                f"not a {type(frame).__name__}"
+            )
         check_columns(list(frame.columns), row=row, column=column, value=value, weight=weight)
         if not len(frame):
             raise ValueError(NOTHING_OBSERVED)
@@ -253,7 +264,7 @@ class Observations(ObservedData):
         return LocalSampling(positive_part(self._entries))
 
     def _split(self, count: int, seed: int) -> tuple[Self, Self]:
-        numbers = lottery(self._entries.rows(), self._entries.columns(), seed)
+        numbers = cell_hash(self._entries.rows(), self._entries.columns(), seed)
         held = numbers < np.partition(numbers, count)[count]
         del numbers
         return self._select(~held), self._select(held)

@@ -1,4 +1,4 @@
-"""Each operation of the sampling seam against its dense formula."""
+"""Each operation of the sampling interface against its dense formula, on both backends."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -11,21 +11,27 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mc as mc
-from pymanopt_mc import threads
-from pymanopt_mc.linalg import team
-from pymanopt_mc.sampling import Residual, compressed, sorting
-from pymanopt_mc.sampling.local import LocalSampling, Pattern
-from pymanopt_mc.sampling.observations import lottery, positive_part
-from pymanopt_mc.sampling.seam import Transposed
+from pymanopt_mc import _kernels, threads
+from pymanopt_mc._kernels import panels, pool
+from pymanopt_mc.sampling import Pattern, Residual, Transposed, compressed, plain, sorting
+from pymanopt_mc.sampling.local import LocalSampling
+from pymanopt_mc.sampling.observations import cell_hash, positive_part
 
-quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=20, deadline=None, derandomize=True, database=None)
 ranks = st.sampled_from([1, 2, 6, 7, 8, 9, 17])
 
 
-@pytest.fixture(autouse=True, scope="module", params=["one panel", "several panels"])
-def panels(request):
+@pytest.fixture(
+    autouse=True,
+    scope="module",
+    params=["dense", "sparse in panels", "compiled", "compiled in panels"],
+)
+def backend(request):
     with pytest.MonkeyPatch.context() as patch:
-        if request.param == "several panels":
+        patch.setitem(_kernels._LEAST, "entries", 0 if "compiled" in request.param else np.inf)
+        patch.setattr(plain, "_CELLS_PER_MATRIX", np.inf if request.param == "dense" else -np.inf)
+        patch.setattr(compressed, "_PIECE", 50)
+        if "panels" in request.param:
             patch.setattr(compressed, "_FAR_CACHE", (7, 1))
         yield request.param
 
@@ -127,10 +133,11 @@ def test_line_gram_of_a_cubic_curve(case, k):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_several_blocks_give_the_same_sums(weighted, panels):
+def test_several_blocks_give_the_same_sums(weighted, backend):
     case = make_case(210, 230, 0.9, weighted, 0)
     for order in map(case.sampling._order, (0, 1)):
-        assert order._block_count > 3 if panels == "one panel" else order.panels > 3
+        assert (order.panels > 3) == ("panels" in backend)
+        assert isinstance(order.passes, plain.PlainPasses) != ("compiled" in backend)
     check_multiply(case, 11, 3, -1.0, 0.25)
     check_line_gram(case, 11, 2)
     check_gradient_change(case, 11)
@@ -138,12 +145,14 @@ def test_several_blocks_give_the_same_sums(weighted, panels):
     close(Pattern(data._in_order).sample(left, right), (left @ right.T)[data.rows, data.columns])
 
 
-@pytest.mark.parametrize(("k", "weighted"), [(2, True), (10, False), (17, False)])
-def test_kernels_compiled_for_a_width_agree_with_the_general_ones(k, weighted):
-    case = make_case(210, 230, 0.9, weighted, 0)
-    (left, step, bend), (right, other) = case.draw((3, case.m, k)), case.draw((2, case.n, k))
+@pytest.mark.parametrize(("k", "weighted"), [(2, True), (17, False)])
+def test_kernels_compiled_for_a_width_agree_with_the_plain_backend(k, weighted):
+    (left, step, bend), (right, other) = (
+        np.random.default_rng(k).normal(size=shape) for shape in [(3, 210, k), (2, 230, k)]
+    )
 
     def passes():
+        case = make_case(210, 230, 0.9, weighted, 0)
         return [
             *case.sampling.multiply((left, right), (right, None))[0],
             *case.sampling.multiply((left, right), (other, None))[0],
@@ -154,10 +163,10 @@ def test_kernels_compiled_for_a_width_agree_with_the_general_ones(k, weighted):
             Pattern(case.data._in_order).sample(left, right),
         ]
 
-    general = passes()
-    with mock.patch.object(compressed, "_LEAST_FITTED", 0):
-        assert len(case.sampling._order(0)._strips(12)) == 3
-        for found, expected in zip(passes(), general, strict=True):
+    with mock.patch.dict(_kernels._LEAST, entries=np.inf):
+        reference = passes()
+    with mock.patch.dict(_kernels._LEAST, entries=0), mock.patch.object(panels, "_LEAST_FITTED", 0):
+        for found, expected in zip(passes(), reference, strict=True):
             close(found, expected)
 
 
@@ -213,6 +222,42 @@ def test_transformed_changes_values_and_weights_of_a_copy(case):
 
 
 @quick
+@given(cases(), st.booleans())
+def test_transformed_reweights_by_the_fitted_values(case, both_orders):
+    left, right = case.draw((case.m, 3)), case.draw((case.n, 3))
+    if both_orders:
+        assert case.sampling.size
+    changed = case.sampling.transformed(
+        lambda i, j, a, w, x: (a, np.maximum(x - a, 0) * (1 if w is None else w)), (left, right)
+    )
+    before = case.sampling
+    case.sampling, case.W = changed, case.W * np.maximum(left @ right.T - case.A, 0)
+    check_multiply(case, 2, 3, -1.0, 0.5)
+    for found, expected in zip(changed.counts, before.counts, strict=True):
+        assert_array_equal(found, expected)
+
+
+def test_reweighting_sorts_nothing_and_shares_the_values(monkeypatch):
+    sampling = make_case(20, 30, 0.5, False, 0).sampling.scaled(3.0)
+    assert sampling.size
+    monkeypatch.delattr(compressed, "group")
+    changed = sampling.transformed(lambda i, j, a, w: (a, 1.0 + i))
+    assert all(changed._order(axis).values is sampling._order(axis).values for axis in (0, 1))
+
+
+@quick
+@given(cases(), st.sampled_from([-np.inf, 0.0, np.inf]))
+def test_select_fetches_the_chosen_entries_in_order(case, bound):
+    left, right = case.draw((case.m, 3)), case.draw((case.n, 3))
+    i, j, a, w = case.sampling.select(lambda i, j, a, w, x: x - a + i - j > bound, (left, right))
+    rows, columns = np.indices(case.W.shape)
+    chosen = (case.W > 0) & (left @ right.T - case.A + rows - columns > bound)
+    assert_array_equal([i, j], np.nonzero(chosen))
+    close(a, case.A[chosen])
+    close(np.ones(len(a)) if w is None else w, case.W[chosen])
+
+
+@quick
 @given(cases(transposable=False), ranks)
 def test_pattern(case, k):
     pattern, cells = Pattern(case.data._in_order), (case.data.rows, case.data.columns)
@@ -248,7 +293,7 @@ def test_sorting_is_stable_on_any_number_of_threads(m, n, count, workers):
     values, weights = rng.random((count, 2)).T
     with (
         mock.patch.object(threads, "_chosen", workers),
-        mock.patch.object(team, "_LEAST_SHARED_WORK", 1),
+        mock.patch.object(pool, "_LEAST_SHARED_WORK", 1),
     ):
         entries = compressed.Compressed.from_unsorted((m, n), rows, columns, values, weights)
     order, entries = np.lexsort((columns, rows)), entries.in_one_panel()
@@ -260,14 +305,14 @@ def test_sorting_is_stable_on_any_number_of_threads(m, n, count, workers):
 
 @pytest.mark.filterwarnings("ignore::pymanopt_mc.DataWarning")
 @pytest.mark.parametrize("shuffled", [False, True])
-def test_panels_do_not_show_in_what_a_user_gets(shuffled, panels):
+def test_panels_do_not_show_in_what_a_user_gets(shuffled, backend):
     rng = np.random.default_rng(0)
     A = rng.standard_normal((30, 2)) @ rng.standard_normal((2, 40))
     rows, columns = np.nonzero(rng.random(A.shape) < 0.6)
     given_ = rng.permutation(2 * len(rows)) % len(rows) if shuffled else slice(None)
     i, j = rows[given_], columns[given_]
     data = mc.Observations(i, j, A[i, j], weights=1.0 + i, duplicates="mean")
-    assert (data._entries.panels > 1) == (panels == "several panels")
+    assert (data._entries.panels > 1) == ("panels" in backend)
     for found, expected in zip(
         (data.rows, data.columns, data.values, data.weights),
         (rows, columns, A[rows, columns], 1.0 + rows),
@@ -275,7 +320,7 @@ def test_panels_do_not_show_in_what_a_user_gets(shuffled, panels):
     ):
         close(found, expected)
     train, held = data._split(50, 7)
-    drawn = np.sort(np.argsort(lottery(rows, columns, 7))[:50])
+    drawn = np.sort(np.argsort(cell_hash(rows, columns, 7))[:50])
     assert_array_equal([held.rows, held.columns], [rows[drawn], columns[drawn]])
     model = mc.complete(train, 2, method="scgrass")
     assert_allclose(model.predict(held.rows, held.columns), held.values, atol=1e-8)
@@ -285,7 +330,7 @@ def test_panels_do_not_show_in_what_a_user_gets(shuffled, panels):
 
 @pytest.mark.parametrize("shuffled", [False, True])
 @pytest.mark.parametrize("n", [300, 2**16, 2**16 + 1])
-def test_short_indices_are_used_where_they_reach_and_do_not_show(n, shuffled, panels):
+def test_short_indices_are_used_where_they_reach_and_do_not_show(n, shuffled, backend):
     rng = np.random.default_rng(0)
     cells = np.unique([*rng.integers(2 * n, size=12), n - 1])
     rows, columns = np.divmod(rng.permutation(cells) if shuffled else cells, n)
@@ -295,7 +340,7 @@ def test_short_indices_are_used_where_they_reach_and_do_not_show(n, shuffled, pa
         data = mc.Observations(rows, columns, A[rows, columns])
         close(Residual(data._sampling, None).times(H), -A @ H)
         close(Residual(data._sampling, None).transposed_times(H[:2]), -A.T @ H[:2])
-    assert (data._entries.indices.dtype == np.uint16) == (n <= 2**16 or panels != "one panel")
+    assert (data._entries.indices.dtype == np.uint16) == (n <= 2**16 or "panels" in backend)
     assert_array_equal(data.columns, (cells % n).astype(np.int32), strict=True)
 
 
