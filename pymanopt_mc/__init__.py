@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from pymanopt_mc.model.problem import CompletionProblem
     from pymanopt_mc.optimizers.exact import ExactLineSearchCG, ExactLineSearcher
     from pymanopt_mc.optimizers.stopping import StopReason
-    from pymanopt_mc.problems.objective import make_objective
+    from pymanopt_mc.problems.adapter import make_objective
     from pymanopt_mc.sampling import Observations, as_observations
     from pymanopt_mc.threads import get_threads, set_threads
 
@@ -63,7 +63,7 @@ _HOMES = {
     "model.problem": "CompletionProblem",
     "optimizers.exact": "ExactLineSearchCG ExactLineSearcher",
     "optimizers.stopping": "StopReason",
-    "problems.objective": "make_objective",
+    "problems.adapter": "make_objective",
     "sampling": "Observations as_observations",
     "threads": "get_threads set_threads",
 }

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors
-from pymanopt_mc.linalg.dense import EPSILON, factored_distance
-from pymanopt_mc.linalg.flat import total_inner
+from pymanopt_mc.linalg.dense import EPSILON, factored_distance, total_inner
 from pymanopt_mc.manifolds.base import FixedRank, Geometry
 from pymanopt_mc.manifolds.tangent import Tangent
 from pymanopt_mc.randomness import RandomState, generator
@@ -84,13 +83,13 @@ def check_retraction(
     """
     x, xi = _probe(manifold, point, tangent_vector, random_state)
     if isinstance(manifold, FixedRank):
-        (left, right), (d_left, d_right) = manifold._factors(x), manifold._velocity(x, xi)
+        (left, right), (d_left, d_right) = manifold.factors(x), manifold._velocity(x, xi)
 
         def line(t: float) -> Factors:
             return np.hstack([left + t * d_left, left]), np.hstack([right, t * d_right])
 
         return _slope(
-            lambda t: factored_distance(manifold._factors(manifold.retraction(x, t * xi)), line(t)),
+            lambda t: factored_distance(manifold.factors(manifold.retraction(x, t * xi)), line(t)),
             float(np.linalg.norm(left) * np.linalg.norm(right)),
         )
     start, velocity = _flat(x), _flat(manifold.embedding(x, xi))
@@ -116,7 +115,7 @@ def _probe(manifold: Any, point: Any, vector: Any, random_state: RandomState) ->
         return point, vector * (1 / (manifold.norm(point, vector) or 1.0))
     rng = generator(random_state, "diagnostics")
     if point is None:
-        point = manifold._point(*(rng.standard_normal(manifold._shapes[i]) for i in (0, -1)))
+        point = manifold._random_point(rng)
     if vector is None:
         vector = manifold._random_tangent(point, rng)
     pairs = zip(_parts(manifold.embedding(point, vector)), _parts(point), strict=True)

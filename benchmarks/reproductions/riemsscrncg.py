@@ -10,7 +10,7 @@ import numpy as np
 import pymanopt_mc as mc
 from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
 from pymanopt_mc.optimizers.line_search import AdaptiveSearch, exact_search
-from pymanopt_mc.optimizers.monitor import Monitor
+from pymanopt_mc.optimizers.monitor import Monitor, Snapshot
 from pymanopt_mc.optimizers.stopping import Convergence
 from pymanopt_mc.synthetic import Instance, low_rank
 from pymanopt_mc.threads import single_threaded_blas
@@ -35,9 +35,10 @@ LEAST_RMS = 1e-10
 
 def descend(observations, rank, alpha, search, rules, limit, initial="spectral"):
     manifold = mc.FixedRankTwoFactor(*observations.shape, rank, alpha=alpha)
-    problem, monitor = mc.CompletionProblem(manifold, observations), Monitor(limit, None, None)
+    problem = mc.CompletionProblem(manifold, observations)
+    monitor = Monitor(limit, None, None, lambda here: Snapshot(tuple, rank, here.relative_residual))
     with single_threaded_blas():
-        start = problem._objective._at(problem.initial_point(initial))
+        start = problem._functions._at(problem.initial_point(initial))
         fit, reason = monitor.follow(conjugate_gradients(start, search=search), rules)
     return fit.factors, monitor.history["residual"], reason.converged
 

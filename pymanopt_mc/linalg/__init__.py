@@ -1,1 +1,1 @@
-"""Linear algebra on thin factors and on small blocks."""
+"""Linear algebra on thin factors, with NumPy and SciPy alone."""

@@ -7,13 +7,15 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_mc.errors import check_count, check_rank
-from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.manifolds.spaces import Factored, Space
-from pymanopt_mc.manifolds.tangent import Parts, Tangent
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.dense import factored_svd, invertible, joined
+from pymanopt_mc.manifolds.ambient import padded_pair, products
+from pymanopt_mc.manifolds.factored import Factored
+from pymanopt_mc.manifolds.tangent import Parts, Tangent, arrays_of
 from pymanopt_mc.randomness import RandomState, generator
 
 
-class Geometry(Space, Manifold):  # type: ignore[misc]
+class Geometry(Manifold):  # type: ignore[misc]
     """A manifold whose points and tangents are arrays of given shapes, with its own generator."""
 
     def __init__(
@@ -29,22 +31,34 @@ class Geometry(Space, Manifold):  # type: ignore[misc]
     def _pack(self, parts: Parts) -> Any:
         return parts[0] if len(parts) == 1 else Tangent(*parts)
 
-    def _check_point(self, point: Any) -> None:
-        if not np.iterable(point):
+    def _check_shapes(self, value: Any, what: str = "point") -> None:
+        if not np.iterable(value):
             raise TypeError(
-                f"a {type(point).__name__} is not a point of {self!r}; "
-                "CompletionProblem.initial_point makes one from a Completion"
+                f"a {type(value).__name__} is not a {what} of {self!r}; "
+                "CompletionProblem.initial_point makes a point from a Completion"
             )
-        parts = [point] if isinstance(point, np.ndarray) else point
-        if (shapes := [np.shape(part) for part in parts]) != self._shapes:
-            raise ValueError(f"a point of {self!r} has shapes {self._shapes}, not {shapes}")
+        if (shapes := [np.shape(array) for array in arrays_of(value)]) != self._shapes:
+            raise ValueError(f"a {what} of {self!r} has shapes {self._shapes}, not {shapes}")
 
-    @abstractmethod
-    def _point(self, left: Matrix, right: Matrix) -> Any:
-        """The point for the matrix left rightᵀ, lifted to full rank if it falls short."""
+    def norm(self, point: Any, tangent_vector: Any) -> np.float64:
+        return np.float64(np.sqrt(self.inner_product(point, tangent_vector, tangent_vector)))
+
+    def transport(self, point_a: Any, point_b: Any, tangent_vector_a: Any) -> Any:
+        """Project the vector's arrays at the new point."""
+        return self.projection(point_b, tangent_vector_a)
+
+    def to_tangent_space(self, point: Any, vector: Any) -> Any:
+        return self.projection(point, vector)
 
     def zero_vector(self, point: Any) -> Any:
         return self._pack([np.zeros(shape) for shape in self._shapes])
+
+    def random_point(self) -> Any:
+        """A random point, from the manifold's own generator."""
+        return self._random_point(self._rng)
+
+    @abstractmethod
+    def _random_point(self, rng: np.random.Generator) -> Any: ...
 
     def random_tangent_vector(self, point: Any) -> Any:
         """A random tangent of unit norm, from the manifold's own generator."""
@@ -64,9 +78,6 @@ class Geometry(Space, Manifold):  # type: ignore[misc]
         """
         return noise
 
-    def to_tangent_space(self, point: Any, vector: Any) -> Any:
-        return self.projection(point, vector)
-
     def _covector(self, point: Any, tangent_vector: Any) -> Parts | None:
         """A Euclidean gradient, blind to the quotient's group, with this Riemannian gradient.
 
@@ -76,7 +87,11 @@ class Geometry(Space, Manifold):  # type: ignore[misc]
 
 
 class FixedRank(Geometry, Factored):
-    """A manifold of the m × n matrices of rank k."""
+    """A manifold of the m × n matrices of rank k.
+
+    An ambient matrix Z is an m × n array, a sparse matrix, a `LinearOperator`, or a pair of thin
+    factors that stands for left rightᵀ.
+    """
 
     def __init__(
         self, m: int, n: int, k: int, kind: str, has_core: bool, random_state: RandomState
@@ -94,6 +109,40 @@ class FixedRank(Geometry, Factored):
         """The norm of a matrix with standard normal factors."""
         return float(np.sqrt(self._m * self._n * self._k))
 
-    def random_point(self) -> Any:
-        """The matrix with standard normal factors, from the manifold's own generator."""
-        return self._point(*(self._rng.standard_normal((s, self._k)) for s in (self._m, self._n)))
+    def _random_point(self, rng: np.random.Generator) -> Any:
+        return self.from_factors(*(rng.standard_normal((s, self._k)) for s in (self._m, self._n)))
+
+    @abstractmethod
+    def _from_svd(self, U: Matrix, s: Vector, V: Matrix) -> Any: ...
+
+    def from_factors(self, left: Any, right: Any) -> Any:
+        """The point nearest to left rightᵀ. A matrix of lower rank is lifted by rounding errors."""
+        U, s, V = factored_svd(*padded_pair(left, right, (self._m, self._n), self._k))
+        return self._from_svd(U[:, : self._k], invertible(s[: self._k]), V[:, : self._k])
+
+    def tangent_factors(self, point: Parts, tangent_vector: Parts) -> Factors:
+        """A pair, 2k wide, whose product is the velocity of X along a tangent vector."""
+        (left, right), (d_left, d_right) = (
+            self.factors(point),
+            self._velocity(point, tangent_vector),
+        )
+        return joined((d_left, right), (left, d_right))
+
+    def ambient_to_riemannian_gradient(self, point: Parts, Z: Any) -> Any:
+        """The Riemannian gradient of a cost whose Euclidean gradient in X is the ambient Z."""
+        gradient = products(Z, *self.factors(point))
+        return self.euclidean_to_riemannian_gradient(point, self._pull_back(point, gradient))
+
+    def ambient_to_riemannian_hessian(
+        self, point: Parts, Z: Any, Z_dot: Any, tangent_vector: Parts
+    ) -> Any:
+        """The Riemannian Hessian times a tangent, along which the gradient Z changes by Z_dot."""
+        factors, velocity = self.factors(point), self._velocity(point, tangent_vector)
+        gradient = products(Z, *factors)
+        change = Tangent(*products(Z_dot, *factors)) + products(Z, *velocity)
+        return self.euclidean_to_riemannian_hessian(
+            point,
+            self._pull_back(point, gradient),
+            self._pull_back_hessian(point, gradient, change, tangent_vector),
+            tangent_vector,
+        )

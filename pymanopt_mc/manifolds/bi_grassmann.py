@@ -4,18 +4,14 @@ import numpy as np
 
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.linalg.dense import both_polars, complement, skew, sym
-from pymanopt_mc.linalg.flat import total_inner, weighted_sums
-from pymanopt_mc.linalg.thin import both_crosses
+from pymanopt_mc.linalg.dense import complement, skew, sym, total_inner
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
-    core_gradient,
     embedded_gradient,
     embedded_hessian,
     off_span,
-    scaled_gradient,
+    polar_step,
     scaled_inner_product,
-    shifted_less,
     to_velocity,
 )
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
@@ -58,34 +54,19 @@ class ScaledBiGrassmann(OrthonormalFactors):
     def projection(self, point: Parts, vector: Parts) -> Tangent:
         return off_span(point, vector)
 
-    def _conjugate(
-        self, _: Parts, point: Parts, vector: Parts, beta: float, less: Parts
-    ) -> Tangent:
-        M = -both_crosses(point[::2], vector[::2])
-        return shifted_less(point, (M[0], vector[1], M[1]), vector, beta, less)
-
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
         """Orthonormalise U + ξ_U and V + ξ_V, and fold what that removes into S + ξ_S.
 
         Polar factors span the same subspaces as the paper's QR factors. Unlike those they turn with
         U and V, so a transported vector does not depend on the bases.
         """
-        return self._step(point, tangent_vector, 1.0)
-
-    def _step(self, point: Parts, tangent_vector: Parts, t: float) -> tuple[Matrix, Matrix, Matrix]:
-        U, S, V = weighted_sums(1.0, point, t, tangent_vector)
-        (P_U, P_V), (Q_U, Q_V), _ = both_polars((U, V))
-        return P_U, Q_U.dot(S).dot(Q_V.T), P_V
+        return polar_step(point, tangent_vector, fold=True)
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         """Eq. (13) and (14) in the scaled metric, (8) and (9) in the canonical."""
         if self._scaled:
-            return embedded_gradient(point, euclidean_gradient, as_velocity=True)
+            return to_velocity(point, embedded_gradient(point, euclidean_gradient))
         return off_span(point, euclidean_gradient)
-
-    def _gradient(self, point: Parts, gradient: Parts) -> Tangent | None:
-        G_S = core_gradient(point, gradient) if self._scaled else None
-        return None if G_S is None else scaled_gradient(point, gradient, G_S)
 
     def euclidean_to_riemannian_hessian(
         self,

@@ -4,8 +4,7 @@ import numpy as np
 
 from pymanopt_mc.errors import check_count, is_integer
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.linalg.dense import complement, factored_svd, polar, qr, sym
-from pymanopt_mc.linalg.flat import inner, weighted_sum
+from pymanopt_mc.linalg.dense import complement, polar, qr, sym
 from pymanopt_mc.manifolds.base import Geometry
 from pymanopt_mc.randomness import RandomState
 
@@ -41,7 +40,7 @@ class ColumnSpace(Geometry):
     def inner_product(
         self, point: Matrix, tangent_vector_a: Matrix, tangent_vector_b: Matrix
     ) -> np.float64:
-        return inner(tangent_vector_a, tangent_vector_b)
+        return np.float64(np.vdot(tangent_vector_a, tangent_vector_b))
 
     def projection(self, point: Matrix, vector: Matrix) -> Matrix:
         return complement(point, vector)
@@ -51,11 +50,28 @@ class ColumnSpace(Geometry):
 
         The polar factor turns with U, as qf does not, so transport does not depend on the basis.
         """
-        return polar(weighted_sum(1.0, point, 1.0, tangent_vector))[0]
+        return polar(point + tangent_vector)[0]
 
-    def random_point(self) -> Matrix:
-        """A uniformly random subspace, from the manifold's own generator."""
-        return qr(self._rng.standard_normal((self._m, self._k)))[0]
+    def exp(self, point: Matrix, tangent_vector: Matrix) -> Matrix:
+        """(U W cos Θ + L sin Θ) Wᵀ, for H = L Θ Wᵀ: Edelman, Arias and Smith (1998), eq. (2.65)."""
+        L, angles, Wt = np.linalg.svd(tangent_vector, full_matrices=False)
+        return polar((point @ Wt.T * np.cos(angles) + L * np.sin(angles)) @ Wt)[0]
+
+    def log(self, point_a: Matrix, point_b: Matrix) -> Matrix:
+        """The shortest H whose `exp` spans the second subspace."""
+        L, cosines, Wt = np.linalg.svd(point_a.T @ point_b)
+        # Its columns are orthogonal, and their norms are the sines of the principal angles.
+        away = complement(point_a, point_b @ Wt.T)
+        angles = np.arctan2(np.linalg.norm(away, axis=0), cosines)
+        H: Matrix = away / np.sinc(angles / np.pi) @ L.T
+        return H
+
+    def dist(self, point_a: Matrix, point_b: Matrix) -> np.float64:
+        """The norm of the principal angles, accurate for small ones too."""
+        return self.norm(point_a, self.log(point_a, point_b))
+
+    def _random_point(self, rng: np.random.Generator) -> Matrix:
+        return qr(rng.standard_normal((self._m, self._k)))[0]
 
     def euclidean_to_riemannian_gradient(self, point: Matrix, euclidean_gradient: Matrix) -> Matrix:
         return complement(point, euclidean_gradient)
@@ -70,6 +86,3 @@ class ColumnSpace(Geometry):
         """Eq. (2.22)."""
         curvature = tangent_vector @ sym(point.T @ euclidean_gradient)
         return complement(point, euclidean_hessian - curvature)
-
-    def _point(self, left: Matrix, right: Matrix) -> Matrix:
-        return factored_svd(left, right)[0]

@@ -1,63 +1,24 @@
 """What the manifolds with points (U, S, V) share."""
 
-from functools import lru_cache
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.dense import (
-    SQUARABLE,
-    Weights,
-    complement,
-    deferred,
-    factored_svd,
-    invertible,
-    sym,
-)
-from pymanopt_mc.linalg.small import svd
-from pymanopt_mc.linalg.thin import both_products, cross, product, products
+from pymanopt_mc.linalg.dense import complement, invertible, polar, sym, total_inner
 from pymanopt_mc.manifolds.base import FixedRank
-from pymanopt_mc.manifolds.points import Pinned
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
 
 
-class Core(NamedTuple):
-    """S = L diag(s) Wᵀ. In the bases L and W, all that involves S works entry by entry.
-
-    The `weights` are SSᵀ and SᵀS, for the outer parts of a tangent.
-    """
-
-    L: Matrix
-    s: Vector
-    W: Matrix
-    inverse: Matrix
-    condition: float
-    weights: Weights
+def core_svd(S: Matrix) -> tuple[Matrix, Vector, Matrix]:
+    """S = L diag(s) Wᵀ. In the bases L and W, all that involves S works entry by entry."""
+    L, s, Wt = np.linalg.svd(S)
+    return L, invertible(s), Wt.T
 
 
-def core(point: Parts) -> Core:
-    """Decompose a point's S. A user may change it, so unless it is pinned its bytes are the key."""
-    if not isinstance(point, Pinned):
-        return _core(np.asarray(point[1], np.float64).tobytes(), len(point[1]))
-    if point.frame is None:
-        point.frame = _decomposed(point[1])
-    frame: Core = point.frame
-    return frame
-
-
-@lru_cache(maxsize=4)
-def _core(data: bytes, k: int) -> Core:
-    return _decomposed(np.frombuffer(data).reshape(k, k))
-
-
-def _decomposed(S: Matrix) -> Core:
-    L, s, Wt = svd(S, len(S))
-    s = invertible(s)
-    condition = s.item(0) / s.item(-1)
-    squares = np.array([S.dot(S.T), S.T.dot(S)]) if condition < SQUARABLE else None
-    return Core(L, s, Wt.T, (Wt.T / s).dot(L.T), condition, Weights((S, S.T), squares))
+def core_inverse(S: Matrix) -> Matrix:
+    """S⁻¹, even if S is singular to rounding."""
+    L, s, W = core_svd(S)
+    return (W / s) @ L.T
 
 
 class OrthonormalFactors(FixedRank):
@@ -66,29 +27,29 @@ class OrthonormalFactors(FixedRank):
     def __init__(self, m: int, n: int, k: int, kind: str, random_state: RandomState) -> None:
         super().__init__(m, n, k, kind, True, random_state)
 
-    def _point(self, left: Matrix, right: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-        U, s, V = factored_svd(left, right)
-        return U, np.diag(invertible(s)), V
+    def _from_svd(self, U: Matrix, s: Vector, V: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        return U, np.diag(s), V
 
     def _graded(self, point: Parts, noise: Parts) -> Parts:
-        (L, s, W, *_), (N_U, N_S, N_V) = core(point), off_span(point, noise)
+        (L, s, W), (N_U, N_S, N_V) = core_svd(point[1]), off_span(point, noise)
         return N_U, (L * np.sqrt(s)) @ N_S @ (W * np.sqrt(s)).T, N_V
 
-    def _factors(self, point: Parts) -> Factors:
+    def factors(self, point: Parts) -> Factors:
+        """(U S, V)."""
         U, S, V = point
-        return product(U, S), V
+        return U @ S, V
 
     def _velocity(self, point: Parts, tangent_vector: Parts) -> Factors:
         (U, S, _), (xi_U, xi_S, xi_V) = point, tangent_vector
-        return products(xi_U, S, U, xi_S) if np.count_nonzero(xi_S) else product(xi_U, S), xi_V
+        return xi_U @ S + U @ xi_S if xi_S.any() else xi_U @ S, xi_V
 
     def _bend(self, point: Parts, tangent_vector: Parts) -> list[Matrix]:
         xi_U, xi_S, _ = tangent_vector
-        return [product(xi_U, xi_S)] if np.count_nonzero(xi_S) else []
+        return [xi_U @ xi_S] if xi_S.any() else []
 
     def _pull_back(self, point: Parts, gradient: Parts) -> Parts:
-        U, S, _ = point
-        return product(gradient[0], S.T), cross(U, gradient[0]), gradient[1]
+        (U, S, _), (G_left, G_right) = point, gradient
+        return G_left @ S.T, U.T @ G_left, G_right
 
     def _pull_back_hessian(
         self, point: Parts, gradient: Parts, change: Parts, tangent_vector: Parts
@@ -99,15 +60,20 @@ class OrthonormalFactors(FixedRank):
 
 
 def scaled_inner_product(point: Parts, a: Parts, b: Parts) -> np.float64:
-    """tr(SSᵀ a_Uᵀ b_U) + tr(a_Sᵀ b_S) + tr(SᵀS a_Vᵀ b_V)."""
-    outer = a[0], a[2]
-    return np.vdot(a[1], b[1]) + core(point).weights.inner(outer, outer if a is b else b[::2])
+    """tr(SSᵀ a_Uᵀ b_U) + tr(a_Sᵀ b_S) + tr(SᵀS a_Vᵀ b_V), without squaring S's condition."""
+    S = point[1]
+    scaled = a[0] @ S, a[1], a[2] @ S.T
+    return total_inner(scaled, scaled if b is a else (b[0] @ S, b[1], b[2] @ S.T))
 
 
-def shifted_less(point: Parts, shifts: Parts, vector: Parts, beta: float, less: Parts) -> Tangent:
-    """β (vector_U + U M_U, Z_S, vector_V + V M_V) − less, for the shifts (M_U, Z_S, M_V)."""
-    Z_U, Z_V = both_products(point[::2], shifts[::2], plus=vector[::2], scale=beta, less=less[::2])
-    return Tangent(Z_U, beta * shifts[1] - less[1], Z_V)
+def polar_step(point: Parts, tangent_vector: Parts, fold: bool) -> tuple[Matrix, Matrix, Matrix]:
+    """Move to P₁ and P₂, for the polar factors U + ξ_U = P₁Q₁ and V + ξ_V = P₂Q₂.
+
+    Folding Q₁ and Q₂ into the core makes the matrix exactly (U + ξ_U)(S + ξ_S)(V + ξ_V)ᵀ.
+    """
+    (U, S, V), (xi_U, xi_S, xi_V) = point, tangent_vector
+    (P_1, Q_1), (P_2, Q_2) = polar(U + xi_U), polar(V + xi_V)
+    return P_1, Q_1 @ (S + xi_S) @ Q_2.T if fold else S + xi_S, P_2
 
 
 def off_span(point: Parts, vector: Parts) -> Tangent:
@@ -115,35 +81,10 @@ def off_span(point: Parts, vector: Parts) -> Tangent:
     return Tangent(complement(point[0], vector[0]), vector[1], complement(point[2], vector[2]))
 
 
-def embedded_gradient(point: Parts, gradient: Parts, as_velocity: bool = False) -> Tangent:
-    """The gradient (U_p, M, V_p) in the metric of ℝᵐˣⁿ, from the Euclidean one in (U, S, V).
-
-    With `as_velocity` it is passed through `to_velocity`, at no cost.
-    """
-    S = core(point)
-
-    def outer(basis: Matrix, G: Matrix, inverse: Matrix) -> Matrix:
-        Z, M = deferred(G, inverse.T, S.condition)
-        return complement(basis, Z, M.dot(inverse) if as_velocity else M)
-
-    (U, _, V), (G_U, G_S, G_V) = point, gradient
-    return Tangent(outer(U, G_U, S.inverse), G_S, outer(V, G_V, S.inverse.T))
-
-
-def core_gradient(point: Parts, gradient: Parts) -> Matrix | None:
-    """G_S, from the gradient in (left, right), if S is well enough conditioned to rely on it.
-
-    For a cost of X alone it gives both UᵀG_left = G_S and VᵀG_right = G_Sᵀ S, with no more passes.
-    """
-    return cross(point[0], gradient[0]) if core(point).condition < SQUARABLE else None
-
-
-def scaled_gradient(point: Parts, gradient: Parts, G_S: Matrix, turns: Any = (0, 0)) -> Tangent:
-    """`embedded_gradient` as a velocity, from `core_gradient`, plus the turns (U Ω₁, 0, V Ω₂)."""
-    inverse = core(point).inverse
-    in_span = turns[0] - G_S.dot(inverse), turns[1] - G_S.T.dot(inverse.T)
-    Z_U, Z_V = both_products(gradient, (inverse, inverse.dot(inverse.T)), point[::2], in_span)
-    return Tangent(Z_U, G_S, Z_V)
+def embedded_gradient(point: Parts, gradient: Parts) -> Tangent:
+    """The gradient (U_p, M, V_p) in the metric of ℝᵐˣⁿ, from the Euclidean one in (U, S, V)."""
+    (G_U, G_S, G_V), inverse = gradient, core_inverse(point[1])
+    return off_span(point, (G_U @ inverse.T, G_S, G_V @ inverse))
 
 
 def embedded_hessian(point: Parts, gradient: Parts, hessian: Parts, velocity: Parts) -> Tangent:
@@ -162,6 +103,5 @@ def embedded_hessian(point: Parts, gradient: Parts, hessian: Parts, velocity: Pa
 
 def to_velocity(point: Parts, tangent_vector: Parts) -> Tangent:
     """The velocity (U_p S⁻¹, M, V_p S⁻ᵀ) of the factors along the tangent (U_p, M, V_p)."""
-    inverse = core(point).inverse
-    U_p, M, V_p = tangent_vector
-    return Tangent(product(U_p, inverse), M, product(V_p, inverse.T))
+    (U_p, M, V_p), inverse = tangent_vector, core_inverse(point[1])
+    return Tangent(U_p @ inverse, M, V_p @ inverse.T)

@@ -1,9 +1,9 @@
-"""The tangent vector of every manifold whose points have several factors."""
+"""The tangent vector of every manifold whose points have several arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.linalg.flat import weighted_sums
 
 Parts = Sequence[Matrix]
 
@@ -15,30 +15,42 @@ class Tangent(tuple[Matrix, ...]):
     # Makes a NumPy scalar leave `scalar * tangent` to this class.
     __array_ufunc__ = None
 
-    def __new__(cls, *parts: Matrix) -> "Tangent":
+    def __new__(cls, *parts: Matrix) -> Self:
         return super().__new__(cls, parts)
 
     def __getnewargs__(self) -> tuple[Matrix, ...]:
         return tuple(self)
 
-    def __add__(self, other: Parts) -> "Tangent":  # type: ignore[override]
-        return self._weighted_sum(1.0, 1.0, other)
+    def __add__(self, other: Parts) -> Self:  # type: ignore[override]
+        return type(self)(*(A + B for A, B in zip(self, other, strict=True)))
 
-    def __sub__(self, other: Parts) -> "Tangent":
-        return self._weighted_sum(1.0, -1.0, other)
+    def __sub__(self, other: Parts) -> Self:
+        return type(self)(*(A - B for A, B in zip(self, other, strict=True)))
 
-    def __neg__(self) -> "Tangent":
-        return self * -1.0
+    def __neg__(self) -> Self:
+        return type(self)(*(-A for A in self))
 
-    def __mul__(self, scalar: float) -> "Tangent":  # type: ignore[override]
-        return Tangent(*weighted_sums(scalar, self))
+    def __mul__(self, scalar: float) -> Self:  # type: ignore[override]
+        return type(self)(*(scalar * A for A in self))
 
-    def __rmul__(self, scalar: float) -> "Tangent":  # type: ignore[override]
+    def __rmul__(self, scalar: float) -> Self:  # type: ignore[override]
         return self * scalar
 
-    def __truediv__(self, scalar: float) -> "Tangent":
-        return Tangent(*(A / scalar for A in self))
+    def __truediv__(self, scalar: float) -> Self:
+        return type(self)(*(A / scalar for A in self))
 
-    def _weighted_sum(self, a: float, b: float, other: Parts) -> "Tangent":
-        """The sum a · self + b · other, in one pass."""
-        return Tangent(*weighted_sums(a, self, b, other))
+
+def arrays_of(value: Any) -> list[Any]:
+    """The arrays of any manifold's point or tangent vector, in the order that a cost takes them."""
+    if isinstance(value, (tuple, list)):
+        return [array for part in value for array in arrays_of(part)]
+    return [value]
+
+
+def mapped(function: Callable[[Any], Any], value: Any) -> Any:
+    """A point or tangent vector of the same type, with a function applied to each array."""
+    if not isinstance(value, (tuple, list)):
+        return function(value)
+    parts = [mapped(function, part) for part in value]
+    takes_fields = isinstance(value, Tangent) or hasattr(value, "_fields")
+    return type(value)(*parts) if takes_fields else type(value)(parts)

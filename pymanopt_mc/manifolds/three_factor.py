@@ -1,22 +1,15 @@
 """The geometry of R3MC and A-R3MC."""
 
-from typing import Any
-
 import numpy as np
 
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix, Vector
-from pymanopt_mc.linalg.compiler import kernel
-from pymanopt_mc.linalg.dense import both_polars, deferred, sym
-from pymanopt_mc.linalg.flat import weighted_sums
-from pymanopt_mc.linalg.thin import both_crosses, both_products, cross, products
+from pymanopt_mc.linalg.dense import skew, sym
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
-    core,
-    core_gradient,
-    scaled_gradient,
+    core_svd,
+    polar_step,
     scaled_inner_product,
-    shifted_less,
 )
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
@@ -64,48 +57,34 @@ class FixedRankThreeFactor(OrthonormalFactors):
         These are Ψ and Π of eq. (13) and (11). In the singular bases of S their Lyapunov
         equations are divisions.
         """
-        M_U, Z_S, M_V = self._shifts(point, vector)
-        Z_U, Z_V = both_products(point[::2], (M_U, M_V), plus=vector[::2])
-        return Tangent(Z_U, Z_S, Z_V)
-
-    def _conjugate(
-        self, _: Parts, point: Parts, vector: Parts, beta: float, less: Parts
-    ) -> Tangent:
-        return shifted_less(point, self._shifts(point, vector), vector, beta, less)
-
-    def _shifts(self, point: Parts, vector: Parts) -> Parts:
-        """(M_U, Z_S, M_V), for the projection (vector_U + U M_U, Z_S, vector_V + V M_V)."""
-        (L, s, W, *_), Z_S, C = core(point), vector[1], both_crosses(point[::2], vector[::2])
-        C_U, C_V = _turned(L.T, C[0]), _turned(W.T, C[1])
-        C_S, M = L.T.dot(Z_S).dot(W), np.empty((3, len(s), len(s)))
-        _lyapunov(s, C_U, C_S, C_V, M)
-        return _turned(L, M[0]), Z_S + L.dot(M[1]).dot(W.T), _turned(W, M[2])
+        (U, S, V), (Z_U, Z_S, Z_V) = point, vector
+        L, sigma, W = core_svd(S)
+        C_U, C_V = L.T @ (U.T @ Z_U) @ L, W.T @ (V.T @ Z_V) @ W
+        # In units of the largest singular value, whose fourth power could overflow.
+        C_S, s = L.T @ Z_S @ W / sigma[0], sigma / sigma[0]
+        a, c = np.add.outer(s**2, s**2), np.outer(s, s)
+        T_U, T_V = (s[:, None] ** 2 * (C + C.T) / a for C in (C_U, C_V))
+        b_1, b_2 = skew(C_U * s**2 - C_S * s), skew(C_V * s**2 - C_S.T * s)
+        Omega_1, Omega_2 = (a * b_1 + c * b_2) / (a**2 - c**2), (c * b_1 + a * b_2) / (a**2 - c**2)
+        return Tangent(
+            Z_U - U @ (L @ (T_U + Omega_1) @ L.T),
+            Z_S + L @ (Omega_1 * sigma - sigma[:, None] * Omega_2) @ W.T,
+            Z_V - V @ (W @ (T_V + Omega_2) @ W.T),
+        )
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:
-        """Take polar factors U + ξ_U = P₁Q₁ and V + ξ_V = P₂Q₂.
+        """Take the polar factors of U + ξ_U and V + ξ_V.
 
-        The accelerated retraction folds Q₁ and Q₂ into the core, so its matrix is exactly
+        The accelerated retraction folds the symmetric ones into the core, so its matrix is exactly
         (U + ξ_U)(S + ξ_S)(V + ξ_V)ᵀ; the polar one drops them.
         """
-        return self._step(point, tangent_vector, 1.0)
-
-    def _step(self, point: Parts, tangent_vector: Parts, t: float) -> tuple[Matrix, Matrix, Matrix]:
-        U, S, V = weighted_sums(1.0, point, t, tangent_vector)
-        (P_1, P_2), (Q_1, Q_2), _ = both_polars((U, V))
-        return P_1, Q_1.dot(S).dot(Q_2.T) if self._accelerated else S, P_2
+        return polar_step(point, tangent_vector, fold=self._accelerated)
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         """Scale by the metric and project; a cost of X alone makes the result horizontal."""
-        (U, _, V), (G_U, G_S, G_V) = point, euclidean_gradient
-        L, s, W, *_ = core(point)
+        (U, S, V), (G_U, G_S, G_V) = point, euclidean_gradient
+        L, s, W = core_svd(S)
         return Tangent(_stiefel_gradient(U, G_U, L, s), G_S, _stiefel_gradient(V, G_V, W, s))
-
-    def _gradient(self, point: Parts, gradient: Parts) -> Tangent | None:
-        if (G_S := core_gradient(point, gradient)) is None:
-            return None
-        L, s, W, *_ = core(point)
-        _turns(s, L.T.dot(G_S).dot(W), Omega := np.empty((2, len(s), len(s))))
-        return scaled_gradient(point, gradient, G_S, (_turned(L, Omega[0]), _turned(W, Omega[1])))
 
     def euclidean_to_riemannian_hessian(
         self,
@@ -133,49 +112,12 @@ class FixedRankThreeFactor(OrthonormalFactors):
         return Z_U @ S @ S.T, Z_S, Z_V @ S.T @ S
 
 
-@kernel
-def _lyapunov(s: Vector, C_U: Matrix, C_S: Matrix, C_V: Matrix, out: Any) -> None:
-    """−(T_U + Ω₁), Ω₁S − SΩ₂ and −(T_V + Ω₂) from Uᵀξ_U, ξ_S and Vᵀξ_V, in the singular bases.
-
-    It is compiled because dozens of array operations on k × k matrices would be mostly overhead.
-    """
-    for i in range(len(s)):
-        for j in range(len(s)):
-            p, q = s[i] / s[0], s[j] / s[0]
-            a, c = p * p + q * q, p * q
-            T_U, T_V = p * p * (C_U[i, j] + C_U[j, i]) / a, p * p * (C_V[i, j] + C_V[j, i]) / a
-            # Twice the right-hand sides of the equations for Ω₁ and Ω₂.
-            b_1 = q * q * C_U[i, j] - p * p * C_U[j, i] + (p * C_S[j, i] - q * C_S[i, j]) / s[0]
-            b_2 = q * q * C_V[i, j] - p * p * C_V[j, i] + (p * C_S[i, j] - q * C_S[j, i]) / s[0]
-            # Their sum and their difference each have one unknown.
-            mean, half = (b_1 + b_2) / (4 * (a - c)), (b_1 - b_2) / (4 * (a + c))
-            Omega_1, Omega_2 = mean + half, mean - half
-            out[0, i, j], out[2, i, j] = -T_U - Omega_1, -T_V - Omega_2
-            out[1, i, j] = Omega_1 * s[j] - s[i] * Omega_2
-
-
-@kernel
-def _turns(s: Vector, C: Matrix, out: Any) -> None:
-    """Uᵀξ_U and Vᵀξ_V for the gradient ξ of a cost of X alone, from ξ_S, in the singular bases."""
-    for i in range(len(s)):
-        for j in range(len(s)):
-            a = s[i] * s[i] + s[j] * s[j]
-            out[0, i, j] = (C[i, j] * s[j] - C[j, i] * s[i]) / a
-            out[1, i, j] = (C[j, i] * s[j] - C[i, j] * s[i]) / a
-
-
-def _turned(L: Matrix, A: Matrix) -> Matrix:
-    """L A Lᵀ. On such small matrices `dot` takes half the time of `@`."""
-    turned: Matrix = L.dot(A).dot(L.T)
-    return turned
-
-
 def _stiefel_gradient(U: Matrix, G: Matrix, L: Matrix, s: Vector) -> Matrix:
     """The gradient on the Stiefel manifold with the metric tr(L diag(s²) Lᵀ ξᵀη).
 
     Rotating G before dividing keeps the rounding error of its strong directions out of s⁻².
     """
-    rotated, turn = deferred(G, L, s[0] / s[-1])
-    B, squares = L.T.dot(cross(U, rotated)).dot(turn), s * s
-    in_span = _turned(L, (B - B.T) / (squares[:, None] + squares) - B / squares)
-    return products(U, in_span, rotated, (turn / squares).dot(L.T))
+    rotated, squares = G @ L, s * s
+    B = L.T @ (U.T @ rotated)
+    in_span = (B - B.T) / np.add.outer(squares, squares) - B / squares
+    return U @ (L @ in_span @ L.T) + rotated @ (L / squares).T

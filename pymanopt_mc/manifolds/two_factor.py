@@ -1,27 +1,14 @@
 """The geometry of RiemSScRNCG."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymanopt_mc.errors import check_number
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.compiler import kernel
-from pymanopt_mc.linalg.dense import (
-    SQUARABLE,
-    Weights,
-    both_implicit_qrs,
-    factored_svd,
-    implicit_qr,
-    invertible,
-    sym,
-)
-from pymanopt_mc.linalg.small import svd
-from pymanopt_mc.linalg.thin import both_crosses, both_products
+from pymanopt_mc.linalg.dense import ThinQR, invertible, sym, total_inner
 from pymanopt_mc.manifolds.base import FixedRank
-from pymanopt_mc.manifolds.points import Pinned, RecentPoints
-from pymanopt_mc.manifolds.spaces import FactorPairs
+from pymanopt_mc.manifolds.factored import PairOfFactors
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.randomness import RandomState
 
@@ -30,18 +17,15 @@ class _Frame(NamedTuple):
     """G D_G and H D_H are the balanced factors, with Gram matrices diag(s), and D_G D_Hᵀ = I.
 
     For them A = B = diag(w), so at the point itself A = D_G diag(w) D_Gᵀ and B = D_H diag(w) D_Hᵀ.
-    Those are the `metric`, and `inverses` has A⁻¹ and B⁻¹.
     """
 
     D_G: Matrix
     D_H: Matrix
     s: Vector
     w: Vector
-    metric: Weights
-    inverses: Factors
 
 
-class FixedRankTwoFactor(FactorPairs, FixedRank):
+class FixedRankTwoFactor(PairOfFactors, FixedRank):
     """Matrices of rank k as X = G Hᵀ, up to (G, H) ~ (G D⁻¹, H Dᵀ).
 
     Points and tangent vectors are pairs of arrays of shapes (m, k) and (n, k). The metric is
@@ -65,53 +49,37 @@ class FixedRankTwoFactor(FactorPairs, FixedRank):
     ) -> None:
         self._alpha = check_number("alpha", alpha, 1)
         super().__init__(m, n, k, f"two factors, α = {alpha:g}", False, random_state)
-        self._frames: RecentPoints[_Frame] = RecentPoints()
 
     def _frame(self, point: Parts) -> _Frame:
-        if not isinstance(point, Pinned):
-            return self._frames.get(point, self._frame)
-        if point.frame is None:
-            (_, _, R_G), (_, _, R_H) = both_implicit_qrs(point)
-            L, s, Wt = svd(R_G.dot(R_H.T), k := self._k)
-            s = invertible(s)
-            w, D, roots = np.empty(k), np.empty((2, k, k)), np.empty((4, k, k))
-            # D_G is R_G⁻¹ L √s, written so that no triangle is inverted.
-            condition = _weigh(self._alpha, s, (Wt.dot(R_H), L.T.dot(R_G)), w, D, roots)
-            squares = roots @ roots.mT
-            metric = Weights((roots[0], roots[1]), squares[:2] if condition < SQUARABLE else None)
-            point.frame = _Frame(D[0], D[1], s, w, metric, (squares[2], squares[3]))
-        frame: _Frame = point.frame
-        return frame
+        R_G, R_H = (ThinQR(factor).R for factor in point)
+        L, s, Wt = np.linalg.svd(R_G @ R_H.T)
+        s = invertible(s)
+        # D_G is R_G⁻¹ L √s, written so that no triangle is inverted.
+        D_G, D_H = R_H.T @ Wt.T / np.sqrt(s), R_G.T @ L / np.sqrt(s)
+        return _Frame(D_G, D_H, s, self._alpha / s + (1 - self._alpha) * s)
 
     def inner_product(
         self, point: Parts, tangent_vector_a: Parts, tangent_vector_b: Parts
     ) -> np.float64:
-        return self._frame(point).metric.inner(tangent_vector_a, tangent_vector_b)
+        D_G, D_H, _, w = self._frame(point)
+        a, b, root_A, root_B = tangent_vector_a, tangent_vector_b, D_G * w**0.5, D_H * w**0.5
+        scaled = a[0] @ root_A, a[1] @ root_B
+        return total_inner(scaled, scaled if b is a else (b[0] @ root_A, b[1] @ root_B))
 
     def projection(self, point: Parts, vector: Parts) -> Tangent:
         """Remove the vertical part (GΦ, −HΦᵀ); the paper's (17) and (18) misprint this sign.
 
         Φ solves GᵀG Φ A + B Φ HᵀH = Gᵀζ_G A − B ζ_HᵀH, a division for the balanced factors.
         """
-        return Tangent(*both_products(point, self._shifts(point, vector), plus=vector))
-
-    def _conjugate(
-        self, _: Parts, point: Parts, vector: Parts, beta: float, less: Parts
-    ) -> Tangent:
-        shifts = self._shifts(point, vector)
-        return Tangent(*both_products(point, shifts, plus=vector, scale=beta, less=less))
-
-    def _shifts(self, point: Parts, vector: Parts) -> Factors:
-        """−Φ and Φᵀ."""
-        (D_G, D_H, s, w, *_), C = self._frame(point), both_crosses(point, vector)
-        C_G, C_H = D_G.T.dot(C[0]).dot(D_G), D_H.T.dot(C[1].T).dot(D_H)
-        _sylvester(s, w, C_G, C_H, balanced := np.empty(C_G.shape))
-        Phi = D_G.dot(balanced).dot(D_H.T)
-        return -Phi, Phi.T
+        (G, H), (Z_G, Z_H), (D_G, D_H, s, w) = point, vector, self._frame(point)
+        C_G, C_H = D_G.T @ (G.T @ Z_G) @ D_G, D_H.T @ (Z_H.T @ H) @ D_H
+        Phi = D_G @ ((C_G * w - w[:, None] * C_H) / (np.outer(s, w) + np.outer(w, s))) @ D_H.T
+        return Tangent(Z_G - G @ Phi, Z_H + H @ Phi.T)
 
     def euclidean_to_riemannian_gradient(self, point: Parts, euclidean_gradient: Parts) -> Tangent:
         """Multiply by A⁻¹ and B⁻¹."""
-        return Tangent(*both_products(euclidean_gradient, self._frame(point).inverses))
+        (Z_G, Z_H), (D_G, D_H, _, w) = euclidean_gradient, self._frame(point)
+        return Tangent(Z_G @ (D_H / w @ D_H.T), Z_H @ (D_G / w @ D_G.T))
 
     def euclidean_to_riemannian_hessian(
         self,
@@ -121,7 +89,7 @@ class FixedRankTwoFactor(FactorPairs, FixedRank):
         tangent_vector: Parts,
     ) -> Tangent:
         """The Koszul formula, worked out for the balanced factors; the paper has no Hessian."""
-        D_G, D_H, s, w, *_ = self._frame(point)
+        D_G, D_H, s, w = self._frame(point)
         x, xi = ((a[0] @ D_G, a[1] @ D_H) for a in (point, tangent_vector))
         Z = euclidean_gradient[0] @ (D_H / w), euclidean_gradient[1] @ (D_G / w)
 
@@ -139,45 +107,12 @@ class FixedRankTwoFactor(FactorPairs, FixedRank):
         )
         return self.projection(point, (H_G @ (D_H / w).T, H_H @ (D_G / w).T))
 
-    def _point(self, left: Matrix, right: Matrix) -> Factors:
-        U, s, V = factored_svd(left, right)
-        root = np.sqrt(invertible(s))
-        return U * root, V * root
+    def _from_svd(self, U: Matrix, s: Vector, V: Matrix) -> Factors:
+        return U * np.sqrt(s), V * np.sqrt(s)
 
     def _graded(self, point: Parts, noise: Parts) -> Parts:
-        return [N @ implicit_qr(factor)[2] for N, factor in zip(noise, point, strict=True)]
+        return [N @ ThinQR(factor).R for N, factor in zip(noise, point, strict=True)]
 
     def _covector(self, point: Parts, tangent_vector: Parts) -> Parts:
-        pairs = zip(tangent_vector, self._frame(point).metric.roots, strict=True)
-        return [part @ root @ root.T for part, root in pairs]
-
-
-# These are compiled because array operations on k × k matrices would be mostly overhead.
-
-
-@kernel
-def _weigh(alpha: float, s: Vector, T: Factors, w: Vector, D: Any, roots: Any) -> float:
-    """Write w, both D = Tᵀ / √s, and the roots of A, B, A⁻¹ and B⁻¹; return their condition."""
-    # The root of A⁻¹ inverts that of A only as far as X has full rank.
-    k, squared = len(s), s[0] / s[-1]
-    for side in range(2):
-        own = dual = 0.0
-        for j in range(k):
-            w[j] = alpha / s[j] + (1 - alpha) * s[j]
-            root_s, root_w = math.sqrt(s[j]), math.sqrt(w[j])
-            for i in range(k):
-                D[side, i, j] = T[side][j, i] / root_s
-                roots[side, i, j] = D[side, i, j] * root_w
-                roots[2 + side, i, j] = T[1 - side][j, i] / root_s / root_w
-                own += roots[side, i, j] * roots[side, i, j]
-                dual += roots[2 + side, i, j] * roots[2 + side, i, j]
-        squared = max(squared, own * dual / k)
-    return math.sqrt(squared)
-
-
-@kernel
-def _sylvester(s: Vector, w: Vector, C_G: Matrix, C_H: Matrix, Phi: Matrix) -> None:
-    """Φ from Gᵀζ_G and ζ_HᵀH, for the balanced factors."""
-    for i in range(len(s)):
-        for j in range(len(s)):
-            Phi[i, j] = (C_G[i, j] * w[j] - w[i] * C_H[i, j]) / (s[i] * w[j] + w[i] * s[j])
+        (Z_G, Z_H), (D_G, D_H, _, w) = tangent_vector, self._frame(point)
+        return Z_G @ D_G * w @ D_G.T, Z_H @ D_H * w @ D_H.T

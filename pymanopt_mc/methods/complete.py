@@ -20,37 +20,36 @@ from pymanopt_mc.errors import (
     warn,
 )
 from pymanopt_mc.methods import support
-from pymanopt_mc.methods.run import Outcome, Run
+from pymanopt_mc.methods.method import Method, Outcome, Task
 from pymanopt_mc.methods.watchers import Checkpoint, Progress, Validation
 from pymanopt_mc.model.axes import align
-from pymanopt_mc.model.completion import Completion, load, read_initial
-from pymanopt_mc.optimizers.monitor import Callback
+from pymanopt_mc.model.completion import Completion, load
+from pymanopt_mc.model.initial import read_initial
+from pymanopt_mc.optimizers.monitor import Callback, Monitor, Snapshot, Watcher
 from pymanopt_mc.optimizers.stopping import (
-    STAGNATION,
     TOLERANCE,
     Convergence,
+    StopReason,
     warn_unless_converged,
 )
 from pymanopt_mc.randomness import RandomState, generator
 from pymanopt_mc.sampling import ObservedData
-from pymanopt_mc.sampling.convert import as_observed
 from pymanopt_mc.threads import single_threaded_blas
 
-# The module of each method's recipe. It is imported on first use, as `auto` needs no Pymanopt.
+# The module that holds each method's record. It is imported on first use, as `auto` needs no
+# Pymanopt.
 METHODS = {
     "auto": "auto",
-    "a-r3mc": "papers",
-    "r3mc": "papers",
-    "lrgeomcg": "papers",
-    "rtrmc": "papers",
-    "scgrass": "papers",
-    "riemsscrncg": "papers",
-    "subspace-iteration": "papers",
+    "a-r3mc": "r3mc",
+    "r3mc": "r3mc",
+    "lrgeomcg": "lrgeomcg",
+    "rtrmc": "rtrmc",
+    "scgrass": "scgrass",
+    "riemsscrncg": "riemsscrncg",
+    "subspace-iteration": "subspace_iteration",
     "varpro": "varpro",
 }
 
-# Methods of many stages or starts get a larger budget.
-_ITERATIONS, _STAGED_ITERATIONS = 1000, 10_000
 # A fit keeps about this many arrays of the factors' size.
 _FACTOR_COPIES = 12
 
@@ -63,7 +62,7 @@ def complete(
     tolerance: float = TOLERANCE,
     max_iterations: int | None = None,
     max_time: float | None = None,
-    initial: str | Completion = "spectral",
+    initial: str | Completion | tuple[Any, Any] = "spectral",
     validation: Any = None,
     random_state: RandomState = 0,
     progress: bool | None = None,
@@ -83,7 +82,7 @@ def complete(
         max_iterations: The most steps to take: by default 1000, or 10,000 for "auto", "varpro"
             and LRGeomCG's homotopy.
         max_time: In seconds.
-        initial: "spectral", "random", or an earlier Completion to go on from.
+        initial: "spectral", "random", an earlier Completion to go on from, or a pair of factors.
         validation: Held-out entries, or a fraction of `data` to hold out. The result is then the
             iterate that predicts them best.
         random_state: The seed.
@@ -99,18 +98,19 @@ def complete(
         DataWarning: If the entries cannot determine the matrix.
     """
     check_choice("method", method, METHODS)
+    chosen = _record(method)
     _check_options(method, method_options)
     check_choice("progress", progress, (None, False, True))
     interval = check_number("checkpoint_interval", checkpoint_interval)
-    observed = as_observed(data)
+    observed, options = chosen.prepare(data, method_options)
     if rank is not None:
         rank = check_rank(rank, observed.shape)
-    elif method != "auto":
+    elif chosen.needs_rank:
         raise ValueError(
             f"method {method!r} needs a rank, from 1 to {min(observed.shape)} for the shape "
             f"{observed.shape}; 'auto' chooses one itself"
         )
-    if method != "auto":
+    if chosen.needs_rank:
         what = f"a fit of rank {rank} to a matrix of shape {observed.shape}"
         check_memory(8 * _FACTOR_COPIES * (rank or 1) * sum(observed.shape), what)
     if isinstance(validation, (bool, np.bool_)):
@@ -120,41 +120,54 @@ def complete(
     if checkpoint is not None and os.path.exists(checkpoint):
         initial = _resume(checkpoint, observed)
     if max_iterations is None:
-        staged = method in ("auto", "varpro") or method_options.get("homotopy")
-        max_iterations = _STAGED_ITERATIONS if staged else _ITERATIONS
-    rules = Convergence(tolerance, stagnation=method_options.pop("stagnation", STAGNATION))
-    budget = {"max_iterations": max_iterations, "max_time": max_time, "callback": callback}
+        max_iterations = chosen.iterations(options)
+    rules = Convergence(
+        tolerance, **{key: options.pop(key) for key in chosen.rules if key in options}
+    )
+
+    def finished(outcome: Outcome) -> Completion:
+        history = monitor.history
+        if held_out is not None:
+            history["validation_rmse"] = np.array(held_out.errors)
+        labels = observed.row_labels, observed.column_labels
+        return Completion(
+            outcome.posterior, method, outcome.reason, history, outcome.standardized, *labels
+        )
+
+    def finished_at(snapshot: Snapshot, reason: StopReason = StopReason.UNFINISHED) -> Completion:
+        return finished(Outcome(snapshot.model(), reason, standardized=snapshot.standardized))
 
     with single_threaded_blas(), closing(Progress(method, progress)) as bar:
         start, rng = read_initial(initial, observed), generator(random_state, "start")
-        run = Run(observed, method, start, rules, rng, **budget)
-        run.watchers.append(bar)
-        held_out = None if validation is None else Validation(run, validation)
-        if held_out is not None:
-            run.watchers.append(held_out)
+        task = Task.of(observed, start, rules, rng)
+        held_out = None if validation is None else Validation(observed, validation)
+        watchers: list[Watcher] = [bar] if held_out is None else [bar, held_out]
         if checkpoint is not None:
-            run.watchers.append(Checkpoint(run, checkpoint, interval))
-        fit, reason = recipe(method)(run, rank, **method_options)
-        # Watchers refer back to the run, and the cycle would keep its copies of the data alive.
-        run.watchers.clear()
-        completion = run.completion(fit if held_out is None else held_out.best or fit, reason)
-        if method != "auto":
-            run.remarks += support.empty_lines(run.sampling, "zeros")
-            run.remarks += support.too_few_entries(run.sampling, completion.rank)
-        run.remarks += support.separate_groups(run.sampling)
+            watchers.append(Checkpoint(finished_at, checkpoint, interval))
+        monitor = Monitor(max_iterations, max_time, callback, task.snapshot, watchers)
+        outcome = chosen.fit(task, monitor, rank, **options)
+        # A checkpoint refers back to the monitor, and the cycle would keep the data alive.
+        watchers.clear()
+        best = None if held_out is None else held_out.best
+        completion = finished(outcome) if best is None else finished_at(best, outcome.reason)
+        remarks = [*outcome.remarks, *support.separate_groups(task.sampling)]
     if checkpoint is not None:
         completion.save(checkpoint)
-    if run.remarks:
-        warn("; ".join(run.remarks), DataWarning)
-    warn_unless_converged(reason, completion.iterations)
+    if remarks:
+        warn("; ".join(remarks), DataWarning)
+    warn_unless_converged(outcome.reason, completion.iterations)
     return completion
+
+
+def _record(method: str) -> Method:
+    module = importlib.import_module(f"pymanopt_mc.methods.{METHODS[method]}")
+    record: Method = getattr(module, method.replace("-", "_").upper())
+    return record
 
 
 def recipe(method: str) -> Callable[..., Outcome]:
     """The function that runs a method."""
-    module = importlib.import_module(f"pymanopt_mc.methods.{METHODS[method]}")
-    function: Callable[..., Outcome] = getattr(module, method.replace("-", "_"))
-    return function
+    return _record(method).fit
 
 
 def _resume(path: str | os.PathLike[str], data: ObservedData) -> Completion:
@@ -169,7 +182,7 @@ def _resume(path: str | os.PathLike[str], data: ObservedData) -> Completion:
 
 
 def _check_options(method: str, options: dict[str, Any]) -> None:
-    valid = _keywords(recipe(method)) + ["stagnation"] * (method != "auto")
+    valid = [*_keywords(recipe(method)), *_record(method).rules]
     for name in options:
         if name not in valid:
             raise OptionError(

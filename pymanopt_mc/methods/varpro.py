@@ -1,20 +1,22 @@
 """Damped variable projection with restarts, after Hong and Fitzgibbon (ICCV 2015)."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from pymanopt_mc.errors import ConvergenceWarning, TooLargeError, check_count, warn
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.sampling.blocks import triangles, unpack
 from pymanopt_mc.linalg.dense import EPSILON, qr
-from pymanopt_mc.methods.papers import column_space_start
-from pymanopt_mc.methods.run import Outcome, Run
+from pymanopt_mc.methods.descent import Steps
+from pymanopt_mc.methods.method import STAGED_ITERATIONS, Method, Outcome, Task
+from pymanopt_mc.methods.rtrmc import column_space_start
+from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.optimizers.stopping import TOLERANCE, StopReason
-from pymanopt_mc.problems.eliminated import EliminatedFit
+from pymanopt_mc.problems.objective import Evaluation
+from pymanopt_mc.sampling.blocks import triangles, unpack
 
 # A dense solve with more unknowns, or a pattern with more cells, takes many seconds a step.
 _MOST_UNKNOWNS, _MOST_CELLS = 6000, 5 * 10**7
@@ -31,10 +33,10 @@ _GAINS_LEFT = 100.0
 _BATCH = 2**20
 
 
-def _gauss_newton(here: EliminatedFit, weights: Matrix) -> Matrix:
+def _gauss_newton(here: Any, weights: Matrix) -> Matrix:
     """Σ_j (C_j − C_j U A_j⁻¹ Uᵀ C_j) ⊗ w_j w_jᵀ, where C_j = diag(weights[j])."""
     (U, W), (m, k) = here.factors, here.point.shape
-    inverses, (a, b) = triangles(here.blocks.inverse(), k), np.tril_indices(k)
+    inverses, (a, b) = triangles(here.lift.blocks.inverse(), k), np.tril_indices(k)
     total = np.zeros((m * m, len(a)))
     step = max(_BATCH // (m * m), 16)
     for batch in (slice(start, start + step) for start in range(0, len(W), step)):
@@ -45,7 +47,7 @@ def _gauss_newton(here: EliminatedFit, weights: Matrix) -> Matrix:
     return unpack(total, k).reshape(m, m, k, k).transpose(0, 2, 1, 3).reshape(m * k, m * k)
 
 
-def _steps(here: EliminatedFit, weights: Matrix) -> Iterator[tuple[EliminatedFit, float | None]]:
+def _steps(here: Evaluation, weights: Matrix) -> Steps:
     yield here, None
     damping = _FIRST_DAMPING
     while here.gradient_norm:
@@ -72,34 +74,34 @@ def _steps(here: EliminatedFit, weights: Matrix) -> Iterator[tuple[EliminatedFit
         yield here, float(np.linalg.norm(step))
 
 
-def varpro(run: Run, rank: int, *, restarts: int = 50) -> Outcome:
+def varpro(task: Task, monitor: Monitor, rank: int, *, restarts: int = 50) -> Outcome:
     """Gauss-Newton on RTRMC's cost with λ = 0, restarted until the best cost is seen twice."""
     restarts = check_count("restarts", restarts)
-    m, n = sorted(run.sampling.shape)
+    m, n = sorted(task.sampling.shape)
     if m * rank > _MOST_UNKNOWNS or m * n > _MOST_CELLS:
         raise TooLargeError(
             f"varpro would solve a dense system of {m * rank:,} unknowns "
             f"({8 * (m * rank) ** 2 / 2**30:,.1f} GiB) over {m * n:,} cells, which is too large: "
             f"its limits are {_MOST_UNKNOWNS:,} and {_MOST_CELLS:,}. Use rtrmc or auto."
         )
-    start = column_space_start(run, rank, 0.0)
+    start = column_space_start(task, rank, 0.0)
     weights = start.sampling.sums_along(np.eye(m), 1)
-    rules = replace(run.rules, stagnation=max(run.rules.stagnation, _STAGNATION))
+    rules = replace(task.rules, stagnation=max(task.rules.stagnation, _STAGNATION))
     same_cost = max(_SAME_COST, _GAINS_LEFT * rules.stagnation)
 
-    def descend(here: EliminatedFit, most: int | None) -> tuple[EliminatedFit, StopReason]:
-        return run.follow(islice(_steps(here, weights), most), rules)
+    def descend(here: Evaluation, most: int | None) -> tuple[Evaluation, StopReason]:
+        return monitor.follow(islice(_steps(here, weights), most), rules)
 
-    def is_exact(fit: EliminatedFit, reason: StopReason) -> bool:
+    def is_exact(fit: Evaluation, reason: StopReason) -> bool:
         return reason is StopReason.RESIDUAL or fit.relative_residual <= TOLERANCE
 
     best, reason = descend(start, _STEPS_PER_START if restarts else None)
     for _ in range(restarts):
         if is_exact(best, reason):
-            return best, reason
-        if ended := run.exhausted():
-            return best, ended
-        fresh = start.at(qr(run.rng.standard_normal((m, rank)))[0])
+            return task.outcome(best, reason)
+        if ended := monitor.exhausted():
+            return task.outcome(best, ended)
+        fresh = start.at(qr(task.rng.standard_normal((m, rank)))[0])
         other, other_reason = descend(fresh, _STEPS_PER_START)
         confirmed = abs(other.cost - best.cost) <= same_cost * best.cost
         # Rounding alone can set the costs of two close fits further apart than that.
@@ -107,8 +109,11 @@ def varpro(run: Run, rank: int, *, restarts: int = 50) -> Outcome:
         if other.cost < best.cost:
             best, reason = other, other_reason
         if confirmed:
-            return best, reason
+            return task.outcome(best, reason)
     if restarts and reason.converged and not is_exact(best, reason):
         message = f"the best cost of {restarts + 1} starts was seen only once; raise restarts"
         warn(message, ConvergenceWarning)
-    return best, reason
+    return task.outcome(best, reason)
+
+
+VARPRO = Method(varpro, iterations=lambda _: STAGED_ITERATIONS)

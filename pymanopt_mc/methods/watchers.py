@@ -4,16 +4,16 @@ import importlib
 import importlib.util
 import os
 import sys
+import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from pymanopt_mc.methods.run import Run
 from pymanopt_mc.model.axes import Axis, align
-from pymanopt_mc.model.completion import root_mean_square
-from pymanopt_mc.optimizers.monitor import Iterate
-from pymanopt_mc.optimizers.stopping import StopReason
-from pymanopt_mc.problems.evaluation import Fit
+from pymanopt_mc.model.completion import Completion, root_mean_square
+from pymanopt_mc.optimizers.monitor import Iterate, Snapshot
+from pymanopt_mc.sampling import ObservedData
 from pymanopt_mc.sampling.convert import as_observed
 
 # Runs shorter than this many seconds show no bar.
@@ -21,46 +21,50 @@ _PROGRESS_DELAY = 1.0
 
 
 class Validation:
-    """Watches the error on held-out entries, and keeps the fit where it was least."""
+    """Watches the error on held-out entries, and keeps the iterate where it was least."""
 
-    def __init__(self, run: Run, held_out: Any) -> None:
-        (m, n), data = run.data.shape, run.data
+    def __init__(self, data: ObservedData, held_out: Any) -> None:
+        m, n = data.shape
         axes = Axis("row", m, data.row_labels), Axis("column", n, data.column_labels)
         try:
             held_out = as_observed(held_out)
             self._positions = align(axes, held_out, shorter=True)
         except ValueError as error:
             raise ValueError(f"validation: {error}") from None
-        self._run, self._sampling = run, held_out._sampling
-        self._errors: list[float] = []
-        self.best: Fit | None = None
-        run.extra_history["validation_rmse"] = self._errors
+        self._counts, self._sampling = data._sampling.counts, held_out._sampling
+        self.errors: list[float] = []
+        self.best: Snapshot | None = None
 
-    def __call__(self, iterate: Iterate, here: Fit) -> None:
+    def __call__(self, iterate: Iterate, snapshot: Snapshot) -> None:
         # Lines without training entries must count as they will in the finished model.
-        counts, blank = self._run.sampling.counts, self._run.blank_row
+        counts, blank = self._counts, snapshot.blank_row
         factors = []
         for factor, count, positions in zip(iterate.point, counts, self._positions, strict=True):
             known = (positions >= 0) & (count[positions] > 0)
             factors.append(np.where(known[:, None], factor[positions], blank(factor, count)))
         error = root_mean_square(self._sampling, (factors[0], factors[1]))
-        if error < min(self._errors, default=np.inf):
-            self.best = here
-        self._errors.append(error)
+        if error < min(self.errors, default=np.inf):
+            self.best = snapshot
+        self.errors.append(error)
 
 
 class Checkpoint:
     """Saves the model at intervals."""
 
-    def __init__(self, run: Run, path: str | os.PathLike[str], interval: float) -> None:
-        self._run, self._path, self._interval = run, path, interval
+    def __init__(
+        self,
+        finish: Callable[[Snapshot], Completion],
+        path: str | os.PathLike[str],
+        interval: float,
+    ) -> None:
+        self._finish, self._path, self._interval = finish, path, interval
         # The first save comes at once, so that a bad path or label fails before the work.
-        self._due = 0.0
+        self._due = -np.inf
 
-    def __call__(self, iterate: Iterate, here: Fit) -> None:
-        if iterate.time >= self._due:
-            self._run.completion(here, StopReason.UNFINISHED).save(self._path)
-            self._due = self._run.elapsed + self._interval
+    def __call__(self, iterate: Iterate, snapshot: Snapshot) -> None:
+        if time.perf_counter() >= self._due:
+            self._finish(snapshot).save(self._path)
+            self._due = time.perf_counter() + self._interval
 
 
 class Progress:
@@ -72,7 +76,7 @@ class Progress:
         attended = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         self._delay = 0.0 if wanted else _PROGRESS_DELAY if wanted is None and attended else np.inf
 
-    def __call__(self, iterate: Iterate, here: Fit) -> None:
+    def __call__(self, iterate: Iterate, snapshot: Snapshot) -> None:
         if iterate.time < self._delay:
             return
         if self._bar is None:

@@ -4,10 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_mc.model.completion import Completion, read_initial
+from pymanopt_mc.linalg.dense import factored_svd
+from pymanopt_mc.manifolds.column_space import ColumnSpace
+from pymanopt_mc.model.completion import Completion
+from pymanopt_mc.model.initial import read_initial
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.optimizers.stopping import Convergence, StopReason
-from pymanopt_mc.problems.objective import ObjectiveProblem, make_objective
+from pymanopt_mc.problems.adapter import ObjectiveProblem, make_objective
 from pymanopt_mc.problems.starts import starting_factors
 from pymanopt_mc.randomness import RandomState, generator
 from pymanopt_mc.sampling.convert import as_observed
@@ -62,11 +65,13 @@ class CompletionProblem(ObjectiveProblem):
         """
         given, rng = read_initial(initial, self.observations), generator(random_state, "start")
         factors = starting_factors(self.observations._sampling, self.manifold._k, given, rng)
-        return self.manifold._point(*factors)
+        if isinstance(self.manifold, ColumnSpace):
+            return factored_svd(*factors)[0]
+        return self.manifold.from_factors(*factors)
 
     def completion(self, point: Any) -> Completion:
         """The model at a point. It counts as converged if the residual or the gradient is small."""
-        data, fit = self.observations, self._objective._at(point)
+        data, fit = self.observations, self._functions._at(point)
         if not np.isfinite(fit.cost):
             raise ValueError("the cost is not finite at this point")
         reason = _SOLVED.check(fit, None) or _SOLVED.at_rest(fit)

@@ -9,28 +9,29 @@ import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from pymanopt_mc.caching import cached_property
-from pymanopt_mc.errors import check_choice, check_count
-from pymanopt_mc.manifolds.points import copied
+from pymanopt_mc.errors import check_count
 from pymanopt_mc.optimizers import stopping
-from pymanopt_mc.optimizers.conjugate_gradients import BETA_RULES, conjugate_gradients
+from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients, named_rule
 from pymanopt_mc.optimizers.line_search import InterpolatingSearch, exact_search
-from pymanopt_mc.optimizers.monitor import Callback, History, Iterate, Monitor
+from pymanopt_mc.optimizers.monitor import Callback, History, Iterate, Monitor, Snapshot
 from pymanopt_mc.optimizers.stopping import Convergence, StopReason, warn_unless_converged
-from pymanopt_mc.problems.evaluation import Evaluation
-from pymanopt_mc.problems.objective import ObjectiveProblem
+from pymanopt_mc.problems.adapter import ObjectiveProblem
+from pymanopt_mc.problems.evaluation import CostAtPoint
+from pymanopt_mc.problems.recent import copied
 from pymanopt_mc.threads import single_threaded_blas
 
 
 @dataclass(eq=False)
-class _Plain(Evaluation):
+class _Plain(CostAtPoint):
     """A `pymanopt.Problem` at a point. Its stationarity is relative to the first gradient."""
 
     problem: Any
     point: Any
     first_norm: float = 1.0
 
-    def __post_init__(self) -> None:
-        self.manifold = self.problem.manifold
+    @property
+    def manifold(self) -> Any:
+        return self.problem.manifold
 
     def at(self, point: Any) -> Self:
         return replace(self, point=point)
@@ -113,7 +114,7 @@ class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
         verbosity: int = 0,
         log_verbosity: int = 0,
     ) -> None:
-        check_choice("beta_rule", beta_rule, BETA_RULES)
+        self._rule = named_rule(beta_rule)
         super().__init__(
             max_time=max_time,
             max_iterations=max_iterations,
@@ -143,7 +144,7 @@ class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
         warn_unless_converged(reason, monitor.iterations)
         history = monitor.history
         return ExactLineSearchResult(
-            point=monitor.shown_point(here),
+            point=_shown(here).point(),
             cost=here.cost,
             iterations=monitor.iterations,
             stopping_criterion=reason.message,
@@ -156,15 +157,22 @@ class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
             history=history,
         )
 
-    def _steps(self, problem: Any, point: Any) -> Iterator[tuple[Evaluation, float | None]]:
+    def _steps(self, problem: Any, point: Any) -> Iterator[tuple[CostAtPoint, float | None]]:
         if isinstance(problem, ObjectiveProblem):
             own = problem.preconditioner == problem._precondition
             precondition = None if own else problem.preconditioner
-            start = problem._objective._at(point)
-            return conjugate_gradients(start, self._beta_rule, precondition=precondition)
+            start = problem._functions._at(point)
+            return conjugate_gradients(start, self._rule, precondition=precondition)
         plain = _Plain(problem, point)
         plain.first_norm = plain.gradient_norm or 1.0
-        return conjugate_gradients(plain, self._beta_rule, InterpolatingSearch())
+        return conjugate_gradients(plain, self._rule, InterpolatingSearch())
+
+
+def _shown(here: CostAtPoint) -> Snapshot:
+    def point() -> Any:
+        return here.point if isinstance(here, _Plain) else copied(here.point)
+
+    return Snapshot(point, here.rank, here.relative_residual)
 
 
 def _as_limit(name: str, value: Any) -> int:
@@ -181,14 +189,11 @@ class _OptimizerMonitor(Monitor):
         steps = _as_limit("max_iterations", optimizer._max_iterations)
         evaluations = _as_limit("max_cost_evaluations", optimizer._max_cost_evaluations)
         limit = min(steps, max(evaluations - 1, 0))
-        super().__init__(limit, optimizer._max_time, optimizer._callback)
+        super().__init__(limit, optimizer._max_time, optimizer._callback, _shown, [self._watch])
         self._optimizer = optimizer
         self._absolute: StopReason | None = None
 
-    def shown_point(self, here: Any) -> Any:
-        return here.point if isinstance(here, _Plain) else copied(here.point)
-
-    def watch(self, iterate: Iterate, here: Any) -> None:
+    def _watch(self, iterate: Iterate, _: Snapshot) -> None:
         optimizer = self._optimizer
         if optimizer._verbosity >= 2:
             print(f"{iterate.iteration:5d}  {iterate.cost:+.16e}  {iterate.gradient_norm:.8e}")
@@ -227,7 +232,7 @@ class ExactLineSearcher:
             return 0.0, x
         found: tuple[float, Any] | None
         if isinstance(self._problem, ObjectiveProblem):
-            shared = self._problem._objective
+            shared = self._problem._functions
             found = exact_search(shared._at(x), d)
             point = found and shared._hand_out(found[1])
         else:

@@ -7,12 +7,15 @@ import numpy as np
 
 from pymanopt_mc.linalg.dense import EPSILON
 from pymanopt_mc.optimizers.polynomial import minimize_polynomial
-from pymanopt_mc.problems.evaluation import Evaluation, Fit, line_polynomial
+from pymanopt_mc.problems.evaluation import CostAtPoint
+from pymanopt_mc.problems.line import line_polynomial
+from pymanopt_mc.problems.objective import Evaluation
 
-E = TypeVar("E", bound=Evaluation)
-F = TypeVar("F", bound=Fit)
+E = TypeVar("E", bound=CostAtPoint)
 # From the point and the direction. It fails on one along which the cost does not fall.
 Search = Callable[[E, Any], tuple[float, E] | None]
+# From the point, the direction and t to the cost a step away.
+Move = Callable[[E, Any, float], E]
 
 # Armijo's constant, as in LRGeomCG's Algorithm 1.
 _SUFFICIENT_DECREASE = 1e-4
@@ -35,10 +38,11 @@ def backtrack(
     t: float,
     gain: float = np.inf,
     share: float = _SUFFICIENT_DECREASE,
+    move: Move[Any] = CostAtPoint.moved,
 ) -> tuple[float, E] | None:
     """Halve t until the cost falls by a share of −t · slope (Armijo), or of a known `gain`."""
     for _ in range(_MOST_TRIALS):
-        there = here.moved(direction, t)
+        there = move(here, direction, t)
         if here.cost - there.cost >= share * min(-t * slope, gain) > 0:
             return t, there
         t /= 2
@@ -47,27 +51,28 @@ def backtrack(
     return None
 
 
-def linearized_search(here: F, direction: Any) -> tuple[float, F] | None:
+def linearized_search(here: Evaluation, direction: Any) -> tuple[float, Evaluation] | None:
     """Minimise the residual's first-order change, and backtrack from there."""
-    slope, curvature = here.slope(direction), here.gauss_newton_curvature(direction)
+    slope, curvature = here.linearization(direction)
     if not -np.inf < slope < 0 < curvature < np.inf:
         return None
     return backtrack(here, direction, slope, -slope / curvature)
 
 
-def exact_search(here: F, direction: Any) -> tuple[float, F] | None:
-    """Minimise the line polynomial, on a manifold that has one.
+def exact_search(
+    here: Evaluation, direction: Any, move: Move[Evaluation] = CostAtPoint.moved
+) -> tuple[float, Evaluation] | None:
+    """Minimise the line polynomial, if there is one.
 
-    Where the polynomial only approximates the retracted curve, backtracking guards the step.
+    Where the polynomial only approximates the cost of the move, backtracking guards the step.
     """
-    if not here.manifold._has_line:
+    if (gram := here.line_gram(direction)) is None:
         return linearized_search(here, direction)
-    gram = here.line_gram(direction)
     slope = float(gram[0, 1])
     if not (np.isfinite(gram).all() and slope < 0 < gram[1, 1]):
         return None
     step = minimize_polynomial(line_polynomial(gram), -slope / gram[1, 1])
-    return backtrack(here, direction, slope, *step)
+    return backtrack(here, direction, slope, *step, move=move)
 
 
 class AdaptiveSearch:
@@ -79,7 +84,7 @@ class AdaptiveSearch:
     def __init__(self) -> None:
         self._guess: float | None = None
 
-    def __call__(self, here: Fit, direction: Any) -> Any:
+    def __call__(self, here: Evaluation, direction: Any) -> Any:
         if self._guess is None:
             found = exact_search(here, direction)
         elif (slope := here.slope(direction)) < 0:
@@ -123,7 +128,7 @@ class InterpolatingSearch:
         return best if best[0] else None
 
 
-def _first_guess(here: Evaluation, direction: Any) -> float:
+def _first_guess(here: CostAtPoint, direction: Any) -> float:
     try:
         distance = here.manifold.typical_dist
     except NotImplementedError:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymanopt_mc.errors import check_count, check_number
+from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.optimizers.stopping import Convergence, StopReason
-from pymanopt_mc.problems.evaluation import Evaluation
+from pymanopt_mc.problems.evaluation import CostAtPoint
 
-E = TypeVar("E", bound=Evaluation)
+E = TypeVar("E", bound=CostAtPoint)
 History = dict[str, NDArray[Any]]
 
 
@@ -50,18 +51,57 @@ Callback = Callable[[Iterate], object]
 _COLUMNS = [column.name for column in fields(Iterate) if not column.name.startswith("_")]
 
 
+def _zeros(factor: Matrix, counts: NDArray[np.integer]) -> Vector:
+    return np.zeros(factor.shape[1])
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """An iterate in the user's terms, which need not be those in which its cost is computed.
+
+    Attributes:
+        point: Makes the point that a callback gets; under `complete`, (left, right) in the data's
+            own units.
+        rank: The number of components.
+        residual: The residual's norm over the data's.
+        model: Under `complete`, makes the posterior.
+        blank_row: From such a factor and its rows' counts, what the model gives an empty row.
+        standardized: Whether the model has each column in units of its own.
+    """
+
+    point: Callable[[], Any]
+    rank: int
+    residual: float
+    model: Callable[[], Any] = lambda: None
+    blank_row: Callable[[Matrix, NDArray[np.integer]], Vector] = _zeros
+    standardized: bool = False
+
+
+Watcher = Callable[[Iterate, Snapshot], None]
+
+
 class Monitor:
-    """Records the steps of a run, through all of its stages, and ends it when its budget does."""
+    """Records the steps of a run, through all of its stages, and ends it when its budget does.
+
+    Args:
+        show: Makes the snapshot of a point for which `record` is given none.
+        watchers: They see the start and every step.
+    """
 
     def __init__(
-        self, max_iterations: int, max_time: float | None, callback: Callback | None
+        self,
+        max_iterations: int,
+        max_time: float | None,
+        callback: Callback | None,
+        show: Callable[[Any], Snapshot],
+        watchers: Sequence[Watcher] = (),
     ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one Iterate, not {callback!r}")
         self.max_iterations = check_count("max_iterations", max_iterations)
         unlimited = max_time is None or max_time == np.inf
         self._max_time = np.inf if unlimited else check_number("max_time", max_time)
-        self._callback = callback
+        self._callback, self._show, self._watchers = callback, show, watchers
         self._began = time.perf_counter()
         self._rows: list[tuple[float, ...]] = []
         self._interrupted = False
@@ -82,25 +122,22 @@ class Monitor:
         columns = zip(*self._rows, strict=True)
         return {name: np.array(column) for name, column in zip(_COLUMNS, columns, strict=False)}
 
-    def shown_point(self, here: Any) -> Any:
-        """The point as a callback gets it."""
-        return here.point
-
-    def watch(self, iterate: Iterate, here: Any) -> None:
-        """Look at an iterate; there is nothing to do here."""
-
-    def record(self, here: Evaluation, step_size: float | None) -> None:
+    def record(
+        self, here: CostAtPoint, step_size: float | None, snapshot: Snapshot | None = None
+    ) -> None:
         """Note a step, or with no step size a stage's start, of which only the first is kept."""
         if not (math.isfinite(here.cost) and math.isfinite(here.gradient_norm)):
             where = "the starting point" if step_size is None else f"iteration {len(self._rows)}"
             raise ValueError(f"the cost or its gradient is not finite at {where}")
         if step_size is None and self._rows:
             return
-        numbers = here.cost, here.relative_residual, here.gradient_norm, step_size or 0.0, here.rank
+        shown = snapshot or self._show(here)
+        numbers = here.cost, shown.residual, here.gradient_norm, step_size or 0.0, shown.rank
         row = len(self._rows), self.elapsed, *numbers
-        iterate = Iterate(*row, lambda: self.shown_point(here))
+        iterate = Iterate(*row, shown.point)
         self._rows.append(row)
-        self.watch(iterate, here)
+        for watcher in self._watchers:
+            watcher(iterate, shown)
         if step_size is not None and self._callback is not None:
             answer = self._callback(iterate)
             self._interrupted = isinstance(answer, (bool, np.bool_)) and bool(answer)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from pymanopt_mc.errors import ConvergenceWarning, check_number, warn
-from pymanopt_mc.problems.evaluation import Evaluation
+from pymanopt_mc.problems.evaluation import CostAtPoint
 
 # Low enough that the whole matrix is right to 1e-10, and well clear of rounding.
 TOLERANCE = 1e-12
@@ -83,7 +83,7 @@ class Convergence:
         for name, value in vars(self).items():
             check_number(name, value)
 
-    def check(self, here: Evaluation, cost_before: float | None) -> StopReason | None:
+    def check(self, here: CostAtPoint, cost_before: float | None) -> StopReason | None:
         """Judge a point, given the cost before the step that led to it, if one did."""
         if here.relative_residual <= self.tolerance:
             return StopReason.RESIDUAL
@@ -94,7 +94,7 @@ class Convergence:
             return StopReason.GRADIENT
         return self.at_rest(here) if change < self.stagnation else None
 
-    def at_rest(self, here: Evaluation) -> StopReason:
+    def at_rest(self, here: CostAtPoint) -> StopReason:
         """Tell a minimum from a stall, at a point from which the cost no longer falls."""
         if here.stationarity <= self.gradient_tolerance:
             return StopReason.GRADIENT

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from pymanopt.optimizers import TrustRegions
@@ -10,9 +10,7 @@ from pymanopt.optimizers import TrustRegions
 from pymanopt_mc.linalg.dense import EPSILON
 from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.optimizers.stopping import Convergence, StopReason
-from pymanopt_mc.problems.evaluation import Fit
-
-F = TypeVar("F", bound=Fit)
+from pymanopt_mc.problems.objective import Evaluation
 
 
 class _Bridge(TrustRegions):  # type: ignore[misc]
@@ -21,7 +19,7 @@ class _Bridge(TrustRegions):  # type: ignore[misc]
     It evaluates the cost at each trial point, and the gradient only at those that it accepts.
     """
 
-    def __init__(self, start: Fit, monitor: Monitor, rules: Convergence) -> None:
+    def __init__(self, start: Evaluation, monitor: Monitor, rules: Convergence) -> None:
         # Pymanopt's allowance for rounding is absolute, and passes any step once a cost is small.
         super().__init__(verbosity=0, rho_regularization=0.0)
         self.monitor, self.rules = monitor, rules
@@ -58,12 +56,13 @@ class _Bridge(TrustRegions):  # type: ignore[misc]
 
 
 def trust_regions(
-    start: F,
+    start: Evaluation,
     monitor: Monitor,
     rules: Convergence,
-    hessian: Callable[[F, Any], Any],
+    hessian: Callable[[Evaluation, Any], Any],
+    precondition: Callable[[Evaluation, Any], Any],
     max_inner: int,
-) -> tuple[F, StopReason]:
+) -> tuple[Evaluation, StopReason]:
     """Minimise with radii up to the manifold's `typical_dist`, starting at an eighth of it."""
     monitor.record(start, None)
     if reason := rules.check(start, None) or monitor.exhausted():
@@ -76,7 +75,7 @@ def trust_regions(
         cost=bridge.cost,
         riemannian_gradient=bridge.gradient,
         riemannian_hessian=lambda _, vector: hessian(bridge.here, vector),
-        preconditioner=lambda _, vector: bridge.here.precondition(vector),
+        preconditioner=lambda _, vector: precondition(bridge.here, vector),
     )
     # Pymanopt rejects a step whose ratio of gains is 0/0, and need not warn of it.
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -1,1 +1,1 @@
-"""The completion cost on each geometry: where a manifold and observations meet."""
+"""Costs of a low-rank matrix: a parametrization, a loss and a penalty, which combine freely."""

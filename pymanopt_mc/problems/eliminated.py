@@ -5,6 +5,7 @@ x̂ = C² x / ĉ, it is ½ Σ ĉ (UW − x̂)² + ½ λ² ‖W‖² plus a const
 is that problem's weighted residual. Here W is stored transposed, as the right factor.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,15 +14,33 @@ import numpy as np
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.dense import EPSILON, ThinQR, complement
+from pymanopt_mc.problems.line import Line
+from pymanopt_mc.problems.losses import Loss, Squares
+from pymanopt_mc.problems.objective import Objective
+from pymanopt_mc.problems.parametrizations import Lift, Parametrization
+from pymanopt_mc.problems.penalties import Frobenius
+from pymanopt_mc.sampling import Indices, Residual, Sampling, Side
 from pymanopt_mc.sampling.blocks import diagonals, factorize
-from pymanopt_mc.linalg.dense import EPSILON, complement, implicit_qr
-from pymanopt_mc.linalg.thin import product
-from pymanopt_mc.problems.evaluation import Fit
-from pymanopt_mc.sampling import Residual, Sampling
-from pymanopt_mc.sampling.seam import Indices, Side
 
 # The preconditioner squares W's singular values, so it cannot resolve any below this share.
 _LEAST_RATIO = np.sqrt(EPSILON)
+
+
+def eliminated_objective(manifold: Any, sampling: Sampling, lam: float) -> Objective:
+    """f(U) = min over W of ½ Σ_Ω C² (UW − X)² + ½ λ² Σ_(not Ω) (UW)², eq. (3.15)."""
+    ridge, discounted, constant = lam**2, sampling, 0.0
+    if ridge >= (least := sampling.extremes()[1]):
+        raise ValueError(
+            f"regularization is RTRMC's λ, which must stay below every confidence (the root "
+            f"of a weight); it is {lam:g}, and the least confidence is {np.sqrt(least):g}"
+        )
+    if ridge:
+        discounted = sampling.transformed(partial(_discount, ridge))
+        # ½ Σ (C² x² − ĉ x̂²), without the cancellation.
+        constant = -ridge * discounted.transformed(partial(_inverse_share, ridge)).norm ** 2 / 2
+    loss = _ConfidenceLoss(discounted, sampling, ridge, constant)
+    return Objective(Eliminated(manifold, discounted, ridge), loss)
 
 
 def _discount(
@@ -31,51 +50,37 @@ def _discount(
     return values * (w / (w - ridge)), w - ridge
 
 
-class _RowResidual(Residual):
-    """Spares the pass by columns, since W's gradient is zero."""
-
-    @cached_property
-    def by_rows(self) -> Side:
-        assert self.factors is not None
-        return self.sampling.multiply(self.factors, (self.factors[1], None))[0]
+def _inverse_share(
+    ridge: float, rows: Indices, columns: Indices, values: Vector, weights: Vector | None
+) -> tuple[Vector, Vector]:
+    assert weights is not None
+    return values, weights / (weights + ridge)
 
 
-@dataclass(eq=False, repr=False)
-class EliminatedFit(Fit):
-    """f(U) = min over W of ½ Σ_Ω C² (UW − X)² + ½ λ² Σ_(not Ω) (UW)², eq. (3.15)."""
+@dataclass(frozen=True)
+class Eliminated(Parametrization):
+    """U ↦ (U, W_U), where W_U solves a ridge regression on the sampling's entries."""
 
-    constant: float = 0.0
-    preconditioned: bool = True
-    # The entries themselves, where λ makes `sampling` hold x̂ and ĉ in their place.
-    observed: Sampling | None = None
+    manifold: Any
+    sampling: Sampling
+    ridge: float
 
-    @classmethod
-    def of(
-        cls,
-        manifold: Any,
-        sampling: Sampling,
-        point: Any,
-        lam: float,
-        preconditioned: bool = True,
-    ) -> "EliminatedFit":
-        """The cost with confidence λ that an unobserved entry is zero."""
-        ridge = lam**2
-        if ridge >= (least := sampling.extremes()[1]):
-            raise ValueError(
-                f"regularization is RTRMC's λ, which must stay below every confidence (the root "
-                f"of a weight); it is {lam:g}, and the least confidence is {np.sqrt(least):g}"
-            )
-        if not ridge:
-            return cls(manifold, sampling, point, preconditioned=preconditioned)
-        discounted = sampling.transformed(partial(_discount, ridge))
-        # ½ Σ (C² x² − ĉ x̂²), without the cancellation.
-        constant = -ridge * discounted.transformed(partial(_inverse_share, ridge)).norm ** 2 / 2
-        return cls(manifold, discounted, point, ridge, constant, preconditioned, sampling)
+    def at(self, point: Matrix) -> "Elimination":
+        return Elimination(self.sampling, self.ridge, point)
+
+
+@dataclass(frozen=True, eq=False)
+class Elimination(Lift):
+    """W_U and its derivative. The cost's gradient in W is zero, so only that in U is used."""
+
+    sampling: Sampling
+    ridge: float
+    U: Matrix
 
     @cached_property
     def blocks(self) -> Any:
         """The factors of A, eq. (3.56): one k × k block for each column."""
-        blocks, k = self.sampling.gram_blocks(self.point, 1), self.point.shape[1]
+        blocks, k = self.sampling.gram_blocks(self.U, 1), self.U.shape[1]
         traces = diagonals(blocks, k).sum(axis=1, keepdims=True)
         # Where λ is lost in rounding, this picks about the shortest W of a column that is too thin.
         return factorize(blocks, np.maximum(self.ridge, np.full(k, EPSILON) * traces))
@@ -83,75 +88,91 @@ class EliminatedFit(Fit):
     @cached_property
     def factors(self) -> Factors:
         """U and W_U, eq. (3.58)."""
-        U = self.point
-        return U, self.blocks.solve(-Residual(self.sampling, None).transposed_times(U))
+        return self.U, self.blocks.solve(-Residual(self.sampling, None).transposed_times(self.U))
 
-    @cached_property
-    def residual(self) -> Residual:
-        """R_U."""
-        return _RowResidual(self.sampling, self.factors)
-
-    @cached_property
-    def cost(self) -> float:
-        # With every cell observed the two terms cancel, and rounding must not leave less than zero.
-        return max(super().cost + self.constant, -EPSILON * self.constant)
-
-    @cached_property
-    def relative_residual(self) -> float:
-        """The residual's norm over the data's; R_U is that residual only if λ is zero."""
-        if self.observed is None:
-            return super().relative_residual
-        squares = self.observed.squared_norm(self.factors)
-        return float(np.sqrt(squares)) / (self.observed.norm or 1.0)
-
-    @cached_property
-    def gradient(self) -> Matrix:
-        """Eq. (3.40)."""
-        return complement(self.point, self.residual.by_rows.product)
-
-    def right_change(self, H: Matrix) -> Matrix:
-        """W_(U,H), the derivative of W_U along H, eq. (3.62)."""
+    def velocity(self, tangent_vector: Matrix) -> Factors:
+        """H and W_(U,H), eq. (3.62). The line's cost bounds f, and agrees with it up to t³."""
         # W's gradient stays zero, so its change with W must cancel its change with U.
-        (with_U,) = self.sampling.gradient_change(self.factors, (-H, None), (1,))
-        change: Matrix = self.blocks.solve(with_U)
-        return change
+        (with_U,) = self.sampling.gradient_change(self.factors, (-tangent_vector, None), (1,))
+        return tangent_vector, self.blocks.solve(with_U)
 
-    def hessian(self, tangent_vector: Matrix) -> Matrix:
+    def gradient(self, gradient: Sequence[Matrix]) -> Matrix:
+        """Eq. (3.40)."""
+        return complement(self.U, gradient[0])
+
+    def hessian(
+        self, gradient: Sequence[Matrix], change: Sequence[Matrix], tangent_vector: Matrix
+    ) -> Matrix:
         """Eq. (3.45)."""
-        U, H = self.point, tangent_vector
-        (sampled,) = self.sampling.gradient_change(self.factors, self.velocity(H), (0,))
-        return complement(U, product(H, self.ridge * self.grams[1], sampled))
-
-    def model_hessian(self, tangent_vector: Matrix) -> Matrix:
-        """RTRMC 1's stand-in for the Hessian: the identity, in the preconditioner's metric."""
-        if not self.preconditioned:
-            return tangent_vector
-        values, Q = self.spectrum
-        return product(product(tangent_vector, Q), (Q * (self.sampling.density * values)).T)
-
-    def velocity(self, direction: Matrix) -> Factors:
-        """W moves to first order, so the line's cost bounds f and agrees with it up to t³."""
-        return direction, self.right_change(direction)
-
-    def _bend(self, direction: Matrix) -> list[Matrix]:
-        return []
+        return complement(self.U, change[0])
 
     @cached_property
     def spectrum(self) -> tuple[Vector, Matrix]:
         """The eigenvalues and eigenvectors of W Wᵀ."""
-        _, s, Qt = np.linalg.svd(implicit_qr(self.factors[1])[2])
+        _, s, Qt = np.linalg.svd(ThinQR(self.factors[1]).R)
         return np.maximum(s, _LEAST_RATIO * (s[0] or 1.0)) ** 2, Qt.T
 
     def precondition(self, tangent_vector: Matrix) -> Matrix:
         """H ↦ H (WWᵀ / ‖WWᵀ‖)⁻¹. At unit norm it leaves the paper's trust radii valid."""
-        if not self.preconditioned:
-            return tangent_vector
         values, Q = self.spectrum
-        return product(product(tangent_vector, Q), (Q * (values[0] / values)).T)
+        scaled: Matrix = tangent_vector @ Q @ (Q * (values[0] / values)).T
+        return scaled
 
 
-def _inverse_share(
-    ridge: float, rows: Indices, columns: Indices, values: Vector, weights: Vector | None
-) -> tuple[Vector, Vector]:
-    assert weights is not None
-    return values, weights / (weights + ridge)
+@dataclass(frozen=True)
+class _ConfidenceLoss(Loss):
+    """h(U, W) for W = W_U. The sampling holds x̂ and ĉ, and `observed` holds x and C²."""
+
+    sampling: Sampling
+    observed: Sampling
+    ridge: float
+    constant: float
+
+    def at(self, factors: Factors) -> Squares:
+        return _ConfidenceSquares(_RowResidual(self.sampling, factors), factors, self)
+
+
+class _RowResidual(Residual):
+    """R_U. It spares the pass by columns, since W's gradient is zero."""
+
+    @cached_property
+    def by_rows(self) -> Side:
+        assert self.factors is not None
+        return self.sampling.multiply(self.factors, (self.factors[1], None))[0]
+
+
+@dataclass(frozen=True, eq=False)
+class _ConfidenceSquares(Squares):
+    loss: _ConfidenceLoss
+
+    @cached_property
+    def _gram(self) -> Matrix:
+        """λ² WWᵀ."""
+        W = self.factors[1]
+        return self.loss.ridge * (W.T @ W)
+
+    @property
+    def value(self) -> float:
+        # With every cell observed the terms cancel, and rounding must not leave less than zero.
+        constant = self.loss.constant
+        return max(super().value + float(self._gram.trace()) / 2 + constant, -EPSILON * constant)
+
+    @cached_property
+    def gradient(self) -> Sequence[Matrix]:
+        return [self.residual.by_rows.product + self.factors[0] @ self._gram]
+
+    def gradient_change(self, velocity: Factors) -> Sequence[Matrix]:
+        """Up to terms in the span of U, which the Hessian's projection removes."""
+        (sampled,) = self.loss.sampling.gradient_change(self.factors, velocity, (0,))
+        return [sampled + velocity[0] @ self._gram]
+
+    def line_gram(self, line: Line) -> Matrix:
+        return super().line_gram(line) + Frobenius(self.loss.ridge).line_gram(line)
+
+    @property
+    def relative_residual(self) -> float:
+        """R_U is the entries' own residual only if λ is zero."""
+        if not self.loss.ridge:
+            return super().relative_residual
+        observed = self.loss.observed
+        return float(np.sqrt(observed.squared_norm(self.factors))) / (observed.norm or 1.0)

@@ -1,98 +1,151 @@
-"""The completion cost in the form that `pymanopt.Problem` takes."""
+"""The completion cost, loss(X) + penalty(X) for X = parametrization(point), and its derivatives."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-import pymanopt
+import numpy as np
 
-from pymanopt_mc.errors import check_number, check_rank
-from pymanopt_mc.manifolds.base import FixedRank
-from pymanopt_mc.manifolds.column_space import ColumnSpace
-from pymanopt_mc.manifolds.points import RecentPoints, copied
-from pymanopt_mc.problems.eliminated import EliminatedFit
-from pymanopt_mc.problems.evaluation import Fit
-from pymanopt_mc.sampling.convert import as_observed
+from pymanopt_mc.caching import cached_property
+from pymanopt_mc.linalg.arrays import Factors, Matrix
+from pymanopt_mc.linalg.dense import ThinQR, joined, total_inner
+from pymanopt_mc.problems.evaluation import CostAtPoint
+from pymanopt_mc.problems.line import Line
+from pymanopt_mc.problems.losses import Loss, Misfit
+from pymanopt_mc.problems.parametrizations import Lift, Parametrization
+from pymanopt_mc.problems.penalties import Frobenius, Penalty
+from pymanopt_mc.sampling import Residual, Sampling
 
 
+@dataclass(frozen=True)
 class Objective:
-    """Cost, Riemannian gradient and Riemannian Hessian, which share their work at a point.
+    """A cost on a manifold, made of three parts that know nothing of each other."""
 
-    Attributes:
-        cost: For `pymanopt.Problem`'s `cost`.
-        gradient: For its `riemannian_gradient`.
-        hessian: For its `riemannian_hessian`.
-    """
+    parametrization: Parametrization
+    loss: Loss
+    penalty: Penalty | None = None
 
-    def __init__(self, fit: Fit) -> None:
-        self._fit, manifold = fit, fit.manifold
-        self._recent: RecentPoints[Fit] = RecentPoints()
-        count = manifold.num_values
+    @property
+    def ridge(self) -> float:
+        """The weight of ½ ‖X‖² in the penalty."""
+        return self.penalty.weight if isinstance(self.penalty, Frobenius) else 0.0
 
-        def whole(parts: tuple[Any, ...]) -> Any:
-            return parts[0] if count == 1 else parts
-
-        def cost(*point: Any) -> float:
-            return self._at(whole(point)).cost
-
-        def gradient(*point: Any) -> Any:
-            # A copy, since the caller may change it.
-            return 1.0 * self._at(whole(point)).gradient
-
-        def hessian(*arrays: Any) -> Any:
-            return self._at(whole(arrays[:count])).hessian(whole(arrays[count:]))
-
-        decorate = pymanopt.function.numpy(manifold)
-        self.cost, self.gradient, self.hessian = map(decorate, (cost, gradient, hessian))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._fit,)
-
-    def _at(self, point: Any) -> Fit:
-        self._fit.manifold._check_point(point)
-        return self._recent.get(point, self._fit.at)
-
-    def _hand_out(self, fit: Fit) -> Any:
-        """A copy of a fit's point, at which nothing will be computed again."""
-        self._recent.put(fit.point, fit)
-        return copied(fit.point)
+    def at(self, point: Any) -> "Evaluation":
+        """The cost at a point, which must not change afterwards."""
+        return Evaluation(self, point)
 
 
-def make_objective(manifold: Any, observations: Any, regularization: float = 0.0) -> Objective:
-    """Build the completion cost on one of this package's manifolds.
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation(CostAtPoint):
+    """An objective at a point. Each part is computed when it is first asked for, and only once."""
 
-    The cost is ½ Σ w (X − A)² over the observed entries, plus ½ ρ ‖X‖² over all cells, where ρ is
-    `regularization`. On `ColumnSpace`, the right factor is eliminated and `regularization` is
-    RTRMC's λ: the penalty is ½ λ² Σ X² over the unobserved cells.
+    objective: Objective
+    point: Any
 
-    Args:
-        manifold: The geometry.
-        observations: Observations, or anything that `as_observations` takes.
-        regularization: The penalty's weight.
-    """
-    sampling = as_observed(observations)._sampling
-    regularization = check_number("regularization", regularization)
-    if not isinstance(manifold, (FixedRank, ColumnSpace)):
-        raise TypeError(f"the manifold must be one of pymanopt_mc's five, not {manifold!r}")
-    shape = manifold._m, getattr(manifold, "_n", sampling.shape[1])
-    if shape != sampling.shape:
-        raise ValueError(f"{manifold!r} does not fit observations of shape {sampling.shape}")
-    check_rank(manifold._k, shape)
-    if isinstance(manifold, ColumnSpace):
-        return Objective(EliminatedFit.of(manifold, sampling, (), regularization))
-    return Objective(Fit(manifold, sampling, (), regularization))
+    def at(self, point: Any) -> Self:
+        return replace(self, point=point)
+
+    @property
+    def manifold(self) -> Any:
+        return self.objective.parametrization.manifold
+
+    @property
+    def sampling(self) -> Sampling:
+        """The loss's entries."""
+        return self.objective.loss.sampling
+
+    @cached_property
+    def lift(self) -> Lift:
+        """The parametrization here."""
+        return self.objective.parametrization.at(self.point)
+
+    @property
+    def factors(self) -> Factors:
+        """The pair (left, right)."""
+        return self.lift.factors
+
+    @cached_property
+    def misfit(self) -> Misfit:
+        """The loss here."""
+        return self.objective.loss.at(self.factors)
+
+    @property
+    def residual(self) -> Residual:
+        """E = w ∘ (X − A)."""
+        return self.misfit.residual
+
+    @property
+    def rank(self) -> int:
+        return int(self.factors[0].shape[1])
+
+    @cached_property
+    def relative_residual(self) -> float:
+        return self.misfit.relative_residual
+
+    @cached_property
+    def _penalty(self) -> tuple[float, Factors | None]:
+        penalty = self.objective.penalty
+        return (0.0, None) if penalty is None else penalty.evaluate(self.factors)
+
+    @cached_property
+    def cost(self) -> float:
+        return self.misfit.value + self._penalty[0]
+
+    @cached_property
+    def factor_gradient(self) -> Sequence[Matrix]:
+        """The Euclidean gradient in left, and in right unless that is eliminated."""
+        return _sum(self.misfit.gradient, self._penalty[1])
+
+    @cached_property
+    def gradient(self) -> Any:
+        return self.lift.gradient(self.factor_gradient)
+
+    def hessian(self, tangent_vector: Any) -> Any:
+        """The Riemannian Hessian times a tangent."""
+        velocity, penalty = self.lift.velocity(tangent_vector), self.objective.penalty
+        extra = None if penalty is None else penalty.gradient_change(self.factors, velocity)
+        change = _sum(self.misfit.gradient_change(velocity), extra)
+        return self.lift.hessian(self.factor_gradient, change, tangent_vector)
+
+    def precondition(self, tangent_vector: Any) -> Any:
+        return self.lift.precondition(tangent_vector)
+
+    @cached_property
+    def stationarity(self) -> float:
+        """A gradient norm that no scale or metric affects.
+
+        Its square estimates the share of the cost that a Gauss-Newton step would remove.
+        """
+        squares = 0.0
+        for gradient, other in zip(self.factor_gradient, self.factors[::-1], strict=False):
+            squares += float(np.sum((gradient @ np.linalg.pinv(ThinQR(other).R)) ** 2))
+        curvature = self.sampling.density + self.objective.ridge
+        return float(np.sqrt(squares / (2 * self.cost * curvature))) if squares else 0.0
+
+    def is_stationary(self, tolerance: float, change: float) -> bool:
+        # The measure takes work, and is hardly ever small after a step that gained much.
+        return change <= tolerance and self.stationarity <= tolerance
+
+    def linearization(self, direction: Any) -> tuple[float, float]:
+        """The cost's slope along a direction, and its curvature if X moved in a straight line."""
+        (left, right), (d_left, d_right) = self.factors, self.lift.velocity(direction)
+        slope = total_inner(self.factor_gradient, (d_left, d_right)[: len(self.factor_gradient)])
+        curvature = self.misfit.curvature(joined((d_left, right), (left, d_right)))
+        if (penalty := self.objective.penalty) is not None:
+            curvature += penalty.line_gram(Line([left, d_left], right, d_right))[1, 1]
+        return float(slope), curvature
+
+    def line_gram(self, direction: Any) -> Matrix | None:
+        """M such that the cost along the factors' line is ½ Σ M[p, q] t^(p+q) plus a constant.
+
+        It is None if that is no polynomial, or if the line strays from the retracted curve.
+        """
+        if not self.objective.parametrization.has_line:
+            return None
+        line, penalty = self.lift.line(direction), self.objective.penalty
+        gram = self.misfit.line_gram(line)
+        return gram if gram is None or penalty is None else gram + penalty.line_gram(line)
 
 
-class ObjectiveProblem(pymanopt.Problem):  # type: ignore[misc]
-    """A `pymanopt.Problem` that keeps its objective, and with it the line polynomial."""
-
-    def __init__(self, objective: Objective, preconditioner: Any = None) -> None:
-        self._objective = objective
-        super().__init__(
-            objective._fit.manifold,
-            objective.cost,
-            riemannian_gradient=objective.gradient,
-            riemannian_hessian=objective.hessian,
-            preconditioner=preconditioner or self._precondition,
-        )
-
-    def _precondition(self, point: Any, tangent_vector: Any) -> Any:
-        return self._objective._at(point).precondition(tangent_vector)
+def _sum(parts: Sequence[Matrix], extra: Factors | None) -> Sequence[Matrix]:
+    return parts if extra is None else [A + B for A, B in zip(parts, extra, strict=False)]

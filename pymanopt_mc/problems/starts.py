@@ -5,16 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.dense import factored_svd, joined, qr
+from pymanopt_mc.sampling import Indices, Residual, Sampling
 from pymanopt_mc.sampling.blocks import factorize
-from pymanopt_mc.linalg.compiler import LINE
-from pymanopt_mc.linalg.dense import factored_svd, qr
-from pymanopt_mc.sampling import Residual, Sampling
-from pymanopt_mc.sampling.seam import Indices
 
 # A start needs the leading subspace only roughly: later steps refine it for less.
 _POWER_STEPS = 3
-# Spare vectors speed up the power steps. More come free, up to a whole cache line.
-_LEAST_SPARE = 3
+# Spare vectors speed up the power steps. More come free, up to a whole cache line of numbers.
+_LEAST_SPARE, _LINE = 3, 8
 # Whole blocks cost about k / 4 steps. That is worth it up to this width, and at any width while
 # their multiply-adds stay below the second limit, a fraction of a second.
 _CHEAP_WIDTH, _CHEAP_WORK = 14, 5e8
@@ -27,7 +25,7 @@ def leading_components(
 ) -> tuple[Matrix, Vector, Matrix]:
     """Block power steps on D_r E D_c = U diag(s) Vᵀ + …, which return (D_r U, s, D_c V)."""
     by_row, by_column = (scale[:, None] for scale in scales)
-    width = min(-(-(count + _LEAST_SPARE) // LINE) * LINE, *residual.sampling.shape)
+    width = min(-(-(count + _LEAST_SPARE) // _LINE) * _LINE, *residual.sampling.shape)
     right = rng.standard_normal((len(by_column), width))
     for _ in range(_POWER_STEPS):
         left = qr(by_row * residual.times(by_column * right))[0]
@@ -71,11 +69,6 @@ def leading_correction(residual: Residual, count: int, rng: np.random.Generator)
     V *= (energies[1] / sizes(residual.sampling.counts[1]))[:, None]
     U = qr(_least_squares(residual, qr(V)[0], 0))[0]
     return U, _least_squares(residual, U, 1)
-
-
-def joined(first: Factors, second: Factors) -> Factors:
-    """The factors of the sum of two matrices."""
-    return np.hstack([first[0], second[0]]), np.hstack([first[1], second[1]])
 
 
 def starting_factors(

@@ -8,7 +8,6 @@ from geometries import dense
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mc as mc
-from pymanopt_mc.linalg import flat, padding, thin
 from pymanopt_mc.methods.complete import METHODS
 from pymanopt_mc.synthetic import low_rank
 
@@ -58,20 +57,6 @@ def test_weighted_noisy_data_reach_a_critical_point_of_the_plain_cost(fit, unit)
     U, V = (np.linalg.qr(factor)[0] for factor in result.factors)
     assert result.converged
     assert np.linalg.norm(U.T @ E) + np.linalg.norm(E @ V) < 1e-4 * np.linalg.norm(E)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("shape", [(1001, 7), (7, 1001), (1001, 12)])
-def test_the_thin_kernels_take_numpys_steps_however_short_the_other_side(
-    monkeypatch, method, shape
-):
-    rng = np.random.default_rng(0)
-    table = with_gaps(rng.normal(size=(shape[0], 6)) @ rng.normal(size=(6, shape[1])))
-    compiled = mc.complete(table, 4, method=method, max_iterations=3)
-    for module in flat, padding, thin:
-        monkeypatch.setattr(module, "LEAST_ROWS", 10**9)
-    expected = mc.complete(table, 4, method=method, max_iterations=3)
-    assert_allclose(compiled.to_dense(), expected.to_dense(), atol=1e-7)
 
 
 def test_an_entry_of_weight_zero_counts_for_nothing(fit):

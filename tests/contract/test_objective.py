@@ -20,7 +20,6 @@ from geometries import (
 from numpy.testing import assert_allclose
 
 import pymanopt_mc as mc
-from pymanopt_mc.problems.variants import SubspaceFit
 from pymanopt_mc.sampling.local import LocalSampling
 from pymanopt_mc.synthetic import low_rank
 
@@ -136,20 +135,6 @@ class TestSharedWork:
         assert again.converged
         assert instance.error(again) < 1e-10
         assert not problem.completion(problem.initial_point("random")).converged
-
-
-@pytest.mark.parametrize("metric", ["scaled", "canonical"])
-def test_scgrass_slopes_are_those_of_the_dense_cost(metric):
-    rng = np.random.default_rng(0)
-    A, seen = rng.standard_normal((9, 7)), rng.random((9, 7)) < 0.7
-    manifold = mc.ScaledBiGrassmann(9, 7, 3, metric=metric)
-    sampling = mc.as_observations(np.where(seen, A, np.nan))._sampling
-    U, S, V = point = manifold.random_point()
-    fit, E = SubspaceFit(manifold, sampling, point), seen * (U @ S @ V.T - A)
-    g, other = fit.gradient, manifold.random_tangent_vector(point)
-    for xi in g, fit.precondition(g), (g[0], other[1], g[2]), (g[0], g[1], other[2]), other:
-        velocity = xi[0] @ S @ V.T + U @ xi[1] @ V.T + U @ S @ xi[2].T
-        assert fit.slope(xi) == pytest.approx(np.vdot(E, velocity), rel=1e-12)
 
 
 def test_a_foreign_manifold_is_refused():

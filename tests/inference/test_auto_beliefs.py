@@ -5,14 +5,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymanopt_mc as mc
-from pymanopt_mc.sampling import blocks
 from pymanopt_mc.manifolds.tangent import Tangent
 from pymanopt_mc.methods.auto import beliefs as module
 from pymanopt_mc.methods.auto.beliefs import Beliefs
 from pymanopt_mc.methods.auto.growth import propose
 from pymanopt_mc.problems import starts
-from pymanopt_mc.problems.evaluation import line_polynomial
-from pymanopt_mc.sampling import Residual
+from pymanopt_mc.problems.line import line_polynomial
+from pymanopt_mc.sampling import Residual, blocks
 
 M, N, K = 14, 11, 4
 
@@ -60,6 +59,7 @@ def test_a_stage_minimises_the_expected_squared_residual_plus_the_priors(setting
 
     step = Tangent(rng.normal(size=G.shape) * (tau_G > 0), rng.normal(size=H.shape) * (tau_H > 0))
     polynomial = np.polynomial.Polynomial(line_polynomial(stage.line_gram(step)))
+    polynomial.coef[0] = stage.cost
     for t in 0, 0.3, -1.7:
         expected = dense_cost(G + t * step[0], H + t * step[1])
         assert stage.moved(step, t).cost == pytest.approx(expected)

@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_mc.diagnostics import check_retraction
-from pymanopt_mc.manifolds.points import copied, pin
-from pymanopt_mc.manifolds.shortcuts import has_shortcut
 
 
 @pytest.fixture(params=MODELS, ids=str)
@@ -102,35 +100,6 @@ def test_transport_is_linear_and_arrives_horizontal(regular):
     assert_horizontal(regular.model, y, carried)
     combined = manifold.transport(x, y, 2 * a - b)
     assert_allclose(flat(combined), flat(2 * carried - manifold.transport(x, y, b)), atol=1e-12)
-
-
-def test_a_shortcut_equals_the_operations_that_it_stands_for(regular):
-    manifold, x, a = regular.manifold, regular.point, regular.tangent()
-    y = manifold.retraction(x, 0.2 * a)
-    b, carried = manifold.projection(y, regular.ambient()), manifold.transport(x, y, a)
-    if has_shortcut(manifold, "_step"):
-        assert_allclose(flat(manifold._step(x, a, 0.2)), flat(y), atol=1e-11)
-    if has_shortcut(manifold, "_conjugate"):
-        found = manifold._conjugate(x, y, a, 0.7, b)
-        assert_allclose(flat(found), flat(0.7 * carried - b), atol=1e-11)
-    if has_shortcut(manifold, "_overlap"):
-        expected = regular.model.inner(y, carried, b)
-        assert manifold._overlap(x, y, a, b) == pytest.approx(expected, abs=1e-10)
-    if has_shortcut(manifold, "_gradient") and "canonical" not in str(manifold):
-        left, right = manifold._factors(x)
-        Z = regular.rng.standard_normal((len(left), len(right)))
-        G = Z @ right, Z.T @ left
-        expected = manifold.euclidean_to_riemannian_gradient(x, manifold._pull_back(x, G))
-        assert_allclose(flat(manifold._gradient(x, G)), flat(expected), atol=1e-11)
-
-
-def test_what_a_step_leaves_at_a_pinned_point_changes_no_transport(site):
-    manifold, x, a, b = site.manifold, pin(site.point), site.tangent(), site.tangent()
-    t = 0.2 * site.svd[1].min()
-    y = pin(manifold.retraction(x, t * a) if len(parts(a)) == 1 else manifold._step(x, a, t))
-    for vector in a, b, a:
-        expected = manifold.transport(copied(x), copied(y), vector)
-        assert site.distance(manifold.transport(x, y, vector), expected) < site.accuracy
 
 
 def test_transport_tends_to_the_identity(site):

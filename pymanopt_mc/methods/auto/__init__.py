@@ -1,5 +1,5 @@
 """The default method, which docs/auto.md explains."""
 
-from pymanopt_mc.methods.auto.schedule import auto
+from pymanopt_mc.methods.auto.schedule import AUTO
 
-__all__ = ["auto"]
+__all__ = ["AUTO"]

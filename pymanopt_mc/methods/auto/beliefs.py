@@ -4,25 +4,25 @@ Rows of G and H are normal with a variance τ for each component, and the noise 
 Offsets are the leading components, each with one side fixed at 1.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from pymanopt_mc.caching import cached_property
-from pymanopt_mc.sampling import blocks
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.dense import EPSILON, factored_svd, invertible
-from pymanopt_mc.linalg.flat import entrywise
-from pymanopt_mc.linalg.thin import cross, product
-from pymanopt_mc.manifolds.spaces import FactorPairs
+from pymanopt_mc.linalg.dense import EPSILON, factored_svd, invertible, joined
+from pymanopt_mc.manifolds.factored import FactorPairs
+from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.methods.auto.choices import line_effects
 from pymanopt_mc.methods.baselines import means_by_column
 from pymanopt_mc.model.posterior import Factor, Posterior, Prior, least_noise
-from pymanopt_mc.problems.ridge import Ridge, RidgeFit
-from pymanopt_mc.problems.starts import has_cheap_blocks, joined
-from pymanopt_mc.sampling import Sampling
-from pymanopt_mc.sampling.seam import Indices
+from pymanopt_mc.problems.losses import SquaredLoss
+from pymanopt_mc.problems.objective import Evaluation, Objective
+from pymanopt_mc.problems.parametrizations import Direct
+from pymanopt_mc.problems.penalties import Ridge
+from pymanopt_mc.problems.starts import has_cheap_blocks
+from pymanopt_mc.sampling import Indices, Sampling, blocks
 
 # With this many entries for each component, a row's Gram block is close to its diagonal.
 _THICK = 8
@@ -147,7 +147,7 @@ class Beliefs:
         other = self.factors[1 - axis]
         if self._has_blocks(axis):
             return self.sampling.gram_blocks(other, axis)
-        return self.sampling.sums_along(entrywise(other, other), axis)
+        return self.sampling.sums_along(other**2, axis)
 
     def _covariances(self, axis: int, gram: Matrix, ridge: Vector) -> tuple[Matrix, Matrix]:
         """The covariances of a factor's rows, and the same as their observed entries see them.
@@ -177,7 +177,7 @@ class Beliefs:
         Variational Bayes has η = 1, and prunes too much; here η is 1 less G's part of the leverage.
         """
         k, grams = self.factors[0].shape[1], [self._gram(0), self._gram(1)]
-        priors, covariances, ridges = [], [], []
+        priors, covariances, solvers, centres, fixed = [], [], [], [], []
         for axis, (F, tau) in enumerate(zip(self.factors, self.variances, strict=True)):
             mean = np.where(tau > 0, 0.0, 1.0)
             if axis and self.offsets:
@@ -188,19 +188,17 @@ class Beliefs:
         for axis, (prior, weights) in enumerate(zip(priors, doubts, strict=True)):
             weights *= 1 - self.leverage * len(weights) / sum(self.sampling.shape)
             pull, free = prior.ridge(self.noise), prior.variance > 0
-            solver = blocks.factorize(grams[axis], pull + blocks.diagonals(weights, k))
+            solvers.append(blocks.factorize(grams[axis], pull + blocks.diagonals(weights, k)))
             weights[:, blocks.diagonal_places(weights, k)] += pull * free
-            fixed = np.flatnonzero(~free).tolist()
-            ridges.append(Ridge(weights, prior.mean * free, fixed, solver.solve))
-        return Stage(
-            FactorPairs(),
-            self.sampling,
-            self.factors,
-            ridges=(ridges[0], ridges[1]),
-            beliefs=self,
-            priors=priors,
-            covariances=[own for own, _ in covariances],
+            fixed.append(np.flatnonzero(~free).tolist())
+            centres.append(prior.mean * free)
+        objective = Objective(
+            Direct(FactorPairs((fixed[0], fixed[1]))),
+            SquaredLoss(self.sampling),
+            Ridge(doubts, (centres[0], centres[1])),
         )
+        owns = [own for own, _ in covariances]
+        return Stage(objective, self.factors, self, priors, owns, solvers)
 
     @property
     def _tightening(self) -> float:
@@ -208,16 +206,21 @@ class Beliefs:
         return 1 - self.leverage**2
 
 
-@dataclass(eq=False, repr=False)
-class Stage(RidgeFit):
+@dataclass(frozen=True, eq=False, repr=False)
+class Stage(Evaluation):
     """The cost of one stage, with the beliefs that it came from."""
 
-    beliefs: Beliefs = field(kw_only=True)
-    priors: list[Prior] = field(kw_only=True)
-    covariances: list[Matrix] = field(kw_only=True)
+    beliefs: Beliefs
+    priors: list[Prior]
+    covariances: list[Matrix]
+    solvers: list[Any]
+
+    def precondition(self, tangent_vector: Parts) -> Tangent:
+        parts = zip(self.solvers, tangent_vector, strict=True)
+        return Tangent(*(solver.solve(part) for solver, part in parts))
 
     @property
-    def rank(self) -> int:  # type: ignore[override]
+    def rank(self) -> int:
         return self.beliefs.rank
 
     @cached_property
@@ -249,7 +252,7 @@ class Stage(RidgeFit):
         grams, moments = [], []
         for axis, (F, counts) in enumerate(zip(self.factors, self.sampling.counts, strict=True)):
             centred = (F if counts.all() else F[counts > 0]) - self.priors[axis].mean
-            grams.append(cross(centred, centred))
+            grams.append(centred.T @ centred)
             moments.append(grams[axis] + self._total_covariances[axis] / old._tightening)
         grams, free = [gram[o:, o:] for gram in grams], [moment[o:, o:] for moment in moments]
         # Collapse shows along the means' singular vectors; a trace of doubt keeps them regular.
@@ -261,7 +264,7 @@ class Stage(RidgeFit):
         def factor(axis: int) -> Matrix:
             mixer = np.eye(self.factors[axis].shape[1], o + len(s))
             mixer[o:, o:] = kept[axis] @ mixers[axis]
-            return product(self.factors[axis], mixer)
+            return self.factors[axis] @ mixer
 
         def variances(axis: int) -> Vector:
             offsets = moments[axis].diagonal()[:o] * (old.variances[axis][:o] > 0)

@@ -1,22 +1,22 @@
 """The order of work: stages of conjugate gradients, between which the beliefs and rank change."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymanopt_mc.errors import check_choice
+from pymanopt_mc.linalg.arrays import Factors, Vector
 from pymanopt_mc.methods.auto.beliefs import Beliefs, Stage, average_row
 from pymanopt_mc.methods.auto.choices import column_units, has_offsets
 from pymanopt_mc.methods.auto.doubts import doubts
 from pymanopt_mc.methods.auto.growth import propose
-from pymanopt_mc.methods.run import Outcome, Run
+from pymanopt_mc.methods.method import STAGED_ITERATIONS, Method, Outcome, Task
 from pymanopt_mc.methods.support import empty_lines
 from pymanopt_mc.model.posterior import least_noise
 from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
-from pymanopt_mc.optimizers.line_search import exact_search
-from pymanopt_mc.optimizers.secant import SecantSearch
-from pymanopt_mc.optimizers.stopping import StopReason
-from pymanopt_mc.sampling import Residual
+from pymanopt_mc.optimizers.monitor import Monitor, Snapshot
+from pymanopt_mc.optimizers.stopping import Convergence, StopReason
+from pymanopt_mc.sampling import Residual, Sampling
 
 # A stage ends when a step gains less than this share of its cost: the ridge is then out of date.
 _STEP_GAIN, _LEAST_STEPS, _MOST_STEPS = 0.01, 2, 20
@@ -43,6 +43,30 @@ _COSTLY_OFFSETS = 0.15
 _LEAST_COLUMNS = 20
 
 
+@dataclass(frozen=True)
+class Run:
+    """A task whose columns are divided by `units`, with its monitor."""
+
+    sampling: Sampling
+    units: Vector
+    standardized: bool
+    given: Factors | None
+    rules: Convergence
+    rng: np.random.Generator
+    monitor: Monitor
+
+    def snapshot(self, here: Stage) -> Snapshot:
+        """An iterate in the data's own units."""
+        return Snapshot(
+            lambda: (here.factors[0].copy(), here.factors[1] * self.units[:, None]),
+            here.rank,
+            here.relative_residual,
+            lambda: here.posterior(self.units),
+            average_row,
+            self.standardized,
+        )
+
+
 class _Stopped(Exception):
     """The run has met its tolerance or spent its budget."""
 
@@ -50,17 +74,17 @@ class _Stopped(Exception):
         self.outcome = stage, reason
 
 
-def _descend(run: Run, start: Stage, closing_in: bool) -> Stage:
-    """A few steps on one stage's cost. Only when closing in are they many and short."""
-    before, search = np.inf, SecantSearch() if closing_in else exact_search
-    for steps, (here, size) in enumerate(conjugate_gradients(start, search=search)):
-        run.record(here, size)
+def _descend(run: Run, start: Stage) -> Stage:
+    """A few steps on one stage's cost."""
+    before = np.inf
+    for steps, (here, size) in enumerate(conjugate_gradients(start)):
+        run.monitor.record(here, size, run.snapshot(here))
         if here.relative_residual <= run.rules.tolerance:
             # After a step, the caller revises the beliefs once more, for the noise and the rank.
             if steps:
                 break
             raise _Stopped(here, StopReason.RESIDUAL)
-        if reason := run.exhausted():
+        if reason := run.monitor.exhausted():
             raise _Stopped(here, reason)
         if steps >= _MOST_STEPS or (
             steps >= _LEAST_STEPS and here.cost > (1 - _STEP_GAIN) * before
@@ -72,9 +96,9 @@ def _descend(run: Run, start: Stage, closing_in: bool) -> Stage:
 
 def _settle(run: Run, beliefs: Beliefs, change: float, least: int = 1) -> Beliefs:
     """Run at least `least` stages, until one changes the beliefs little."""
-    noises, fall = [beliefs.noise], 1.0
+    noises = [beliefs.noise]
     while True:
-        end = _descend(run, beliefs.stage(), fall < _PLUNGE)
+        end = _descend(run, beliefs.stage())
         old, beliefs, arrived = beliefs, end.revised(), end.relative_residual <= run.rules.tolerance
         del end
         noises.append(beliefs.noise)
@@ -124,7 +148,7 @@ def _fit(
     run: Run, rank: int | None, offsets: int, flexible: bool = False
 ) -> tuple[Stage, StopReason]:
     cap = rank or min(run.sampling.shape)
-    beliefs = Beliefs.first(run.sampling, offsets, run.given_factors(), cap)
+    beliefs = Beliefs.first(run.sampling, offsets, run.given, cap)
     try:
         if beliefs.factors[0].size:
             beliefs = _settle(run, beliefs, _SETTLED)
@@ -144,16 +168,23 @@ def _count_offsets(run: Run, offsets: bool | str) -> int:
 
 
 def auto(
-    run: Run, rank: int | None, *, offsets: bool | str = "auto", standardize: bool | str = "auto"
+    task: Task,
+    monitor: Monitor,
+    rank: int | None,
+    *,
+    offsets: bool | str = "auto",
+    standardize: bool | str = "auto",
 ) -> Outcome:
     """Empirical Bayes, which finds the rank, the penalty, the offsets and the columns' units."""
     check_choice("offsets", offsets, ("auto", True, False))
     check_choice("standardize", standardize, ("auto", True, False))
-    units = column_units(run.sampling, standardize is True) if standardize else None
-    if units is not None:
-        run.sampling = run.sampling.transformed(lambda _, j, a, w: (a / units[j], w))
-        run.units, run.standardized = run.units * units, True
-    run.posterior, run.blank_row = Stage.posterior, average_row
+    own = column_units(task.sampling, standardize is True) if standardize else None
+    sampling, units = task.sampling, np.full(task.sampling.shape[1], task.unit)
+    if own is not None:
+        sampling, units = sampling.transformed(lambda _, j, a, w: (a / own[j], w)), units * own
+    initial = task.initial
+    given = None if isinstance(initial, str) else (initial[0], initial[1] / units[:, None])
+    run = Run(sampling, units, own is not None, given, task.rules, task.rng, monitor)
     count = _count_offsets(run, offsets)
     stage, reason = _fit(run, rank, count, offsets == "auto" and rank is None)
     costly = sum(run.sampling.shape[2 - count :]) > _COSTLY_OFFSETS * run.sampling.size
@@ -165,7 +196,10 @@ def auto(
             clearly_better = plain.beliefs.leverage < stage.beliefs.leverage
         stage, reason = (plain, outcome) if clearly_better else (stage, reason)
         reason = reason if outcome.converged else outcome
-    run.remarks += empty_lines(run.sampling, "the average of the others")
+    remarks = empty_lines(run.sampling, "the average of the others")
     if reason.converged:
-        run.remarks += doubts(stage.beliefs, rank, reason is StopReason.RESIDUAL)
-    return stage, reason
+        remarks += doubts(stage.beliefs, rank, reason is StopReason.RESIDUAL)
+    return Outcome(stage.posterior(units), reason, remarks, run.standardized)
+
+
+AUTO = Method(auto, needs_rank=False, rules=(), iterations=lambda _: STAGED_ITERATIONS)

@@ -1,0 +1,44 @@
+"""Ngo and Saad's two ways to the core S, once a step has moved U and V."""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from pymanopt_mc.linalg.arrays import Matrix, Vector
+from pymanopt_mc.manifolds.orthonormal import core_svd
+from pymanopt_mc.problems.objective import Evaluation
+
+# The core's normal equations are well conditioned, so a few passes reach this share of their
+# residual; what is left is second order in the cost.
+_TOLERANCE, _MOST_PASSES = 1e-6, 100
+# Data of lower rank make the exact core singular, and the scaled gradient infinite. Its singular
+# values are kept above this share of the residual, which costs the square of that share.
+_LEAST_CORE = 1e-3
+
+
+def relaxed_core(here: Evaluation, U: Matrix, carried: Matrix, V: Matrix, t: float) -> Evaluation:
+    """Eq. (5): the core of X − t ∇f in the new bases U and V, in which X's own is `carried`."""
+    change = U.T @ here.residual.times(V)
+    return here.at((U, (1 - t * here.objective.ridge) * carried - t * change, V))
+
+
+def exact_core(here: Evaluation, slack: float = 0.0) -> Evaluation:
+    """Eq. (6), by linear conjugate gradients: O(|Ω| k) a pass, at any rank.
+
+    They stop early once they could gain only about the share `slack` of the squared residual.
+    """
+    (U, S, V), sampling, ridge = here.point, here.sampling, here.objective.ridge
+
+    def normal(flat: Vector) -> Vector:
+        change = flat.reshape(S.shape)
+        (rows,) = sampling.multiply((U @ change, V), (V, None), data=0.0)
+        return np.ravel(U.T @ rows.product + ridge * change)
+
+    operator = LinearOperator((S.size, S.size), normal, dtype=np.float64)
+    (rows,) = sampling.multiply(here.factors, (V, None))
+    gradient = np.ravel(U.T @ rows.product + ridge * S)
+    enough = np.sqrt(slack * sampling.density * rows.squares.sum())
+    change = cg(operator, gradient, rtol=_TOLERANCE, atol=enough, maxiter=_MOST_PASSES)[0]
+    there = here.at((U, S - change.reshape(S.shape), V))
+    L, s, W = core_svd(there.point[1])
+    least = _LEAST_CORE * np.sqrt(there.residual.squared_norm / sampling.density)
+    return there if s[-1] >= least else here.at((U, (L * np.maximum(s, least)) @ W.T, V))

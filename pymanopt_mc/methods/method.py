@@ -1,0 +1,125 @@
+"""What a method is, what it is given, and what it returns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from pymanopt_mc.linalg.arrays import Factors
+from pymanopt_mc.methods.support import empty_lines, too_few_entries
+from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.optimizers.monitor import Snapshot
+from pymanopt_mc.optimizers.stopping import Convergence, StopReason
+from pymanopt_mc.problems.objective import Evaluation
+from pymanopt_mc.problems.starts import starting_factors
+from pymanopt_mc.sampling import ObservedData, Sampling, Transposed
+from pymanopt_mc.sampling.convert import as_observed
+
+# The default budget of a method, and of one that has many stages or starts.
+ITERATIONS, STAGED_ITERATIONS = 1000, 10_000
+# The reciprocal of a smaller scale would overflow.
+_LEAST_SCALE = 1e-300
+# The line polynomial holds high powers of the weights, which must stay within range.
+_MOST_WEIGHT = 1e20
+
+
+class Outcome(NamedTuple):
+    """A finished fit.
+
+    Attributes:
+        remarks: What the user must be warned of about the data.
+        standardized: Whether each column was fitted in units of its own.
+    """
+
+    posterior: Posterior
+    reason: StopReason
+    remarks: Sequence[str] = ()
+    standardized: bool = False
+
+
+@dataclass(frozen=True)
+class Method:
+    """All that `complete` needs to know of a method.
+
+    Attributes:
+        fit: Takes a Task, a Monitor and the rank. Its keyword-only parameters are the options.
+        needs_rank: Whether the user must give the rank, which then decides the memory.
+        rules: The fields of `Convergence`, beyond the tolerance, that are options too.
+        iterations: From the options to the default of `max_iterations`.
+        prepare: From the `data` argument and the options to observations and the options of `fit`.
+    """
+
+    fit: Callable[..., Outcome]
+    needs_rank: bool = True
+    rules: Sequence[str] = ("stagnation",)
+    iterations: Callable[[Mapping[str, Any]], int] = lambda _: ITERATIONS
+    prepare: Callable[[Any, dict[str, Any]], tuple[ObservedData, dict[str, Any]]] = (
+        lambda data, options: (as_observed(data), options)
+    )
+
+
+@dataclass(frozen=True)
+class Task:
+    """What stays fixed during one call of `complete`.
+
+    Attributes:
+        data: The training entries, with their labels.
+        sampling: The same, divided by `unit`.
+        unit: The entries' RMS, or 1 under a loss that has a scale of its own.
+        initial: The name of a start, or factors in the data's own units.
+    """
+
+    data: ObservedData
+    sampling: Sampling
+    unit: float
+    initial: str | Factors
+    rules: Convergence
+    rng: np.random.Generator
+
+    @classmethod
+    def of(
+        cls,
+        data: ObservedData,
+        initial: str | Factors,
+        rules: Convergence,
+        rng: np.random.Generator,
+    ) -> Self:
+        """Bring the data to an RMS of 1."""
+        # The largest value comes first, since squares of the raw ones may overflow.
+        largest = max(data._sampling.extremes()[0] or 1.0, _LEAST_SCALE)
+        bounded = data._sampling.scaled(1 / largest)
+        if not 1 / _MOST_WEIGHT <= (weight := bounded.total_weight / bounded.size) <= _MOST_WEIGHT:
+            raise ValueError(
+                f"the weights have a mean of {weight:g}, too extreme to compute with; "
+                "multiply them by a constant that brings it nearer to 1"
+            )
+        rms = bounded.norm / np.sqrt(bounded.total_weight) or 1.0
+        sampling = bounded.scaled(1 / rms)
+        sampling.norm = float(bounded.norm / rms)  # spares a pass
+        return cls(data, sampling, float(largest * rms), initial, rules, rng)
+
+    @property
+    def scaled_initial(self) -> str | Factors:
+        """`initial`, in the units of `sampling`."""
+        initial = self.initial
+        return initial if isinstance(initial, str) else (initial[0], initial[1] / self.unit)
+
+    def start(self, rank: int) -> Factors:
+        """The starting factors at a rank."""
+        return starting_factors(self.sampling, rank, self.scaled_initial, self.rng)
+
+    def snapshot(self, here: Evaluation) -> Snapshot:
+        """An iterate of a cost on `sampling`, or on its transpose."""
+        left, right = here.factors[::-1] if isinstance(here.sampling, Transposed) else here.factors
+        return Snapshot(
+            lambda: (left.copy(), right * self.unit),
+            here.rank,
+            here.relative_residual,
+            lambda: Posterior.around(self.sampling, (left, right), self.unit),
+        )
+
+    def outcome(self, here: Evaluation, reason: StopReason) -> Outcome:
+        """The result of a fit of fixed rank that ended at this iterate."""
+        remarks = empty_lines(self.sampling, "zeros") + too_few_entries(self.sampling, here.rank)
+        return Outcome(self.snapshot(here).model(), reason, remarks)

@@ -1,0 +1,76 @@
+"""The method of Ngo and Saad (2012): an exact step in U and V, then a new core."""
+
+from functools import partial
+
+import numpy as np
+
+from pymanopt_mc.errors import check_choice
+from pymanopt_mc.linalg.dense import polar
+from pymanopt_mc.manifolds.bi_grassmann import ScaledBiGrassmann
+from pymanopt_mc.manifolds.orthonormal import core_inverse
+from pymanopt_mc.manifolds.tangent import Parts, Tangent
+from pymanopt_mc.methods.cores import exact_core, relaxed_core
+from pymanopt_mc.methods.descent import descend, start
+from pymanopt_mc.methods.method import Method, Outcome, Task
+from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients, named_rule
+from pymanopt_mc.optimizers.line_search import exact_search
+from pymanopt_mc.optimizers.monitor import Monitor
+from pymanopt_mc.problems.objective import Evaluation
+
+# The relaxed core is never exact, so its first need only be within this share of the cost. The
+# spectral start ends in least squares, and mostly is.
+_CORE_SLACK = 0.01
+# The relaxed core has failed if its step gains less than this share of what (6) would add.
+_POOR_GAIN = 0.01
+
+
+def _hold_core(_: Parts, tangent_vector: Parts) -> Tangent:
+    xi_U, xi_S, xi_V = tangent_vector
+    return Tangent(xi_U, np.zeros_like(xi_S), xi_V)
+
+
+def _move(here: Evaluation, direction: Parts, t: float, *, exact: bool) -> Evaluation:
+    """Line 4 of Algorithm 4. As the paper advises, (6) steps in where (5) gains too little."""
+    (U, S, V), (xi_U, _, xi_V) = here.point, direction
+    (U_new, Q_U), (V_new, Q_V) = polar(U + t * xi_U), polar(V + t * xi_V)
+    # U + t ξ_U = U_new Q_U and Uᵀξ_U = 0, so U_newᵀ U = Q_U⁻¹; and likewise for V.
+    carried = core_inverse(Q_U) @ S @ core_inverse(Q_V)
+    if exact:
+        return exact_core(here.at((U_new, carried, V_new)))
+    there = relaxed_core(here, U_new, carried, V_new, t)
+    G_S = there.gradient[1]
+    forgone = np.vdot(G_S, G_S) / (2 * (here.sampling.density + here.objective.ridge))
+    if here.cost - there.cost > _POOR_GAIN * forgone:
+        return there
+    # A fresh evaluation at that point frees the rejected one's arrays.
+    there = here.at(there.point)
+    return exact_core(there)
+
+
+def scgrass(
+    task: Task,
+    monitor: Monitor,
+    rank: int,
+    *,
+    beta_rule: str = "PolakRibiere",
+    metric: str = "scaled",
+    core: str | None = None,
+    regularization: float = 0.0,
+) -> Outcome:
+    """Algorithms 3 and 4."""
+    manifold = ScaledBiGrassmann(*task.sampling.shape, rank, metric=metric)
+    # The relaxed core reuses the step length, which has the right units in the scaled metric only.
+    cores = ("relaxed", "exact") if metric == "scaled" else ("exact",)
+    core = cores[0] if core is None else core
+    check_choice(f"core, in the {metric} metric,", core, cores)
+    rule, exact = named_rule(beta_rule), core == "exact"
+    steps = conjugate_gradients(
+        exact_core(start(task, manifold, regularization), 0.0 if exact else _CORE_SLACK),
+        rule,
+        partial(exact_search, move=partial(_move, exact=exact)),
+        precondition=_hold_core,
+    )
+    return descend(task, monitor, steps)
+
+
+SCGRASS = Method(scgrass)

@@ -1,0 +1,115 @@
+"""The parts of a cost that do not come from the entries."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.dense import factored_svd, invertible, total_inner
+from pymanopt_mc.problems.line import Line
+from pymanopt_mc.sampling import blocks
+
+
+class Penalty(ABC):
+    """A function of the pair (left, right)."""
+
+    @abstractmethod
+    def evaluate(self, factors: Factors) -> tuple[float, Factors]:
+        """The value, and the gradient in (left, right)."""
+
+    @abstractmethod
+    def gradient_change(self, factors: Factors, velocity: Factors) -> Factors:
+        """The derivative of that gradient."""
+
+    @abstractmethod
+    def line_gram(self, line: Line) -> Matrix:
+        """M such that the penalty along the line is ½ Σ M[p, q] t^(p+q), up to a constant."""
+
+
+@dataclass(frozen=True)
+class Frobenius(Penalty):
+    """½ ρ ‖X‖², over all cells. It needs only the factors' Gram matrices."""
+
+    weight: float
+
+    def evaluate(self, factors: Factors) -> tuple[float, Factors]:
+        (left, right), rho = factors, self.weight
+        A, B = left.T @ left, right.T @ right
+        return rho * float(np.vdot(A, B)) / 2, (left @ (rho * B), right @ (rho * A))
+
+    def gradient_change(self, factors: Factors, velocity: Factors) -> Factors:
+        def change(own: int) -> Matrix:
+            other, rho = factors[1 - own], self.weight
+            C = rho * (other.T @ velocity[1 - own])
+            return velocity[own] @ (rho * (other.T @ other)) + factors[own] @ (C + C.T)
+
+        return change(0), change(1)
+
+    def line_gram(self, line: Line) -> Matrix:
+        count = len(line.lefts)
+        L, R = ([[a.T @ b for b in side] for a in side] for side in (line.lefts, line[1:]))
+        gram = np.zeros((count + 1, count + 1))
+        for p, p_, q, q_ in np.ndindex(count, count, 2, 2):
+            gram[p + q, p_ + q_] += np.vdot(L[p][p_], R[q][q_])
+        return self.weight * gram
+
+
+@dataclass(frozen=True)
+class Barrier(Frobenius):
+    """Adds μ² ‖X⁺‖², which keeps the rank from dropping: Vandereycken's Section 4.
+
+    As in the paper, the step is sought without that term, and only then judged with it.
+    """
+
+    mu: float
+
+    def evaluate(self, factors: Factors) -> tuple[float, Factors]:
+        value, (G_left, G_right) = super().evaluate(factors)
+        (left, right), (U, s, V) = factors, factored_svd(*factors)
+        s = invertible(s)
+        slopes = -2 * self.mu**2 / s**3
+        gradient = G_left + U * slopes @ (V.T @ right), G_right + V * slopes @ (U.T @ left)
+        return value + self.mu**2 * float(np.sum(s**-2)), gradient
+
+    def gradient_change(self, factors: Factors, velocity: Factors) -> Factors:
+        raise NotImplementedError("the barrier has no Hessian")
+
+
+@dataclass(frozen=True)
+class Ridge(Penalty):
+    """½ Σ_i (F[i] − c_i)ᵀ Λ_i (F[i] − c_i), for each factor F of a pair.
+
+    Attributes:
+        weights: For each factor, the blocks Λ_i, as `sampling.blocks` stores them.
+        centres: For each factor, one row c or a row c_i for each of its own.
+    """
+
+    weights: Factors
+    centres: tuple[Vector | Matrix, Vector | Matrix]
+
+    def _distances(self, factors: Factors) -> list[Matrix]:
+        return [F - c if c.any() else F for F, c in zip(factors, self.centres, strict=True)]
+
+    def _times(self, left: Matrix, right: Matrix) -> Factors:
+        return blocks.apply(self.weights[0], left), blocks.apply(self.weights[1], right)
+
+    def evaluate(self, factors: Factors) -> tuple[float, Factors]:
+        distances = self._distances(factors)
+        gradient = self._times(*distances)
+        return float(total_inner(gradient, distances)) / 2, gradient
+
+    def gradient_change(self, factors: Factors, velocity: Factors) -> Factors:
+        return self._times(*velocity)
+
+    def line_gram(self, line: Line) -> Matrix:
+        (left, d_left), right, d_right = line
+        change, gram = self._times(d_left, d_right), np.zeros((3, 3))
+        gram[0, 1] = gram[1, 0] = total_inner(change, self._distances((left, right)))
+        gram[1, 1] = total_inner(change, (d_left, d_right))
+        return gram
+
+
+def frobenius(weight: float) -> Frobenius | None:
+    """½ weight ‖X‖², or no penalty at all for a weight of zero."""
+    return Frobenius(weight) if weight else None
