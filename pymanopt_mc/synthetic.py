@@ -9,9 +9,8 @@ from pymanopt_mc.errors import check_count, check_memory, check_number, check_ra
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import factored_distance, qr
 from pymanopt_mc.randomness import RandomState, generator
-from pymanopt_mc.sampling import Observations
+from pymanopt_mc.sampling import Indices, Observations
 from pymanopt_mc.sampling.local import Pattern
-from pymanopt_mc.sampling.seam import Indices
 from pymanopt_mc.sampling.validation import as_shape
 
 __all__ = ["Instance", "low_rank"]

@@ -6,10 +6,9 @@ import numpy as np
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import DataWarning, counted, warn
-from pymanopt_mc.sampling import ObservedData
+from pymanopt_mc.sampling import Indices, ObservedData
 from pymanopt_mc.sampling.frames import is_frame, labels_of, to_pandas
 from pymanopt_mc.sampling.labels import Labels, Lookup, label_array
-from pymanopt_mc.sampling.seam import Indices
 from pymanopt_mc.sampling.validation import as_positions
 
 

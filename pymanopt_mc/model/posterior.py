@@ -6,11 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymanopt_mc.errors import check_memory
-from pymanopt_mc.sampling import blocks
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import EPSILON, balance
-from pymanopt_mc.sampling import Residual, Sampling
-from pymanopt_mc.sampling.seam import Indices
+from pymanopt_mc.sampling import Indices, Residual, Sampling, blocks
 
 # The precision of a component that is fixed: it swamps any data, and its square is finite.
 _FIXED = 1e150

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymanopt_mc.sampling.seam import Indices
+from pymanopt_mc.sampling.interface import Indices
 
 Labels = NDArray[Any] | None
 

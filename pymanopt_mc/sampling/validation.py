@@ -16,8 +16,8 @@ from pymanopt_mc.errors import (
 )
 from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.sampling.compressed import Compressed
+from pymanopt_mc.sampling.interface import Indices
 from pymanopt_mc.sampling.labels import Labels, name_of
-from pymanopt_mc.sampling.seam import Indices
 
 DUPLICATE_RULES = ("error", "mean", "last")
 # The least that a fit keeps for a row or a column, empty or not: a few padded factors.
