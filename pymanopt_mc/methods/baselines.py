@@ -4,19 +4,12 @@ import numpy as np
 
 from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.model.completion import Completion
-from pymanopt_mc.model.posterior import Factor, Posterior, Prior
+from pymanopt_mc.model.factor import Factor, Offsets, Prior
+from pymanopt_mc.model.likelihood import Likelihood
+from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.optimizers.stopping import StopReason
-from pymanopt_mc.sampling import ObservedData, Residual, Sampling
-
-
-def means_by_column(sampling: Sampling) -> tuple[Vector, float]:
-    """Each column's weighted mean, and the overall one, which an empty column gets."""
-    ones = np.ones((sampling.shape[0], 1))
-    sums = -Residual(sampling, None).transposed_times(ones)[:, 0]
-    weights = sampling.sums_along(ones, 1)[:, 0]
-    overall = float(sums.sum() / weights.sum())
-    means = np.full(len(sums), overall)
-    return np.divide(sums, weights, out=means, where=weights > 0), overall
+from pymanopt_mc.sampling import ObservedData
+from pymanopt_mc.sampling.moments import means_by_column
 
 
 def column_means(data: ObservedData) -> Completion:
@@ -28,7 +21,7 @@ def column_means(data: ObservedData) -> Completion:
 
     rows, columns = certain(np.ones(data.shape[0] + 1)), certain(np.append(means, overall))
     ones = np.ones(len(means) + 1)
-    posterior = Posterior(rows, columns, ones, ones, 0.0, 1.0, offsets=1)
+    posterior = Posterior(rows, columns, ones, Likelihood(0.0, 1.0, ones), Offsets(columns=True))
     history = {"iteration": np.zeros(1, np.int64)}
     labels = data.row_labels, data.column_labels
     return Completion(posterior, "column means", StopReason.GRADIENT, history, False, *labels)

@@ -8,15 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymanopt_mc.caching import cached_property
-from pymanopt_mc.errors import DataWarning, check_choice, check_count, check_memory, counted, warn
+from pymanopt_mc.errors import DataWarning, check_count, check_memory, counted, warn
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import factored_svd
 from pymanopt_mc.model import file
 from pymanopt_mc.model.axes import Axis, align, check_wide, warn_of_unknown
+from pymanopt_mc.model.contradiction import warn_of_other_rows
+from pymanopt_mc.model.fold_in import fold_in
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.optimizers.monitor import History
 from pymanopt_mc.optimizers.stopping import StopReason
-from pymanopt_mc.sampling import Observations, ObservedData, Sampling
+from pymanopt_mc.sampling import Observations, Sampling
 from pymanopt_mc.sampling.convert import as_observed, possibly_empty
 from pymanopt_mc.sampling.frames import is_sparse, same_type
 from pymanopt_mc.sampling.labels import Labels, as_labels, same_labels
@@ -56,25 +58,33 @@ class Completion:
     @property
     def shape(self) -> tuple[int, int]:
         """The matrix's shape."""
-        return len(self._posterior.rows.mean) - 1, len(self._posterior.columns.mean) - 1
+        return self._posterior.shape
 
     @property
     def rank(self) -> int:
         """The number of components, not counting offsets."""
-        return int(self._posterior.rows.mean.shape[1]) - self._posterior.offsets
+        return int(self._posterior.rows.mean.shape[1]) - self._posterior.offsets.width
 
     @property
     def offsets(self) -> bool:
         """Whether the model has offsets."""
-        return self._posterior.offsets > 0
+        return self._posterior.offsets.columns
 
     @property
     def noise(self) -> float:
         """The noise's estimated standard deviation; if `standardized`, relative to a column's."""
         posterior = self._posterior
-        variance = posterior.noise_variance * posterior.column_noise[-1]
-        deviation = np.sqrt(variance / posterior.mean_weight)
+        deviation = np.sqrt(posterior.likelihood.noise(np.array([-1]), np.array([-1]))[0])
         return float(deviation if self.standardized else deviation * posterior.units[-1])
+
+    @property
+    def outliers(self) -> Observations | None:
+        """The cells that the fit left out as gross errors, with their given values, or None."""
+        i, j, values = self._posterior.outliers
+        if not len(i):
+            return None
+        rows, columns = self.row_labels, self.column_labels
+        return Observations(i, j, values, self.shape, row_labels=rows, column_labels=columns)
 
     @property
     def converged(self) -> bool:
@@ -149,6 +159,7 @@ class Completion:
         known = possibly_empty(data)
         i, j = align(self._axes, known)
         warn_of_unknown(self._axes, i, j)
+        warn_of_other_rows(self._posterior, known, i, j)
         left, right = self._posterior.factors(i, j)
         table = left @ right.T
         table[known.rows, known.columns] = known.values
@@ -166,7 +177,7 @@ class Completion:
         if unknown := int(np.count_nonzero(columns < 0)):
             warn(f"left out {counted(unknown, 'column')} that the model does not know", DataWarning)
             new = new._in_columns(columns >= 0)
-        posterior = self._posterior.fold_in(new._sampling, columns)
+        posterior = fold_in(self._posterior, new._sampling, columns)
         return replace(self, _posterior=posterior, row_labels=new.row_labels)
 
     def top(self, row: Any, n: int = 10, *, exclude: Any = None) -> tuple[NDArray[Any], Vector]:
@@ -232,15 +243,3 @@ def root_mean_square(sampling: Sampling, factors: Factors) -> float:
     size = max(sampling.extremes()[0], float(np.abs(factors[1]).max(initial=0.0))) or 1.0
     squares = sampling.scaled(1 / size).squared_norm((factors[0], factors[1] / size))
     return size * float(np.sqrt(squares / sampling.total_weight))
-
-
-def read_initial(initial: Any, data: ObservedData) -> str | Factors:
-    """Check the name of a start, or give a Completion's factors the data's rows and columns."""
-    if isinstance(initial, Completion):
-        return initial._posterior.factors(*align(initial._axes, data))
-    if not isinstance(initial, str):
-        raise ValueError(
-            f"initial must be 'spectral', 'random' or a Completion, not a {type(initial).__name__}"
-        )
-    check_choice("initial", initial, ("spectral", "random"))
-    return initial

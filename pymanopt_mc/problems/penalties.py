@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.dense import factored_svd, invertible, total_inner
+from pymanopt_mc.linalg.arrays import Factors, Matrix
+from pymanopt_mc.linalg.dense import factored_svd, invertible
 from pymanopt_mc.problems.line import Line
-from pymanopt_mc.sampling import blocks
 
 
 class Penalty(ABC):
@@ -74,40 +73,6 @@ class Barrier(Frobenius):
 
     def gradient_change(self, factors: Factors, velocity: Factors) -> Factors:
         raise NotImplementedError("the barrier has no Hessian")
-
-
-@dataclass(frozen=True)
-class Ridge(Penalty):
-    """½ Σ_i (F[i] − c_i)ᵀ Λ_i (F[i] − c_i), for each factor F of a pair.
-
-    Attributes:
-        weights: For each factor, the blocks Λ_i, as `sampling.blocks` stores them.
-        centres: For each factor, one row c or a row c_i for each of its own.
-    """
-
-    weights: Factors
-    centres: tuple[Vector | Matrix, Vector | Matrix]
-
-    def _distances(self, factors: Factors) -> list[Matrix]:
-        return [F - c if c.any() else F for F, c in zip(factors, self.centres, strict=True)]
-
-    def _times(self, left: Matrix, right: Matrix) -> Factors:
-        return blocks.apply(self.weights[0], left), blocks.apply(self.weights[1], right)
-
-    def evaluate(self, factors: Factors) -> tuple[float, Factors]:
-        distances = self._distances(factors)
-        gradient = self._times(*distances)
-        return float(total_inner(gradient, distances)) / 2, gradient
-
-    def gradient_change(self, factors: Factors, velocity: Factors) -> Factors:
-        return self._times(*velocity)
-
-    def line_gram(self, line: Line) -> Matrix:
-        (left, d_left), right, d_right = line
-        change, gram = self._times(d_left, d_right), np.zeros((3, 3))
-        gram[0, 1] = gram[1, 0] = total_inner(change, self._distances((left, right)))
-        gram[1, 1] = total_inner(change, (d_left, d_right))
-        return gram
 
 
 def frobenius(weight: float) -> Frobenius | None:

@@ -77,7 +77,8 @@ class PlainPasses:
         E = w * r
         if self._dense:
             return self._times(E, other), np.einsum("ij,ij->i", E, r)
-        return self._times(E, other), np.bincount(self._cells[0], E * r, self._shape[0])
+        squares = np.bincount(self._cells[0], E * r, self._shape[0])
+        return self._times(E, other), np.asarray(squares, np.float64)
 
     def _line(self, lefts: Sequence[Matrix], right: Matrix, step: Matrix, scale: float) -> Any:
         """The terms in t of (Σ tᵖ lefts[p])(right + t step)ᵀ − scale A, one by one."""

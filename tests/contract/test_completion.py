@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mc as mc
 from pymanopt_mc import synthetic
-from pymanopt_mc.sampling.blocks import unpack
 from pymanopt_mc.methods.baselines import column_means
+from pymanopt_mc.sampling.blocks import unpack
 
 pytestmark = pytest.mark.filterwarnings("error::pymanopt_mc.DataWarning")
 
@@ -123,7 +123,7 @@ def test_std_is_that_of_a_product_of_independent_gaussians_plus_noise(plain, ful
     )
     unit = posterior.units[0]
     variance = np.einsum("iab,jab->ij", first, second) * unit**2 - completion.to_dense() ** 2
-    variance += completion.noise**2 * posterior.column_noise[:-1]
+    variance += completion.noise**2 * posterior.likelihood.column_noise[:-1]
     assert_allclose(completion.predict(*GRID, return_std=True)[1], np.sqrt(variance), rtol=1e-9)
 
 
@@ -195,13 +195,13 @@ def test_fold_in_is_a_ridge_regression_on_the_uncertain_columns(plain, weighted)
     )
     H, unit = posterior.columns.mean[columns], posterior.units[0]
     doubt = np.tensordot(weights, unpack(posterior.columns.covariance[columns], RANK), 1)
-    ridge = np.diag(posterior.noise_variance / posterior.rows.prior.variance)
+    ridge = np.diag(posterior.likelihood.variance / posterior.rows.prior.variance)
     precision = H.T * weights @ H + doubt + ridge
     folded = plain.fold_in(new)
     row = np.linalg.solve(precision, H.T @ (weights * new.values / unit))
     assert_allclose(folded.factors[0], [row, np.zeros(RANK)])
     covariance = unpack(folded._posterior.rows.covariance, RANK)[0]
-    assert_allclose(covariance, posterior.noise_variance * np.linalg.inv(precision))
+    assert_allclose(covariance, posterior.likelihood.variance * np.linalg.inv(precision))
     assert_array_equal(folded.factors[1], plain.factors[1])
 
 

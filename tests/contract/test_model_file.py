@@ -125,13 +125,16 @@ def test_the_layout_is_the_documented_one(model, path):
     header, arrays = parts_of(model, path)
     assert header == {
         "format": "pymanopt_mc model",
-        "version": 1,
+        "version": 2,
         "method": "a-r3mc",
         "stop_reason": model.stop_reason.value,
         "standardized": False,
         "noise_variance": pytest.approx((model.noise / arrays["units"][0]) ** 2),
         "mean_weight": 1.0,
         "offsets": 0,
+        "robust": False,
+        "plausible_error": 0.0,
+        "least_variance": 0.0,
         "row_labels": ["a", "b", "c"],
     }
     shapes = {name: array.shape for name, array in arrays.items() if "history" not in name}
@@ -140,6 +143,7 @@ def test_the_layout_is_the_documented_one(model, path):
         **dict.fromkeys(["column_mean", "column_covariance"], (5, 1)),
         **dict.fromkeys(["row_prior", "column_prior"], (2, 1)),
         **dict.fromkeys(["units", "column_noise"], (5,)),
+        **dict.fromkeys(["outlier_rows", "outlier_columns", "outlier_values"], (0,)),
         "column_labels": (4,),
     }
     matrix = arrays["row_mean"] @ arrays["column_mean"].T * arrays["units"]
@@ -196,8 +200,8 @@ def test_a_foreign_file_is_refused(path, write):
 
 
 def test_a_newer_file_asks_for_a_newer_release(model, path):
-    write_parts(path, parts_of(model, path)[0] | {"version": 2}, {})
-    with pytest.raises(ValueError, match=r"version 2.* needs a newer pymanopt-mc"):
+    write_parts(path, parts_of(model, path)[0] | {"version": 3}, {})
+    with pytest.raises(ValueError, match=r"version 3.* needs a newer pymanopt-mc"):
         mc.load(path)
 
 

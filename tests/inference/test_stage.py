@@ -5,10 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymanopt_mc as mc
+from pymanopt_mc.inference import variational
+from pymanopt_mc.inference.growth import propose
+from pymanopt_mc.inference.stage import Stage
+from pymanopt_mc.inference.variational import VariationalState
 from pymanopt_mc.manifolds.tangent import Tangent
-from pymanopt_mc.methods.auto import beliefs as module
-from pymanopt_mc.methods.auto.beliefs import Beliefs
-from pymanopt_mc.methods.auto.growth import propose
+from pymanopt_mc.model import tuning
+from pymanopt_mc.model.factor import Offsets
+from pymanopt_mc.model.likelihood import Weighted
 from pymanopt_mc.problems import starts
 from pymanopt_mc.problems.line import line_polynomial
 from pymanopt_mc.sampling import Residual, blocks
@@ -19,15 +23,17 @@ M, N, K = 14, 11, 4
 @pytest.fixture(params=["blocks", "diagonals"])
 def setting(request, monkeypatch):
     whole = request.param == "blocks"
-    monkeypatch.setattr(module, "_THICK", 100 * whole)
-    monkeypatch.setattr(module, "_ROUNDS", 0)
+    monkeypatch.setattr(tuning, "THICK", 100 * whole)
+    monkeypatch.setattr(variational, "_ROUNDS", 0)
     rng = np.random.default_rng(0)
     A, W = 2 + rng.normal(size=(M, N)), rng.uniform(0.5, 2, (M, N)) * (rng.random((M, N)) < 0.7)
     i, j = np.nonzero(W)
     sampling = mc.Observations(i, j, A[i, j], weights=W[i, j])._sampling
     components = rng.normal(size=(M, 2)), rng.normal(size=(N, 2))
-    beliefs = Beliefs.first(sampling, 2, None, 2).with_components(components)
-    return A, W, beliefs, whole, rng
+    state = VariationalState.first(
+        Weighted(sampling), Offsets(True, True), None, 2
+    ).with_components(components)
+    return A, W, state, whole, rng
 
 
 def dense_covariances(W, other, tau, noise, whole):
@@ -42,11 +48,11 @@ def dense_covariances(W, other, tau, noise, whole):
 
 
 def test_a_stage_minimises_the_expected_squared_residual_plus_the_priors(setting):
-    A, W, beliefs, whole, rng = setting
-    (G, H), (tau_G, tau_H), noise = beliefs.factors, beliefs.variances, beliefs.noise
+    A, W, state, whole, rng = setting
+    (G, H), (tau_G, tau_H), noise = state.factors, state.variances, state.noise
     C_G = dense_covariances(W, H, tau_G, noise, whole)
     C_H = dense_covariances(W.T, G, tau_H, noise, whole)
-    stage = beliefs.stage()
+    stage = Stage.of(state)
     assert_allclose(blocks.unpack(stage.covariances[0], K), C_G, atol=1e-12)
     assert_allclose(blocks.unpack(stage.covariances[1], K), C_H, atol=1e-12)
     centre = np.array([0, H[:, 1].mean(), 0, 0])
@@ -58,24 +64,24 @@ def test_a_stage_minimises_the_expected_squared_residual_plus_the_priors(setting
         return (np.sum(W * ((G @ H.T - A) ** 2 + doubt)) + noise * prior) / 2
 
     step = Tangent(rng.normal(size=G.shape) * (tau_G > 0), rng.normal(size=H.shape) * (tau_H > 0))
-    polynomial = np.polynomial.Polynomial(line_polynomial(stage.line_gram(step)))
-    polynomial.coef[0] = stage.cost
+    polynomial = np.polynomial.Polynomial(line_polynomial(stage.start.line_gram(step)))
+    polynomial.coef[0] = stage.start.cost
     for t in 0, 0.3, -1.7:
         expected = dense_cost(G + t * step[0], H + t * step[1])
-        assert stage.moved(step, t).cost == pytest.approx(expected)
+        assert stage.start.moved(step, t).cost == pytest.approx(expected)
         assert polynomial(t) == pytest.approx(expected)
-    slope = stage.manifold.inner_product(stage.point, stage.gradient, step)
+    slope = stage.start.manifold.inner_product(stage.start.point, stage.start.gradient, step)
     assert slope == pytest.approx(polynomial.coef[1])
 
 
 def test_revising_keeps_the_matrix_and_counts_the_hat_matrices_traces(setting):
-    A, W, beliefs, _, _ = setting
-    (G, H), stage = beliefs.factors, beliefs.stage()
-    revised = stage.revised()
+    A, W, state, _, _ = setting
+    (G, H), stage = state.factors, Stage.of(state)
+    revised = stage.revised(stage.start)
     assert_allclose(revised.factors[0] @ revised.factors[1].T, G @ H.T, atol=1e-12)
     C_G, C_H = (blocks.unpack(C, K) for C in stage.covariances)
     hat = np.einsum("ja,iab,jb->ij", H, C_G, H) + np.einsum("ia,jab,ib->ij", G, C_H, G)
-    gamma = np.sum(W * hat) / beliefs.noise
+    gamma = np.sum(W * hat) / state.noise
     gamma -= (gamma / (M + N)) ** 2
     assert revised.leverage == pytest.approx(gamma / np.count_nonzero(W))
     squares = np.sum(W * (G @ H.T - A) ** 2)
@@ -87,12 +93,12 @@ def test_revising_keeps_the_matrix_and_counts_the_hat_matrices_traces(setting):
 
 @pytest.mark.parametrize("share", [0.2, 0.6, 1.0])
 def test_diagonal_covariances_match_the_whole_ones_on_average(share, monkeypatch):
-    monkeypatch.setattr(module, "_THICK", 0)
+    monkeypatch.setattr(tuning, "THICK", 0)
     rng, (m, n, k) = np.random.default_rng(0), (200, 300, 40)
     H, seen = np.linalg.qr(rng.normal(size=(n, k)))[0], rng.random((m, n)) < share
     sampling, tau = mc.as_observations(np.where(seen, 1.0, np.nan))._sampling, np.full(k, 15.0)
-    beliefs = Beliefs(sampling, (np.ones((m, k)), H), (tau, tau), 1.0, 0)
-    own, met = beliefs._covariances(0, seen @ H**2, 1 / tau)
+    state = VariationalState(Weighted(sampling), (np.ones((m, k)), H), (tau, tau), 1.0, Offsets())
+    own, met = state.covariances(0, seen @ H**2)
     whole = np.linalg.inv(np.einsum("ij,ja,jb->iab", seen, H, H) + np.diag(1 / tau))
     assert own.mean() == pytest.approx(whole.mean(0).trace() / k, rel=0.02)
     along_entries = np.einsum("ij,ja,iab,jb", seen, H, whole, H, optimize=True)
@@ -103,11 +109,11 @@ def test_a_freed_row_offset_leaves_the_matrix_as_it_was(monkeypatch):
     rng, (m, n, k) = np.random.default_rng(0), (1100, 30, 16)
     sampling = mc.as_observations(rng.normal(size=(m, n)))._sampling
     start = rng.normal(size=(m, k)), rng.normal(size=(n, k))
-    beliefs = Beliefs.first(sampling, 2, start, k)
-    assert beliefs.with_free_row_offset() is beliefs
+    state = VariationalState.first(Weighted(sampling), Offsets(True, True), start, k)
+    assert state.with_free_row_offset() is state
     monkeypatch.setattr(starts, "_CHEAP_WORK", 0)
-    freed = beliefs.with_free_row_offset()
-    assert (freed.offsets, freed.rank) == (1, k + 1)
+    freed = state.with_free_row_offset()
+    assert (freed.offsets.width, freed.rank) == (1, k + 1)
     assert_allclose(freed.factors[0] @ freed.factors[1].T, start[0] @ start[1].T, atol=1e-10)
     assert [np.flatnonzero(tau == 0).tolist() for tau in freed.variances] == [[0], []]
     assert (freed.factors[0][:, 0] == 1).all()

@@ -5,13 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.model import tuning
 from pymanopt_mc.problems.starts import leading_components, sizes
 from pymanopt_mc.sampling import Residual, Sampling
-
-# Widths of the Tracy-Widom law; the largest singular value of noise passes it once in a hundred.
-_MARGIN = 2.0
-# A component at the edge keeps this share, from which the fit can let it grow or collapse.
-_LEAST_SIGNAL = 0.2
 
 
 class Proposal(NamedTuple):
@@ -31,7 +27,9 @@ def _noise_edge(energies: list[Vector], total: float) -> float:
     roots = [float(np.sum(energy) / np.linalg.norm(energy)) for energy in energies]
     frobenius = np.sqrt(energies[0].sum() * energies[1].sum() / total)
     reciprocal = 1 / roots[0] + 1 / roots[1]
-    return float(frobenius * reciprocal * (1 + _MARGIN * np.cbrt(reciprocal) / (2 * sum(roots))))
+    return float(
+        frobenius * reciprocal * (1 + tuning.MARGIN * np.cbrt(reciprocal) / (2 * sum(roots)))
+    )
 
 
 def _with_exact_step(sampling: Sampling, left: Matrix, s: Vector, right: Matrix) -> Factors:
@@ -45,19 +43,20 @@ def _with_exact_step(sampling: Sampling, left: Matrix, s: Vector, right: Matrix)
 
 def propose(residual: Residual, most: int, leverage: float, rng: np.random.Generator) -> Proposal:
     """Up to `most` components above the noise, or else the leading one."""
-    squares = residual.energies
+    sampling, squares = residual.sampling, []
+    weights = sampling.sums(*(np.ones((size, 1)) for size in sampling.shape[::-1]))
+    # An entry of E = w ∘ r has the variance w σ², so a line's weights count once more.
+    for energy, weight, counts in zip(residual.energies, weights, sampling.counts, strict=True):
+        squares.append(energy * weight[:, 0] / np.maximum(counts, 1))
     # Scaling by each line's own energy keeps a few large residuals from passing for a component.
     scales = [sizes(energy) ** -0.5 for energy in squares]
     left, s, right = leading_components(residual, most, scales, rng)
     energies = [energy * scale**2 for energy, scale in zip(squares, scales, strict=True)]
-    sampling = residual.sampling
-    edge = _noise_edge(energies, residual.squared_norm) * np.sqrt(
-        sampling.total_weight / sampling.size
-    )
+    edge = _noise_edge(energies, float(np.sqrt(squares[0].sum() * squares[1].sum())))
     count = int(np.count_nonzero(s > edge))
     s = s[: max(count, 1)]
     left, right = _with_exact_step(sampling, left[:, : len(s)], s, right[:, : len(s)])
     # Least squares also fits the noise in each component; this is about the share that is signal.
-    root = np.sqrt(np.maximum(1 - (edge / s) ** 2, _LEAST_SIGNAL)) if count else 1.0
+    root = np.sqrt(np.maximum(1 - (edge / s) ** 2, tuning.LEAST_SIGNAL)) if count else 1.0
     cleared = leverage * sampling.size / (sampling.shape[0] * sampling.shape[1])
     return Proposal((left * root, right * root), count, bool(s[0] ** 2 * (1 - cleared) > edge**2))

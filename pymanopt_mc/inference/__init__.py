@@ -1,0 +1,1 @@
+"""Fitting the statistical model of `auto`, which docs/auto.md explains."""

@@ -1,0 +1,99 @@
+"""Fitting the linear model from start to end: units, offsets, the search, and its checks."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymanopt_mc.inference import columns, linkage
+from pymanopt_mc.inference.noise import first_cap
+from pymanopt_mc.inference.relations import extended, find_relations
+from pymanopt_mc.inference.result import posterior, with_thin_lines
+from pymanopt_mc.inference.search import Fit, Search
+from pymanopt_mc.linalg.arrays import Vector
+from pymanopt_mc.model import tuning
+from pymanopt_mc.model.factor import Offsets
+from pymanopt_mc.model.likelihood import Cells, Precisions, Weighted
+from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.sampling import Indices, Sampling
+from pymanopt_mc.sampling.moments import Moments
+
+
+class Scaled(NamedTuple):
+    """Entries in the units of a fit.
+
+    Attributes:
+        weighted: The entries, without those that are gross errors by their column's spread alone.
+        units: What each column was divided by, or None.
+    """
+
+    weighted: Weighted
+    units: Vector | None
+
+
+def scaled(data: Sampling, standardize: bool | str, robust: bool | str) -> Scaled:
+    """Cap the weights, and give the columns units of their own where that is called for."""
+    weighted = Weighted(data, Precisions(first_cap(data)))
+    if not standardize:
+        return Scaled(weighted, None)
+    moments = Moments.of(weighted.sampling)
+    if standardize == "auto" and not columns.units_differ(weighted.sampling, moments):
+        return Scaled(weighted, None)
+    if robust:
+        # One gross error can pass for a column's unit.
+        weighted = weighted.without(columns.isolated_values(weighted))
+    if weighted.has_outliers:
+        moments = Moments.of(weighted.sampling)
+        if standardize == "auto" and not columns.units_differ(weighted.sampling, moments):
+            return Scaled(weighted, None)
+    units, (i, j, a) = columns.column_units(moments), weighted.outliers
+    data = data.transformed(lambda _, j, a, w: (a / units[j], w))
+    return Scaled(Weighted(data, weighted.precisions, Cells(i, j, a / units[j])), units)
+
+
+def _with_best_offsets(search: Search, rank: int | None, wanted: bool | str) -> Fit:
+    sampling = search.weighted.sampling
+    offsets = columns.choose_offsets(sampling, wanted, search.standardized)
+    fit = search.fit(rank, offsets, flexible=wanted == "auto" and rank is None)
+    costly = sum(sampling.shape[2 - offsets.width :]) > tuning.COSTLY_OFFSETS * sampling.size
+    if not (wanted == "auto" and costly and fit.state.leverage and fit.reason.converged):
+        return fit
+    # A product of positive factors shows offsets too, but scarce entries cannot spare them.
+    plain = search.fit(rank, Offsets())
+    better = 2 * plain.state.expected_error < fit.state.expected_error
+    if plain.is_exact and fit.is_exact:
+        better = plain.state.leverage < fit.state.leverage
+    fit = plain if better else fit
+    return fit if plain.reason.converged else fit._replace(reason=plain.reason)
+
+
+def _model(search: Search, fit: Fit) -> Posterior:
+    model = posterior(fit.stage, fit.here, search.units, search.robust)
+    return with_thin_lines(model, fit.state.weighted)
+
+
+def fit_linear(
+    search: Search, rank: int | None, offsets: bool | str
+) -> tuple[Posterior, Fit, Indices]:
+    """The model, the fit that it comes from, and the columns that follow exactly from others."""
+    data, none = search.weighted.data, np.zeros(0, int)
+    fit = _with_best_offsets(search, rank, offsets)
+    side = linkage.weak_split(data, search.rng) if fit.reason.converged else None
+    if side is not None:
+        fit = linkage.shrunk(search, fit, side)
+    model = _model(search, fit)
+    if not fit.reason.converged:
+        return model, fit, none
+    if side is not None:
+        model = linkage.with_samples(model, fit, search.rng)
+    # An exact fit of low rank has found the relations as components.
+    if not offsets or rank or (fit.is_exact and 2 * fit.state.width <= data.shape[1] + 1):
+        return model, fit, none
+    relations = find_relations(fit.state.weighted, model)
+    if not relations:
+        return model, fit, none
+    derived = np.array([relation.column for relation in relations])
+    rest = replace(search.weighted, ignored=np.isin(np.arange(data.shape[1]), derived))
+    chosen = columns.choose_offsets(rest.sampling, offsets, search.standardized)
+    fit = replace(search, weighted=rest, given=None).fit(None, chosen._replace(columns=True))
+    return extended(_model(search, fit), relations, data), fit, derived

@@ -1,0 +1,69 @@
+"""What the analyst must be told about how far the data support a fit."""
+
+import numpy as np
+
+from pymanopt_mc.inference.linkage import random_cells
+from pymanopt_mc.inference.variational import VariationalState
+from pymanopt_mc.model import tuning
+from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.sampling import Sampling
+from pymanopt_mc.sampling.moments import means_by_column
+
+
+def _error_of_means(sampling: Sampling) -> float:
+    """The mean squared error on new entries of the column means, or if less of the overall mean."""
+    (m, n), size = sampling.shape, sampling.size
+    means, overall = means_by_column(sampling)
+    errors = []
+    for mean, fitted in (means, np.count_nonzero(sampling.counts[1])), (np.full(n, overall), 1):
+        squares = sampling.squared_norm((np.ones((m, 1)), mean[:, None]))
+        errors.append(squares * size / (size - fitted) ** 2 if fitted < size else np.inf)
+    return float(min(errors))
+
+
+def weak_support(state: VariationalState) -> list[str]:
+    """A remark if an inexact fit is of little use, or may be chance."""
+    sampling = state.sampling
+    (m, n), size = (int(np.count_nonzero(counts)) for counts in sampling.counts), sampling.size
+    bare = not state.rank and size < m + n
+    if bare or state.expected_error > tuning.USEFUL * _error_of_means(sampling):
+        return [
+            "found no low-rank structure that predicts clearly better than the column means: "
+            "the data are mostly noise, or have too few entries"
+        ]
+    if size < min(tuning.THIN * min(m, n), tuning.SPARSE * m * n):
+        return [
+            f"too few entries to tell structure from chance: {size / m:.1f} in an average row and "
+            f"{size / n:.1f} in an average column. Check the result on held-out entries"
+        ]
+    return []
+
+
+def undetermined_cells(model: Posterior, sampling: Sampling, rng: np.random.Generator) -> list[str]:
+    """A remark if weak links leave some cells about as uncertain as they would be without data."""
+    if model.samples is None:
+        return []
+    i, j = random_cells(sampling, rng)
+    blank = model.uncertainty(np.full_like(i, -1), j)
+    share = np.mean(model.uncertainty(i, j) > tuning.UNDETERMINED * blank.mean())
+    if share < 0.01:
+        return []
+    return [
+        f"the entries form groups that few rows and columns link, so about {share:.0%} of the "
+        "cells, those between the groups, are barely determined; see their standard deviations"
+    ]
+
+
+def constant_values(sampling: Sampling) -> list[str]:
+    """A remark if all entries are equal."""
+    largest = sampling.extremes()[0]
+    root = np.sqrt(sampling.total_weight)
+    if sampling.size < 2 or not np.isclose(sampling.norm, largest * root, rtol=1e-9, atol=0):
+        return []
+    spread = min(sampling.squared_norm(None, shift=sign * largest) for sign in (1, -1))
+    if np.sqrt(spread) > 1e-15 * sampling.norm:
+        return []
+    return [
+        "all observed values are equal, so the model is constant. If they are clicks or purchases, "
+        "pass implicit=True, which counts every other cell as a weak zero"
+    ]

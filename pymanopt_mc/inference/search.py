@@ -1,0 +1,202 @@
+"""The order of work: stages of conjugate gradients, between which the variances and rank change."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymanopt_mc.inference.growth import propose
+from pymanopt_mc.inference.noise import refined_noise
+from pymanopt_mc.inference.result import posterior
+from pymanopt_mc.inference.stage import Stage
+from pymanopt_mc.inference.variational import VariationalState
+from pymanopt_mc.linalg.arrays import Factors, Vector
+from pymanopt_mc.linalg.dense import EPSILON
+from pymanopt_mc.model import tuning
+from pymanopt_mc.model.factor import Offsets, average_row
+from pymanopt_mc.model.likelihood import Weighted, least_noise
+from pymanopt_mc.model.outliers import Judge
+from pymanopt_mc.optimizers.monitor import Monitor, Snapshot
+from pymanopt_mc.optimizers.stopping import StopReason
+from pymanopt_mc.problems.objective import Evaluation
+from pymanopt_mc.sampling import Residual
+
+
+class Fit(NamedTuple):
+    """Where a search ended, and why."""
+
+    stage: Stage
+    here: Evaluation
+    reason: StopReason
+
+    @property
+    def state(self) -> VariationalState:
+        """The last stage's variances."""
+        return self.stage.state
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the residual fell below the tolerance."""
+        return self.reason is StopReason.RESIDUAL
+
+
+class _Stopped(Exception):
+    """The run has met its tolerance or spent its budget."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+
+
+@dataclass(frozen=True)
+class Search:
+    """What stays fixed while models are fitted to one set of entries.
+
+    Attributes:
+        weighted: The entries in the fit's units, with their first weights.
+        units: What restores each column's scale.
+        standardized: Whether those differ.
+        given: Factors to start from, in the fit's units.
+        tolerance: On the relative residual.
+        robust: The option of that name.
+    """
+
+    weighted: Weighted
+    units: Vector
+    standardized: bool
+    given: Factors | None
+    tolerance: float
+    robust: bool | str
+    rng: np.random.Generator
+    monitor: Monitor
+
+    def fit(self, rank: int | None, offsets: Offsets, flexible: bool = False) -> Fit:
+        """Grow a model to at most this rank. If `flexible`, the rows' offset may become free."""
+        cap, first = rank or min(self.weighted.data.shape), rank or tuning.FIRST_GROWTH
+        state = VariationalState.first(self.weighted, offsets, self.given, cap)
+        try:
+            while True:
+                if state.width:
+                    state = self._settle(state, tuning.SETTLED)
+                state = self._grow(state, cap, min(first, tuning.GIVEN_GROWTH), flexible)
+                if state.noise <= state.least_variance or (refined := refined_noise(state)) is None:
+                    break
+                state = refined
+            stage = Stage.of(self._settle(state, tuning.CONVERGED))
+            return Fit(stage, stage.start, StopReason.STAGNATION)
+        except _Stopped as stopped:
+            return stopped.fit
+
+    def _snapshot(self, stage: Stage, here: Evaluation) -> Snapshot:
+        return Snapshot(
+            lambda: (here.factors[0].copy(), here.factors[1] * self.units[:, None]),
+            stage.state.rank,
+            here.relative_residual,
+            lambda: posterior(stage, here, self.units, self.robust),
+            average_row,
+            self.standardized,
+        )
+
+    def _has_arrived(self, state: VariationalState, here: Evaluation) -> bool:
+        """Whether the residual is within the tolerance, of which a large level is no part."""
+        residual = here.relative_residual
+        if residual > self.tolerance or residual <= 8 * EPSILON:
+            return residual <= self.tolerance
+        return residual <= self.tolerance * tuning.LEVEL * state.weighted.centred_share
+
+    def _descend(self, stage: Stage) -> tuple[Evaluation, bool]:
+        """A few steps on one stage's cost, and whether they met the tolerance."""
+        before = np.inf
+        for steps, (here, size) in enumerate(stage.steps()):
+            self.monitor.record(here, size, self._snapshot(stage, here))
+            if self._has_arrived(stage.state, here):
+                # After a step, the caller revises the state once more, for the noise and the rank.
+                if steps:
+                    return here, True
+                raise _Stopped(Fit(stage, here, StopReason.RESIDUAL))
+            if reason := self.monitor.exhausted():
+                raise _Stopped(Fit(stage, here, reason))
+            slow = steps >= 2 and here.cost > (1 - tuning.STEP_GAIN) * before
+            if slow or steps >= tuning.MOST_STEPS:
+                break
+            before = here.cost
+        return here, False
+
+    def _reviewed(
+        self, state: VariationalState, stage: Stage, here: Evaluation
+    ) -> VariationalState:
+        """The state that follows a stage, with that stage's outliers."""
+        old = stage.state
+        judge = Judge(self.robust, old.least_variance, old.plausible)
+        fitted = here.factors, stage.covariances, old.noise, here.residual.energies
+        return state.reweighted(state.weighted.without(judge.outliers(old.weighted, *fitted)))
+
+    def _settle(
+        self, state: VariationalState, change: float, growing: bool = False
+    ) -> VariationalState:
+        """Run stages until one changes the state little.
+
+        New components get two stages at least, and are judged under the old precisions.
+        """
+        noises, least = [state.noise], 1 + growing
+        while True:
+            old, stage = state, Stage.of(state)
+            end, arrived = self._descend(stage)
+            state = stage.revised(end)
+            state = state if growing else stage.with_line_noise(state, end)
+            still = _is_still(old, state, noises, change, least)
+            if self.robust and (still or state.weighted.has_outliers):
+                state = self._reviewed(state, stage, end)
+                still = _is_still(old, state, noises, change, least)
+            del stage, end
+            noises.append(state.noise)
+            if (fall := noises[-1] / noises[-2]) < tuning.PLUNGE and not arrived:
+                state = replace(state, noise=max(state.noise * fall, least_noise(state.sampling)))
+            if still:
+                return state
+
+    def _grow(
+        self, state: VariationalState, cap: int, first: int, flexible: bool
+    ) -> VariationalState:
+        """Add components for as long as that pays. One that may be noise stays only if it does."""
+        data = self.weighted.data
+        chance = tuning.CHANCE * sum(map(np.count_nonzero, data.counts)) / data.size
+        while state.rank < cap and state.noise > state.rounding:
+            most = min(max(tuning.GROWTH * state.rank, first), cap - state.rank)
+            residual = Residual(state.sampling, state.factors)
+            new, significant, certain = propose(residual, most, state.leverage, self.rng)
+            if not new[0].any():
+                break
+            grown = state.with_components(new)
+            grown = grown.with_free_row_offset() if flexible else grown
+            grown = self._settle(grown, tuning.SETTLED, growing=True)
+            least_gain = tuning.WORTHWHILE if significant else max(tuning.WORTHWHILE, chance)
+            if significant == most:
+                least_gain = 0.0  # the spectrum may go on above the noise
+            bar = (1 - least_gain) * state.expected_error
+            promising = grown.rank > state.rank and grown.noise < state.noise
+            if promising and not significant and grown.expected_error > bar:
+                # Among scarce entries a true component emerges slowly.
+                grown = self._settle(grown, tuning.CONVERGED, growing=True)
+            if grown.expected_error > bar:
+                better = significant and grown.expected_error < state.expected_error
+                return grown if certain or better else state
+            if (
+                grown.rank <= state.rank
+                and grown.expected_error > (1 - tuning.WORTHWHILE) * state.expected_error
+            ):
+                return grown
+            state = grown
+        return state
+
+
+def _is_still(
+    old: VariationalState, new: VariationalState, noises: list[float], change: float, least: int
+) -> bool:
+    """Whether to end a run of stages that has had these noises, after one more stage."""
+    earlier, recent = noises[: 1 - tuning.PATIENCE], [*noises[1 - tuning.PATIENCE :], new.noise]
+    if earlier and min(recent) > (1 - tuning.SETTLED) * min(earlier):
+        return True
+    # Falling leverage only means that idle components are dying, which changes no prediction.
+    moved = max(abs(new.noise / noises[-1] - 1), new.leverage - old.leverage)
+    # The fewer entries are to spare, the less of the remaining way one stage covers.
+    return moved < change * (1 - new.leverage) and len(noises) >= least

@@ -1,0 +1,225 @@
+"""Empirical Bayes for X = G Hᵀ: the cost that some variances imply, and the variances of a fit.
+
+Rows of G and H are normal with a variance τ for each component, and the noise has variance σ².
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from pymanopt_mc.caching import cached_property
+from pymanopt_mc.inference.columns import line_effects
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.dense import EPSILON, factored_svd, joined
+from pymanopt_mc.model import tuning
+from pymanopt_mc.model.factor import Offsets, Prior
+from pymanopt_mc.model.likelihood import Weighted, least_noise
+from pymanopt_mc.model.row_update import block_solver
+from pymanopt_mc.problems.starts import has_cheap_blocks
+from pymanopt_mc.sampling import Sampling, blocks
+from pymanopt_mc.sampling.moments import means_by_column
+
+# Components below this share of the whole are rounding errors.
+NEGLIGIBLE = 1e-13
+# Rounds of the fixed point for what a row's other components leave of its entries.
+_ROUNDS = 2
+# Beside Gram blocks, rounding hides a prior whose ridge is below this share of them.
+_RESOLVED = 1e-11
+# A variance this many times that of rounding the data is what rounding the fit leaves.
+_ABOVE_ROUNDING = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class VariationalState:
+    """All that one stage hands to the next.
+
+    Attributes:
+        weighted: The entries, with the likelihood's weights.
+        factors: The means of G and H.
+        variances: τ of each factor; zero marks the fixed side of an offset.
+        noise: σ².
+        leverage: The effective number of parameters, over the number of entries.
+        freedoms: For rows and for columns, how many entries the prior of a line's precision is
+            worth; infinite while the lines share one noise.
+    """
+
+    weighted: Weighted
+    factors: Factors
+    variances: tuple[Vector, Vector]
+    noise: float
+    offsets: Offsets
+    leverage: float = 0.0
+    freedoms: tuple[float, float] = np.inf, np.inf
+
+    @classmethod
+    def first(cls, weighted: Weighted, offsets: Offsets, given: Factors | None, most: int) -> Self:
+        """Start from offsets alone, or from a given matrix split into offsets and components."""
+        sampling, used = weighted.sampling, slice(2 - offsets.width, 2)
+        m, n = sampling.shape
+        mean = means_by_column(sampling)[1] if offsets.columns else 0.0
+        by_row, by_column = np.zeros(m), np.full(n, mean)
+        effects = line_effects(sampling, mean) if offsets.columns else [(0.0, 0.0)] * 2
+        spreads = [
+            max(between - chance, tuning.LEAST_EFFECT * chance) for between, chance in effects
+        ]
+        tau = np.diag(np.array(spreads) / sampling.total_weight + EPSILON**2)[:, used]
+        left, right = given or (np.zeros((m, 0)), np.zeros((n, 0)))
+        whole = np.linalg.norm(left) * np.linalg.norm(right)
+        if given and offsets.columns:
+            by_column, left = right @ left.mean(axis=0), left - left.mean(axis=0)
+        if given and offsets.rows:
+            by_row, right = left @ right.mean(axis=0), right - right.mean(axis=0)
+        base = np.c_[by_row, np.ones(m)][:, used], np.c_[np.ones(n), by_column][:, used]
+        U, s, V = factored_svd(left, right)
+        kept = min(most, int(np.count_nonzero(s > NEGLIGIBLE * whole)))
+        components = U[:, :kept] * np.sqrt(s[:kept]), V[:, :kept] * np.sqrt(s[:kept])
+        return cls(weighted, base, (tau[0], tau[1]), np.inf, offsets).with_components(components)
+
+    @property
+    def sampling(self) -> Sampling:
+        """The weighted entries."""
+        return self.weighted.sampling
+
+    @property
+    def width(self) -> int:
+        """The number of components, offsets included."""
+        return int(self.factors[0].shape[1])
+
+    @property
+    def rank(self) -> int:
+        """The number of components beyond the offsets."""
+        return self.width - self.offsets.width
+
+    @property
+    def expected_error(self) -> float:
+        """The mean squared error on new entries, by generalised cross-validation."""
+        return self.noise / (1 - self.leverage)
+
+    @property
+    def tightening(self) -> float:
+        """Narrows the priors near interpolation, where noise that is not as assumed does harm."""
+        return 1 - self.leverage**2
+
+    @property
+    def rounding(self) -> float:
+        """The σ² that rounding alone leaves."""
+        return _ABOVE_ROUNDING * least_noise(self.sampling)
+
+    @property
+    def least_variance(self) -> float:
+        """The σ² below which the priors no longer count, nor does any entry's error."""
+        (tau_G, tau_H), sampling = self.variances, self.sampling
+        signal = tau_G @ np.where(tau_H > 0, tau_H, 1.0) * sampling.total_weight / sampling.size
+        return max(float(_RESOLVED * signal), self.rounding)
+
+    @property
+    def plausible(self) -> float:
+        """The squared error that a real value may well have, if the noise cannot tell.
+
+        A fit that uses up most entries leaves residuals far smaller than some of its errors.
+        """
+        if self.leverage < tuning.LOW_LEVERAGE:
+            return 0.0
+        spread = self.weighted.centred_share * self.sampling.norm
+        return float((tuning.LARGE * spread) ** 2 / self.weighted.size)
+
+    @cached_property
+    def priors(self) -> tuple[Prior, Prior]:
+        """Those of G and H. The columns' offsets vary about their own mean."""
+        means = [np.where(tau > 0, 0.0, 1.0) for tau in self.variances]
+        if self.offsets.columns:
+            at = self.offsets.column_effect
+            means[1][at] = self.factors[1][self.weighted.counts[1] > 0, at].mean()
+        rows, columns = (
+            Prior(mean, tau * self.tightening)
+            for mean, tau in zip(means, self.variances, strict=True)
+        )
+        return rows, columns
+
+    def with_noise(self, squares: float | None = None) -> Self:
+        """Estimate σ² = ‖E‖² / (N − γ), from this squared residual or from a pass."""
+        squares = self.sampling.squared_norm(self.factors) if squares is None else squares
+        noise = squares / (max(self.weighted.size, 1) * (1 - self.leverage))
+        return replace(self, noise=max(noise, least_noise(self.sampling)))
+
+    def reweighted(self, weighted: Weighted) -> Self:
+        """The same fit under other weights."""
+        return self if weighted is self.weighted else replace(self, weighted=weighted).with_noise()
+
+    def with_components(self, new: Factors) -> Self:
+        """Add components, with generous priors: one that starts too tight never loosens.
+
+        Each is granted its own variance, plus some that the noise could hide.
+        """
+        # The old estimate counts the new components as noise, and would crush them.
+        grown, sampling = (
+            replace(self, factors=joined(self.factors, new)).with_noise(),
+            self.sampling,
+        )
+        # The entries in a typical entry's row, and in its column, have about these weights in all.
+        weight = sampling.total_weight / sampling.size
+        degrees = [weight * np.sum(counts**2.0) / sampling.size for counts in sampling.counts]
+        detectable = tuning.GENEROSITY * grown.noise / np.sqrt(degrees[0] * degrees[1])
+        G, H = (np.mean(F**2, axis=0) for F in new)
+        boost = np.sqrt(1 + detectable / (G * H))
+        variances = np.append(self.variances[0], boost * G), np.append(self.variances[1], boost * H)
+        return replace(grown, variances=variances)
+
+    def _is_thin(self, axis: int) -> bool:
+        """Whether a factor's rows have Gram blocks that are far from diagonal."""
+        counts = self.sampling.counts[axis]
+        thin = np.count_nonzero((counts > 0) & (counts < tuning.THICK * self.width))
+        return bool(thin > np.count_nonzero(counts) / 10)
+
+    def has_blocks(self, axis: int) -> bool:
+        """Whether a factor's rows get whole covariance matrices, and not only their diagonals."""
+        # A few precise columns take the place of many, so a row's count then says little.
+        uneven = not axis and self.weighted.precisions.columns is not None
+        return (uneven or self._is_thin(axis)) and has_cheap_blocks(self.sampling, self.width, axis)
+
+    def with_free_row_offset(self) -> Self:
+        """Make the rows' offset a component, if it costs accuracy and the columns can do without.
+
+        Diagonal covariances cannot tell an offset from the components that resemble it, whereas
+        a free component is rotated away from the others.
+        """
+        counts = self.sampling.counts[1]
+        known = np.quantile(counts[counts > 0], 0.1) >= tuning.WELL_KNOWN
+        if not (self.offsets.rows and known and self._is_thin(0) and not self.has_blocks(0)):
+            return self
+        order = [1, 0, *range(2, self.width)]
+        G, H = (F.take(order, axis=1) for F in self.factors)
+        tau_G, tau_H = (tau[order] for tau in self.variances)
+        tau_H[1] = 1.0
+        return replace(
+            self, factors=(G, H), variances=(tau_G, tau_H), offsets=Offsets(columns=True)
+        )
+
+    def gram(self, axis: int) -> Matrix:
+        """Σ_j w h_j h_jᵀ for each row of a factor, or its diagonal."""
+        other = self.factors[1 - axis]
+        if self.has_blocks(axis):
+            return self.sampling.gram_blocks(other, axis)
+        return self.sampling.sums_along(other**2, axis)
+
+    def covariances(self, axis: int, gram: Matrix) -> tuple[Matrix, Matrix]:
+        """The covariances of a factor's rows, and the same as their observed entries see them.
+
+        A diagonal credits each component with all of the row's entries, though the others use up a
+        share ℓ of them. In a row with a share p of its cells, f = (1 − ℓ) / (1 − p ℓ) of the Gram
+        matrix is left on average, and along an observed entry the variance is f times the usual.
+        """
+        ridge = self.priors[axis].ridge(self.noise)
+        if self.has_blocks(axis):
+            whole = self.noise * block_solver(gram, ridge).inverse()
+            return whole, whole
+        counts = np.maximum(self.weighted.counts[axis], 1)[:, None]
+        p, f = counts / self.sampling.shape[1 - axis], np.ones((len(gram), 1))
+        for _ in range(_ROUNDS):
+            kept = f * gram
+            parameters = np.vecdot(kept, blocks.factorize(kept, ridge).inverse())[:, None]
+            used = np.minimum(parameters / counts, tuning.MOST_LEVERAGE)
+            f = (1 - used) / (1 - p * used)
+        diagonal = self.noise * blocks.factorize(f * gram, ridge).inverse()
+        return diagonal, f * diagonal

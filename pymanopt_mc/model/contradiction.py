@@ -1,0 +1,39 @@
+"""Noticing that data belong to other rows than those which were fitted."""
+
+import numpy as np
+
+from pymanopt_mc.errors import DataWarning, warn
+from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.sampling import Indices, Observations
+
+# Enough cells to tell a median.
+_CELLS = 5000
+# The median |z| of normal errors is 0.67, give or take 0.8 / √cells.
+_MEDIAN_Z, _CHANCE = 0.9, 3.0
+# Errors on other rows are about those of shuffled rows; the fitted rows' are below this share.
+_LIKE_SHUFFLED = 0.7
+
+
+def warn_of_other_rows(
+    model: Posterior, data: Observations, rows: Indices, columns: Indices
+) -> None:
+    """Warn if the given cells contradict the model, which has their lines at these positions."""
+    rng = np.random.default_rng(0)
+    at = rng.choice(len(data), min(len(data), _CELLS), replace=False)
+    at = at[(rows[data.rows[at]] >= 0) & (columns[data.columns[at]] >= 0)]
+    if not len(at):
+        return
+    i, j, values = rows[data.rows[at]], columns[data.columns[at]], data.values[at]
+    deviations = model.deviation(i, j) + np.finfo(np.float64).tiny
+    shuffled = rng.integers(model.shape[0], size=len(at))
+    with np.errstate(over="ignore"):
+        own, others = (
+            np.median(abs(model.predict(r, j) - values) / deviations) for r in (i, shuffled)
+        )
+    if own > _MEDIAN_Z + _CHANCE / np.sqrt(len(at)) and own > _LIKE_SHUFFLED * others > _MEDIAN_Z:
+        warn(
+            "the given cells contradict the model, so these seem to be other rows than those that "
+            "were fitted, and their gaps got the fitted rows' values. For new rows, use "
+            "completion.fold_in(data).fill(data)",
+            DataWarning,
+        )

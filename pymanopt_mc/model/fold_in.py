@@ -1,0 +1,111 @@
+"""New rows for a fitted model, each inferred from its own entries alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymanopt_mc.errors import check_memory
+from pymanopt_mc.linalg.arrays import Factors, Matrix
+from pymanopt_mc.model.factor import Factor, Prior
+from pymanopt_mc.model.likelihood import Cells, Weighted, shrunk_precisions
+from pymanopt_mc.model.outliers import Judge
+from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.model.row_update import RowUpdate
+from pymanopt_mc.sampling import Indices, Residual, Sampling, blocks
+
+# A row loses at least its worst error in each round, and seldom needs more than a few.
+_MOST_ROUNDS = 30
+# Rounds of the fixed point for a row's precision.
+_NOISE_ROUNDS = 3
+# A row is undetermined if the variance of its cells is this many times the least noise.
+_UNDETERMINED = 1e5
+
+
+def infer_rows(
+    sampling: Sampling, other: Factor, prior: Prior, noise: float, least_noise: float = 0.0
+) -> tuple[Matrix, Matrix, RowUpdate]:
+    """The rows' means and covariances, given the other factor's rows for the sampling's columns.
+
+    Beside a noise below `least_noise` rounding hides the prior, so rows that need it get that.
+    """
+    H, (m, k) = other.mean, (sampling.shape[0], len(prior.mean))
+    check_memory(24 * m * k * k, f"inferring {m:,} rows at rank {k}")
+    gram, uncertainty = sampling.gram_blocks(H, 0), sampling.sums_along(other.covariance, 0)
+    start = np.tile(prior.mean, (m, 1))
+    gradient = Residual(sampling, (start, H)).times(H)
+
+    def solved(noise: float) -> tuple[Matrix, Matrix, RowUpdate]:
+        update = RowUpdate(gram, uncertainty, prior, noise)
+        mean = start - update.solve(gradient + update.penalty(start)[1])
+        return mean, update.covariances(), update
+
+    mean, covariance, update = solved(noise)
+    if noise < least_noise:
+        cautious = solved(least_noise)
+        variances = blocks.diagonals(cautious[1], k) @ np.mean(H**2, axis=0)
+        weight = sampling.total_weight / max(sampling.size, 1)
+        needy = variances * weight > _UNDETERMINED * least_noise
+        mean[needy], covariance[needy] = cautious[0][needy], cautious[1][needy]
+    return mean, covariance, update
+
+
+def fold_in(model: Posterior, sampling: Sampling, columns: Indices) -> Posterior:
+    """Infer new rows from their entries, whose columns are these of the model's."""
+    likelihood, prior, units = model.likelihood, model.rows.prior, model.units[columns]
+    other = Factor(model.columns.mean[columns], model.columns.covariance[columns], prior)
+    H, noise, typical = other.mean, likelihood.variance, likelihood.mean_weight
+    sampling = sampling.transformed(
+        lambda _, j, a, w: (a / units[j], np.full(len(a), typical) if w is None else w)
+    )
+    by_column = likelihood.precisions.along(1, len(model.units))[columns]
+    weighted = Weighted(sampling, likelihood.precisions._replace(rows=None, columns=by_column))
+
+    def infer(weighted: Weighted) -> tuple[Matrix, Matrix, RowUpdate]:
+        return infer_rows(weighted.sampling, other, prior, noise, likelihood.least_variance)
+
+    G, C, update = infer(weighted)
+    if likelihood.robust:
+        column_noise = noise * likelihood.column_noise[columns] * by_column
+        judge = Judge(
+            likelihood.robust, likelihood.least_variance, likelihood.plausible, column_noise
+        )
+        for _ in range(_MOST_ROUNDS):
+            energies = Residual(weighted.sampling, (G, H)).energies
+            found = judge.outliers(weighted, (G, H), (C, other.covariance), noise, energies)
+            if (revised := weighted.without(found)) is weighted:
+                break
+            G, C, update = infer(weighted := revised)
+    precisions = likelihood.precisions._replace(rows=None)
+    if likelihood.row_freedom < np.inf:
+        by_row, k = np.ones(len(G)), G.shape[1]
+        for _ in range(_NOISE_ROUNDS):
+            squares = Residual(weighted.sampling, (G, H)).by_rows.squares / (noise * by_row)
+            used = np.sum(1 - blocks.diagonals(C, k)[:, prior.free] / prior.variance[prior.free], 1)
+            spare = np.maximum(weighted.counts[0] - used, 0.0)
+            by_row = shrunk_precisions(squares, spare, likelihood.row_freedom)
+            weighted = replace(weighted, precisions=weighted.precisions._replace(rows=by_row))
+            G, C, update = infer(weighted)
+        precisions = precisions._replace(rows=np.append(by_row, 1.0))
+
+    i, j, a = weighted.outliers
+    # A row whose entries all lie in columns that say nothing is as good as empty.
+    informed = weighted.sampling.sums_along(np.ones((len(H), 1)), 0)[:, 0] > 0
+    return replace(
+        model,
+        rows=Factor.of(G, C, prior, informed.astype(np.intp), model.rows.mean[-1]),
+        likelihood=replace(likelihood, precisions=precisions),
+        outliers=Cells(i, columns[j], a * units[j]),
+        samples=model.samples
+        and _followed(model.samples, weighted.sampling, (G, H), columns, update),
+    )
+
+
+def _followed(
+    samples: Factors, sampling: Sampling, factors: Factors, columns: Indices, update: RowUpdate
+) -> Factors:
+    """The samples, with the new rows' errors that follow from those of the columns."""
+    (G, H), errors = factors, []
+    for dH in samples[1][columns].swapaxes(0, 1):
+        (side,) = sampling.multiply((G, np.ascontiguousarray(dH)), (H, None), data=0.0)
+        errors.append(-update.solve(side.product))
+    return np.pad(np.stack(errors, axis=1), [(0, 1), (0, 0), (0, 0)]), samples[1]

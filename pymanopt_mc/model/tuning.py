@@ -1,0 +1,106 @@
+"""The tuning constants of `auto`'s linear model, each with the reason for its value."""
+
+# Offsets and units
+
+# Standard deviations of the test for offsets. Products of normal factors have heavy tails, and
+# must not pass for offsets.
+SIGNIFICANT = 6.0
+# Offsets with more parameters per entry than this are worth a second fit without them.
+COSTLY_OFFSETS = 0.15
+# Among fewer columns a row offset saves little over a free component, and distorts the first.
+LEAST_COLUMNS = 20
+# Ratings are sparser than this; tables of measurements are fuller.
+TABLE_DENSITY = 0.1
+# Columns of one random low-rank matrix exceed their median spread by less than this factor. In a
+# sparse matrix, whose columns are many and short, the second holds.
+UNIT_RATIO, SPARSE_UNIT_RATIO = 8.0, 30.0
+# The least of n such columns is below 1 / (this · n) of the median in one matrix of forty.
+CHANCE_RATIO = 20.0
+# A column's variance counts from this many entries on.
+LEAST_ENTRIES = 4
+# The tolerance applies to the data's norm, or to this many times their spread if that is less.
+LEVEL = 1e3
+
+# Covariances and variances
+
+# With this many entries for each component, a row's Gram block is close to its diagonal.
+THICK = 8
+# A column with this many entries gains next to nothing from having one parameter fixed.
+WELL_KNOWN = 1000
+# The fit may use up at most this share of the entries, so that the noise can be estimated.
+MOST_LEVERAGE = 0.95
+# A component whose means hold less than this share of its second moment has collapsed.
+LEAST_SHARE = 0.01
+# An offset's prior starts no tighter than this share of its sampling error, so that it can grow.
+LEAST_EFFECT = 0.1
+# A new component's prior gets this many times the least variance that can be told from noise.
+GENEROSITY = 4.0
+
+# Stages
+
+# A stage ends when a step gains less than this share of its cost: the ridge is then out of date.
+STEP_GAIN, MOST_STEPS = 0.01, 20
+# A stage that changes σ² by less than the first share has got what it can from the present rank,
+# and by less than the second, has converged.
+SETTLED, CONVERGED = 0.1, 0.003
+# So has a run in which σ² only drifts, by less than `SETTLED` over this many stages.
+PATIENCE = 10
+# A stage that cuts σ² to less than this share is closing in on exact data. The next ridge then
+# anticipates another such fall, so that the steps are interrupted less often.
+PLUNGE = 0.02
+
+# The rank
+
+# At once the rank may rise by the first number, by the second towards a rank that was given, or by
+# the third times itself.
+FIRST_GROWTH, GIVEN_GROWTH, GROWTH = 8, 32, 3
+# Widths of the Tracy-Widom law; the largest singular value of noise passes it once in a hundred.
+MARGIN = 2.0
+# A component at the edge keeps this share, from which the fit can let it grow or collapse.
+LEAST_SIGNAL = 0.2
+# A larger model must lower the expected error by this share.
+WORTHWHILE = 0.01
+# What noise alone may gain from a component, as a share of that component's parameters per entry.
+CHANCE = 0.5
+
+# The likelihood
+
+# Up to this leverage, residuals tell each entry's noise.
+LOW_LEVERAGE = 0.3
+# Lines get a noise of their own if its variance differs among them by more than this share.
+HETEROSCEDASTIC = 0.05
+# Weights start with a cap of this many times their median, which rises by this factor at a time.
+WEIGHT_RATIO = 10.0
+# In standard deviations: Student's t with 4 degrees of freedom passes this once in 10,000.
+GROSS = 15.0
+# Frequent errors disturb the fit, and so stand out less. They show in that those beyond this hold
+# most of the squared residual; those of the same t distribution hold a fifth.
+LARGE = 4.0
+# No real value is this far from the others of a tight fit.
+ABSURD = 100.0
+# A column's largest deviations stand apart if they are this many times the next.
+GAP = 4.0
+
+# Weakly linked groups of entries
+
+# The pattern's second singular value from which groups count as weakly linked. A random pattern
+# with 6 entries in a row has 0.56.
+WEAK_LINK = 0.65
+# A group lacks a component if it holds less than this share of what its size would give it.
+LOCAL_SHARE = 0.1
+# A smaller model is as good if its expected error is at most this share higher.
+AS_GOOD = 0.05
+# The covariances understate the error if a draw's variance is this many times theirs.
+UNDERSTATED = 1.1
+# A cell is barely determined if it keeps this share of the variance of one in an empty row.
+UNDETERMINED = 0.1
+# Draws of the posterior, which give a standard deviation to within a fifth.
+SAMPLES = 12
+
+# Warnings
+
+# A completion is of use if its expected error is below this share of the column means'.
+USEFUL = 0.9
+# In a sparse matrix with fewer entries than this in an average row and in an average column, a fit
+# finds patterns by chance, and its expected error is too hopeful to show that.
+THIN, SPARSE = 12, 0.25
