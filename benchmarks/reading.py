@@ -1,7 +1,7 @@
-"""Time `mc.read` on a long CSV file against a bare `pandas.read_csv` of the same file.
+"""Time `mc.read` on long and wide CSV files against a bare `pandas.read_csv` of the same file.
 
 `mc.read` does more: it detects the dialect, checks every line, numbers the labels, looks for
-repeated cells and sorts the entries. The target is at most twice the time of pandas.
+repeated cells and sorts the entries. Times are in CPU seconds, summed over threads.
 
     python benchmarks/reading.py [--lines 10000000] [--repeats 5]
 """
@@ -33,12 +33,18 @@ def ratings(lines):
     )
 
 
-def seconds(read, path, lines):
-    start = time.perf_counter()
-    result = read(path)
-    elapsed = time.perf_counter() - start
-    assert len(result) == lines
-    return elapsed
+def measurements(shape, decimals):
+    """A wide table with labelled rows, of which a fifth is missing."""
+    rng = np.random.default_rng(0)
+    values = np.where(rng.random(shape) < 0.2, np.nan, rng.normal(size=shape).round(decimals))
+    table = pd.DataFrame(values).add_prefix("gene").add_prefix("s", axis="index")
+    return table.rename_axis("sample")
+
+
+def seconds(read, path):
+    start = time.process_time()
+    read(path)
+    return time.process_time() - start
 
 
 def main():
@@ -46,21 +52,27 @@ def main():
     parser.add_argument("--lines", type=int, default=10_000_000)
     parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
-    table = ratings(arguments.lines)
-    print(f"{arguments.lines:,} lines, pandas {pd.__version__}, median of {arguments.repeats}")
-    print(f"{'order':<10}{'read_csv':>10}{'mc.read':>10}{'ratio':>8}")
+    long = ratings(arguments.lines).set_index("userId")
+    tables = {
+        f"{arguments.lines:,} lines, sorted": long,
+        f"{arguments.lines:,} lines, shuffled": long.sample(frac=1, random_state=0),
+        "200 x 20,000, 3 decimals": measurements((200, 20_000), 3),
+        "200 x 20,000, 15 decimals": measurements((200, 20_000), 15),
+        "40,000 x 100, 3 decimals": measurements((40_000, 100), 3),
+    }
+    print(f"pandas {pd.__version__}, median of {arguments.repeats}")
+    print(f"{'table':<28}{'read_csv':>10}{'mc.read':>10}{'ratio':>8}")
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "ratings.csv"
-        for order in "sorted", "shuffled":
-            frame = table if order == "sorted" else table.sample(frac=1, random_state=0)
-            frame.to_csv(path, index=False)
+        path = Path(folder) / "table.csv"
+        for name, table in tables.items():
+            table.to_csv(path)
             # The two take turns, so that a change in the machine's load meets both.
             times = [
-                [seconds(read, path, arguments.lines) for read in (pd.read_csv, mc.read)]
+                [seconds(read, path) for read in (pd.read_csv, mc.read)]
                 for _ in range(arguments.repeats)
             ]
             bare, ours = map(statistics.median, zip(*times, strict=True))
-            print(f"{order:<10}{bare:>9.2f}s{ours:>9.2f}s{ours / bare:>8.2f}")
+            print(f"{name:<28}{bare:>9.2f}s{ours:>9.2f}s{ours / bare:>8.2f}")
 
 
 if __name__ == "__main__":

@@ -1,11 +1,10 @@
-"""The fast way through a long text file: pandas' or Arrow's parser, on blocks of lines, in threads.
+"""The fast way through a long text file: pandas' parser, on blocks of lines, in threads.
 
 It gives up on anything irregular, and leaves that to the careful way, which knows line numbers.
 """
 
 import io
 import re
-import warnings
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -31,7 +30,10 @@ _EXACT: dict[str, Any] = (
 
 @dataclass(frozen=True)
 class Lines:
-    """The lines of `data` from `offset` on: `width` fields, with labels and numbers among them."""
+    """The lines of `data` from `offset` on: `width` fields, with labels and numbers among them.
+
+    `has_points` says that a point is known to be the decimal mark, so that 1.234 is a fraction.
+    """
 
     data: bytes
     offset: int
@@ -40,13 +42,13 @@ class Lines:
     keys: Sequence[int]
     values: Sequence[int]
     gaps: Collection[str]
+    has_points: bool
 
     def parse(self, as_text: set[int]) -> pd.DataFrame | None:
         """Return the keys and values: as numbers where that loses nothing, or else as text."""
-        if not as_text and len(self.data) > _BLOCK and (frame := self._parse_numbers()) is not None:
-            return frame
-        with ThreadPoolExecutor(get_threads()) as pool, warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such a column is read again
+        if any(span.stop - span.start > 4 * _BLOCK for span in self._spans()):
+            return None  # a line of that length is no entry
+        with ThreadPoolExecutor(get_threads()) as pool:
             while True:
                 parts = list(pool.map(lambda span: self._parse(span, as_text), self._spans()))
                 frames = [part for part in parts if part is not None]
@@ -58,57 +60,17 @@ class Lines:
                     return pd.concat(frames, ignore_index=True)
                 as_text.update(texts)
 
-    def _parse_numbers(self) -> pd.DataFrame | None:
-        """Read integer labels and plain numbers with Arrow, if it is there: it is faster."""
-        try:
-            import pyarrow as pa
-            from pyarrow import csv
-        except ImportError:
-            return None
-        kinds = {
-            str(j): pa.int32() if j in self.keys else pa.float64()
-            for j in (*self.keys, *self.values)
-        }
-        options = (
-            csv.ReadOptions(use_threads=False, column_names=[str(j) for j in range(self.width)]),
-            csv.ParseOptions(delimiter=self.separator),
-            csv.ConvertOptions(
-                column_types=kinds, include_columns=list(kinds), null_values=list(self.gaps)
-            ),
-        )
-
-        def read(span: slice) -> Any:
-            codes = np.frombuffer(self.data, np.uint8)[span]
-            start, stop, _ = span.indices(len(self.data))
-            # Arrow would read 007 as 7 and 0x10 as 16, and trusts quotes to hold no line end.
-            unusual = any(self.data.find(mark, start, stop) >= 0 for mark in (b'"', b"x", b"X"))
-            if unusual or _may_be_padded(codes, self.separator):
-                raise ValueError
-            return csv.read_csv(pa.py_buffer(codes), *options)
-
-        try:
-            with ThreadPoolExecutor(get_threads()) as pool:
-                table = pa.concat_tables(pool.map(read, self._spans()))
-                columns = dict(
-                    zip(map(int, kinds), pool.map(np.asarray, table.columns), strict=True)
-                )
-        except ValueError:
-            return None
-        frame = pd.DataFrame(columns, copy=False)
-        return frame if all(self._is_plain(frame, j) for j in columns) else None
-
     def _spans(self) -> Iterator[slice]:
         # A cut inside quotes leaves one unclosed, which pandas refuses.
         start = self.offset
         while start < len(self.data):
             stop = self.data.find(b"\n", start + _BLOCK, -(_BLOCK // 8)) + 1  # no tiny last block
-            yield slice(start, stop or None)
-            start = stop or len(self.data)
+            yield slice(start, start := stop or len(self.data))
 
     def _is_plain(self, frame: pd.DataFrame, column: int) -> bool:
         if column in self.keys:
             return bool(frame[column].dtype.kind == "i" and frame[column].min() >= 0)
-        return frame[column].dtype.kind in "if"
+        return frame[column].dtype.kind in ("if" if self.has_points else "i")
 
     def _parse(self, span: slice, as_text: set[int]) -> pd.DataFrame | None:
         block = self.data[span]
@@ -122,6 +84,7 @@ class Lines:
                 io.BytesIO(block),
                 sep=self.separator,
                 header=None,
+                low_memory=False,
                 skipinitialspace=b" " in block,
                 dtype=dict.fromkeys(as_text, str),
                 keep_default_na=False,

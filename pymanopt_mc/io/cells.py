@@ -5,14 +5,26 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-_GAP_WORDS = "NA N/A n.a. #N/A #NA <NA> NaN -NaN Null None Missing \\N ? - -- – — . .."
-MISSING = frozenset(["", *f"{_GAP_WORDS} {_GAP_WORDS.lower()} {_GAP_WORDS.upper()}".split()])
+_GAP_WORDS = "NA N/A n.a. #N/A #NA <NA> NaN -NaN Null None Missing \\N ? - -- – — . .. ... … :"
+# Eurostat puts these after a number or a colon, in this order: p is provisional, e is estimated.
+_FLAGS = "bcdefinprsuz"
+MISSING = frozenset(
+    ["", *f"{_GAP_WORDS} {_GAP_WORDS.lower()} {_GAP_WORDS.upper()}".split(), ": m", ": @C"]
+    + [f": {''.join(flags)}" for count in (1, 2, 3) for flags in combinations(_FLAGS, count)]
+)
+
+_CURRENCY = r"(?:(?:US|[ACR])?\$|[€£¥₹₩₽₺₪]|USD|EUR|GBP|CHF|zł|Kč|kr)"
+_DECORATED = re.compile(
+    rf"(?P<minus>[-+−]?)(?P<before>{_CURRENCY}\s*)?(?P<digits>[-+−]?[.,]?\d(?:[\d.,'’\s]*\d)?)"
+    rf"(?P<after>\s*(?:{_CURRENCY}|[%‰]))?(?P<flags> (?!bn){'?'.join(_FLAGS)}?)?"
+)
 
 _SPACES = " '’\u00a0\u202f\u2009"
 _GROUPS = {".": "," + _SPACES, ",": "." + _SPACES}
@@ -41,15 +53,29 @@ def number(cell: str, decimal: str) -> float:
             return float(cell)
         except ValueError:
             pass
-    if _NUMBER[decimal].fullmatch(cell):
+    if _NUMBER[decimal].fullmatch(cell := bare(cell)):
         return float(cell.translate(_TO_PYTHON[decimal]))
     return math.nan
 
 
 def is_number(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
-    plain = cell.replace(".", "", 1).isdecimal()  # most are, and this test is quicker
-    return plain or bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
+    if cell.removeprefix("-").replace(".", "", 1).isdecimal():  # most are, and this is quicker
+        return True
+    return bool(_NUMBER["."].fullmatch(cell := bare(cell)) or _NUMBER[","].fullmatch(cell))
+
+
+def bare(cell: str) -> str:
+    """A number without its percent sign, currency or flags; any other cell as it is."""
+    parts = _DECORATED.fullmatch(cell)
+    return parts["minus"] + parts["digits"] if parts else cell
+
+
+def decoration(cell: str) -> tuple[str, str]:
+    """A number's signs as a template, such as "${}" or "{} %", and its flags."""
+    parts = _DECORATED.fullmatch(cell)
+    before, after, flags = parts.group("before", "after", "flags") if parts else ("", "", "")
+    return f"{before or ''}{{}}{after or ''}", flags or ""
 
 
 def text(cell: Any) -> str:
@@ -65,12 +91,12 @@ def text(cell: Any) -> str:
     return str(cell)
 
 
-def distinct(column: "pd.Series[Any]") -> tuple[NDArray[np.intp], list[str]]:
+def distinct(column: Any) -> tuple[NDArray[np.intp], list[str]]:
     """Return codes and the texts they stand for, so that each text is looked at once."""
     try:
         codes, cells = pd.factorize(column, use_na_sentinel=False)
     except TypeError:  # lists and the like, from Parquet
-        codes, cells = pd.factorize(column.map(text))
+        codes, cells = pd.factorize(np.array([*map(text, column)], object))
     return codes, [text(cell) for cell in cells.tolist()]
 
 

@@ -1,107 +1,127 @@
-"""A sheet with its header found: columns by name, and cells as numbers."""
+"""A sheet with its table found: the header, the body, and columns by name."""
 
+import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from fnmatch import translate
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from pymanopt_mc.errors import DataWarning, is_integer, warn
-from pymanopt_mc.io import header
-from pymanopt_mc.io.cells import MISSING, distinct, is_number, label, number, text
+from pymanopt_mc.errors import DataWarning, counted, is_integer, warn
+from pymanopt_mc.io import header, outline
+from pymanopt_mc.io.cells import MISSING, is_number, label, text
 from pymanopt_mc.io.options import Column
 from pymanopt_mc.io.sheets import Sheet
 
 # The records that decide the header and the layout; fewer if they are very long.
 _HEAD_ROWS, _HEAD_CELLS = 200, 50_000
-# Numbers that commonly stand for a gap.
-_GAP_CODES = (99, -99, 999, -999, 9999, -9999, 99999, -99999)
-
-
-@dataclass
-class Parsed:
-    """A column as codes into its distinct cells, which are kept as numbers or as text."""
-
-    codes: NDArray[np.intp] | slice
-    values: NDArray[np.float64]
-    cells: list[str]
-    is_word: NDArray[np.bool_]
 
 
 class Grid:
-    """The outline of the table in a sheet.
+    """The table in a sheet.
 
     Attributes:
-        titles: The rows above the table.
         names: The header, or None.
         start: The index of the first record of data.
         head: The first cells of each column, as text.
-        used: The columns that have a name, or a cell in `head`.
+        margins: The columns beside the table.
+        used: The other columns that have a name, or a cell in `head`.
     """
 
-    def __init__(self, sheet: Sheet, is_header: header.Judge = header.is_header) -> None:
+    def __init__(self, sheet: Sheet, is_header: header.Judge | None = None) -> None:
         self._is_header = is_header
         self.sheet, self.name, self.options = sheet, sheet.name, sheet.options
         self.dialect = sheet.dialect
-        marks = [text(mark) for mark in self.options.missing]
-        self.gaps = MISSING | {mark for mark in marks if not is_number(mark)}
-        self._gap_numbers = [mark for mark in marks if is_number(mark)]
+        self.gaps = MISSING | {
+            mark for mark in map(text, self.options.missing) if not is_number(mark)
+        }
 
-        lines, rows = [], []
+        self._lines, rows = [], []
         for line, cells in islice(sheet.records(), _HEAD_ROWS):
-            lines.append(line)
+            self._lines.append(line)
             rows.append([text(cell) for cell in cells])
             if len(rows) > _HEAD_ROWS // 10 and len(rows) * len(cells) > _HEAD_CELLS:
                 break
         if not rows:
             raise ValueError(f"{self.name} is empty")
-        self.width = header.common_width(rows)
-        first, named = self._find_start(lines, rows)
-        self.titles = rows[:first]
-        self.start = first + named
-        body = rows[self.start :]
+        self.width = outline.common_width(rows)
+        self._first, self._header = 0, [0]
+        if sheet.frame is None:
+            if not is_header:
+                records = list(zip(self._lines, rows, strict=True))
+                rows = rows[: outline.count_data(records, self.width, self.gaps)]
+            self._first, self._header = self._find_top(rows)
+        self.start = self._header[-1] + 1 if self._header else self._first
+        body = [outline.fit(row, self.width) for row in rows[self.start :]]
         if not body:
             raise ValueError(f"{self.name} has a header but no rows of data")
-        self.head = list(zip(*map(self._fit, body), strict=True))
-        self.names = self._names(rows[first]) if named else None
-        self.used = [j for j in range(self.width) if any(self.head[j]) or self.name_of(j)]
+        if len(body) > 1 and outline.is_total(body[-1]):
+            body.pop()
+        self.head = list(zip(*body, strict=True))
+        self.names = self._joined([self._names(rows[i]) for i in self._header])
+        is_loose = self.names and sheet.frame is None
+        self.margins = outline.margins(self.names or [], body) if is_loose else set()
+        filled = (j for j in range(self.width) if any(self.head[j]) or self.name_of(j))
+        self.used = [j for j in filled if j not in self.margins]
+        # The last line of the data, and how many records follow it.
+        self._last_line, self._notes = 0, 0
 
-    def _fit(self, row: Sequence[str]) -> list[str]:
-        return [*row, *[""] * (self.width - len(row))][: self.width]
+    def _find_top(self, rows: list[list[str]]) -> tuple[int, list[int]]:
+        """Return the index of the table's first row, and those of the rows of its header."""
+        last = self.width - 1
+        is_filled = any(len(row) > last and row[last] for row in rows)
 
-    def _find_start(self, lines: list[int], rows: list[list[str]]) -> tuple[int, bool]:
-        """Return the index of the table's first row, and whether it is a header."""
-        if self.sheet.has_header:
-            return 0, True
+        def aligned(row: list[str]) -> list[str]:
+            is_short = is_filled and len(row) == last > 1 and all(map(is_number, row))
+            return outline.fit(
+                [""] * is_short + row[: header.JUDGED], min(self.width, header.JUDGED)
+            )
+
+        # R puts no name above the row labels, which matters where the other names are numbers.
+        fitted = [*map(aligned, rows)]
 
         def verdict(index: int) -> bool | None:
-            body = [self._fit(row) for row in rows[index + 1 :]]
-            return self._is_header(self._fit(rows[index]), body, self.gaps)
+            if self._is_header:
+                return self._is_header(fitted[index], fitted[index + 1 :], self.gaps)
+            beside = outline.margins(fitted[index], fitted[index + 1 :])
+            top, *body = (
+                [c for j, c in enumerate(row) if j not in beside] for row in fitted[index:]
+            )
+            return header.is_header(top, body, self.gaps)
 
-        first = header.count_titles(rows, self.gaps)
+        first = outline.count_titles(rows, self.width, self.gaps)
+        if not self._is_header and self.options.header is not False:
+            found = outline.header_rows(fitted, first, self.gaps, verdict)
+            found = [
+                i
+                for i in found
+                if self.width - 1 <= len(rows[i]) and not any(rows[i][self.width :])
+            ]
+            if found:
+                return found[0], found
         named = verdict(first)
         if first and (not named or self.options.header is False):
             # With no header below them, these are short names or sparse rows, and no title.
             labelled = header.holds_text([row[0] for row in rows[first:]], self.gaps)
-            while first and lines[first - 1] + 1 == lines[first]:
+            while first and self._lines[first - 1] + 1 == self._lines[first]:
                 row = rows[first - 1]
-                short_names = len(row) == self.width - 1 > 1 and all(row)
+                short_names = len(row) == last and all(row) and (last > 1 or rows[first][0] == "1")
                 if not (short_names or (labelled and len(row) == self.width)):
                     break
                 first -= 1
             named = verdict(first)
         if isinstance(self.options.header, bool):
-            return first, self.options.header
+            named = self.options.header
         if named is None:
             raise ValueError(
                 f"{self.name}, {self.sheet.where(first)} may be a header or data "
                 f"({shorten(rows[first])}). Say which with "
                 f"{self.options.spell('header', True, False)}."
             )
-        return first, named
+        return first, [first] * named
 
     def _names(self, row: list[str]) -> list[str]:
         if len(row) == self.width - 1 and any(self.head[-1]):
@@ -117,7 +137,28 @@ class Grid:
                 f"the header has {len(row)} fields, but the rows have {self.width}. Correct it, "
                 f"or leave it out with {self.options.spell('skip')}.",
             )
-        return [label(cell) for cell in self._fit(row)]
+        return [label(cell) for cell in outline.fit(row, self.width)]
+
+    def _joined(self, rows: list[list[str]]) -> list[str] | None:
+        """The names in a header of any number of rows: one row's if they suffice, or else all."""
+        if len(rows) < 2:
+            return rows[0] if rows else None
+        numeric = {j for j in range(self.width) if any(self.head[j]) and not self.holds_text(j)}
+        numeric.discard(0)  # which may hold labels
+        enough = [row for row in rows if header.tell_apart([row[j] for j in numeric])]
+        if enough and enough[0] is not rows[-1]:
+            warn(
+                f"{self.name}, {self.sheet.where(self.start - 1)} "
+                f"({shorten(rows[-1])}) is taken for a part of the header.",
+                DataWarning,
+            )
+        parts = enough if len(enough) == 1 else [*map(header.spread, rows[:-1]), rows[-1]]
+        return [
+            " ".join(filter(None, (row[j] for row in parts)))
+            if j in numeric or (j and not any(self.head[j]) and any(row[j] for row in rows))
+            else next((row[j] for row in [*enough, *rows[::-1]] if row[j]), "")
+            for j in range(self.width)
+        ]
 
     def name_of(self, column: int) -> str:
         """The name of a column in the header, or an empty string."""
@@ -127,6 +168,13 @@ class Grid:
         """A column as a message names it."""
         return repr(self.name_of(column)) if self.name_of(column) else f"column {column + 1}"
 
+    @cached_property
+    def _places(self) -> dict[str, list[int]]:
+        places: dict[str, list[int]] = {}
+        for j, name in enumerate(self.names or []):
+            places.setdefault(name.casefold(), []).append(j)
+        return places
+
     def find(self, column: Column) -> int:
         """Find a column by its position from 0, its name in any case, or its number from 1."""
         position = -1
@@ -134,16 +182,42 @@ class Grid:
             position = int(column)
         else:
             wanted = label(str(column).strip())
-            for fold in (str, str.casefold):
-                found = [j for j in range(self.width) if fold(self.name_of(j)) == fold(wanted)]
+            alike = self._places.get(wanted.casefold(), [])
+            for found in [j for j in alike if self.name_of(j) == wanted], alike:
                 if len(found) == 1:
                     return found[0]
             if wanted.isdecimal():
                 position = int(wanted) - 1
         if 0 <= position < self.width:
             return position
+        raise self._unknown(f"single column {column!r}")
+
+    def _matching(self, column: Column | re.Pattern[str]) -> list[int]:
+        if isinstance(column, re.Pattern):
+            matches = column.search
+        elif re.search(r"[*?]", str(column)) and str(column).casefold() not in self._places:
+            # Brackets are common in names, so they stand for themselves.
+            matches = re.compile(translate(label(str(column)).replace("[", "[[]")), re.I).match
+        else:
+            return [self.find(column)]
+        if found := [j for j, name in enumerate(self.names or []) if matches(name)]:
+            return found
+        raise self._unknown(f"column that matches {getattr(column, 'pattern', column)!r}")
+
+    def _unknown(self, what: str) -> ValueError:
         known = shorten(self.names) if self.names else f"{self.width} columns and no header"
-        raise ValueError(f"{self.name} has no single column {column!r}; it has {known}")
+        return ValueError(f"{self.name} has no {what}; it has {known}")
+
+    @cached_property
+    def ignored(self) -> set[int]:
+        """The columns that `ignore` names."""
+        return {j for column in self.options.ignore for j in self._matching(column)}
+
+    @cached_property
+    def chosen(self) -> set[int]:
+        """The columns that the options allow in the matrix."""
+        selected = {j for column in self.options.select for j in self._matching(column)}
+        return (selected or set(range(self.width)) - self.margins) - self.ignored
 
     def holds_text(self, column: int) -> bool:
         """Whether the first cells of a column are mostly words."""
@@ -154,110 +228,72 @@ class Grid:
         return ValueError(f"{self.name}, {self.sheet.where(self.start + index)}: {message}")
 
     def body(self) -> pd.DataFrame:
-        """All the rows of data, with columns numbered from 0."""
-        return self.sheet.body(self.start, max(self.used, default=0) + 1, self.width)
+        """All the rows of data, and any of totals, with columns numbered from 0."""
+        if self.sheet.frame is not None:
+            return self.sheet.frame
+        self.sheet.check_size(self.width)
+        records = list(islice(self.sheet.records(), self.start, None))
+        count = len(records)
+        if not self._is_header:
+            count = outline.count_data(records, self.width, self.gaps, self.margins)
+        self._last_line, self._notes = records[count - 1][0], len(records) - count
+        least, rows = max(self.used, default=0) + 1, []
+        for line, cells in records[:count]:
+            if len(cells) != self.width:
+                is_short = len(cells) < least and not outline.is_total(cells)
+                if is_short or any(map(text, cells[self.width :])):
+                    raise ValueError(
+                        f"{self.name}, {self.sheet.unit} {line}: the table has {least} fields, "
+                        f"but this line has {len(cells)}. Correct it, or check the separator "
+                        f"({self.options.spell('separator')})."
+                    )
+                cells = outline.fit(cells, self.width)
+            rows.append(cells)
+        return pd.DataFrame(np.array(rows, object), dtype=object, copy=False)
 
     def entries(self, keys: list[int], values: list[int]) -> pd.DataFrame:
         """The body of a long table, in which these columns hold labels and numbers."""
         frame = self.sheet.quick_body(self.start, self.width, keys, values, self.gaps)
-        return self.body() if frame is None else frame
+        # Where the last value is no number, the table may end in notes.
+        if frame is None or not all(is_number(text(frame[j].iloc[-1])) for j in values):
+            return self.body()
+        return frame
+
+    def without_totals(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The body without a last row of totals."""
+        if len(frame) < 2 or not outline.is_total(frame.iloc[-1].tolist()):
+            return frame
+        warn(f"{self.name}: the last row is taken for totals, and left as it is.", DataWarning)
+        return frame.iloc[:-1]
+
+    def surroundings(self) -> tuple[list[Sequence[Any]], list[Sequence[Any]]]:
+        """The rows above the `body` and those below it, to be written back."""
+        above: list[Sequence[Any]] = []
+        if self._first or len(self._header) > 1:
+            last = self._lines[self.start if len(self._header) > 1 else self._first] - 1
+            above = self.sheet.verbatim(self._lines[0], last)
+        if self.names and len(self._header) == 1:
+            above.append(self.names)
+        if not self._notes:
+            return above, []
+        return above, self.sheet.verbatim(self._last_line)[1:]
 
     def describe(self) -> list[str]:
         """What was found out about the file, for the summary."""
         notes = [self.sheet.description, "header" if self.names else "no header"]
+        if len(self._header) > 1:
+            notes[-1] += f" of {len(self._header)} rows"
         if self.dialect.decimal == ",":
             notes.append("decimal comma")
-        if self.titles:
-            notes.append(f"{len(self.titles)} title line{'s' * (len(self.titles) > 1)}")
+        if self._first:
+            notes.append(counted(self._first, "title line"))
+        if self._notes:
+            notes.append(f"{counted(self._notes, 'line')} of notes below")
         return notes
 
-    def parse(self, frame: pd.DataFrame, columns: Iterable[int]) -> dict[int, Parsed]:
-        """Parse columns under one decimal mark, which their own cells decide."""
-        parsed, texts = {}, {}
-        for j in columns:
-            if frame[j].dtype.kind in "iuf":
-                values = frame[j].to_numpy(np.float64, na_value=np.nan)
-                parsed[j] = Parsed(slice(None), values, [], np.zeros(len(values), bool))
-            else:
-                texts[j] = distinct(frame[j])
-        decimal = self._decimal(texts)
-        self.dialect = replace(self.dialect, decimal=decimal)
-        for j, (codes, cells) in texts.items():
-            values = np.array([number(cell, decimal) for cell in cells])
-            if decimal == "," and self.sheet.unit != "line":
-                # A workbook's own numbers do not depend on how its text is spelled.
-                typed = frame[j].map(lambda cell: isinstance(cell, float)).to_numpy(bool)
-                values[codes[typed]] = frame[j].to_numpy()[typed]
-            words = np.isnan(values)
-            words[words] = [cells[i] not in self.gaps for i in np.flatnonzero(words)]
-            parsed[j] = Parsed(codes, values, cells, words)
-        return parsed
-
-    def _decimal(self, texts: dict[int, tuple[NDArray[np.intp], list[str]]]) -> str:
-        if self.options.decimal:
-            return self.options.decimal
-        separator = self.dialect.separator
-        with_commas = (j for j, (_, cells) in texts.items() if "," in "".join(cells))
-        if separator != ";" and all(map(self.holds_text, with_commas)):
-            return "."
-        votes, doubt = 0, None
-        for j, (codes, cells) in texts.items():
-            if self.holds_text(j):
-                continue
-            for code, cell in enumerate(cells):
-                if "," in cell or "." in cell:
-                    point, comma = (not np.isnan(number(cell, mark)) for mark in ".,")
-                    if point != comma:
-                        votes += 1 if point else -1
-                    elif point and not doubt and ("," in cell or separator == ";"):
-                        doubt = int(np.argmax(codes == code)), cell
-        # Where commas separate the fields, a quoted "1,234" is a thousand and more.
-        if votes == 0 and doubt and separator != ",":
-            index, cell = doubt
-            raise self.error(
-                index,
-                f"{cell} may mean {text(number(cell, '.'))} or {text(number(cell, ','))}. "
-                f"Give the decimal mark with {self.options.spell('decimal', '.', ',')}.",
-            )
-        return "," if votes < 0 else "."
-
-    def numbers(self, column: int, parsed: Parsed, *, hint: str = "") -> NDArray[np.float64]:
-        """The values of a column, with NaN in its gaps; any other text is an error."""
-        values = parsed.values[parsed.codes]
-        if parsed.is_word.any():
-            index = int(np.argmax(parsed.is_word[parsed.codes]))
-            cell = parsed.cells[np.asarray(parsed.codes)[index]]
-            way_out = f"mark it as a gap with {self.options.spell('missing', cell[:40])}{hint}"
-            if is_number(cell):
-                way_out = f"give the decimal mark with {self.options.spell('decimal')}"
-            raise self.error(
-                index,
-                f"{cell[:40]!r} in {self.title(column)} is not a number. Correct it, or {way_out}.",
-            )
-        for mark in self._gap_numbers:
-            gap = number(mark, "," if "," in mark else ".")
-            values = np.where(values == gap, np.nan, values)
-        if (infinite := np.isinf(values)).any():
-            index = int(np.argmax(infinite))
-            raise self.error(
-                index,
-                f"{self.title(column)} is infinite. Correct it, or mark it as a gap with "
-                f"{self.options.spell('missing', text(values[index]))}.",
-            )
-        return values
-
-    def warn_of_gap_code(self, values: NDArray[np.float64]) -> None:
-        """Warn if a number such as 99 is frequent, and far from nearly all the others."""
-        sample = values[:: max(1, len(values) // _HEAD_CELLS)]
-        for code in _GAP_CODES:
-            others = sample[sample != code]
-            frequent = len(sample) - len(others) > max(1, len(sample) / 100)
-            if frequent and others.size and np.mean(np.abs(others) < abs(code) / 2) > 0.95:
-                warn(
-                    f"{self.name} often holds {code}, far from its other values. If that marks "
-                    f"a gap, use {self.options.spell('missing', code)}.",
-                    DataWarning,
-                )
+    def titles(self, columns: Iterable[int], most: int = 6) -> str:
+        """Columns as a message lists them."""
+        return shorten([*map(self.title, columns)], most)
 
 
 def shorten(cells: Sequence[Any], most: int = 6) -> str:

@@ -1,20 +1,21 @@
-"""Where a table starts, below any title, and whether its first row names the columns."""
+"""Whether a row names the columns below it."""
 
 import re
-from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from itertools import takewhile
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymanopt_mc.io.cells import is_number, number
+from pymanopt_mc.io.cells import bare, is_number, number
 
 Row = Sequence[str]
 Values = NDArray[Any]
 Judge = Callable[[Row, Sequence[Row], Collection[str]], bool | None]
 
+# The first columns are enough to judge a row by.
+JUDGED = 200
 _YEARS = (1800, 2200)
 # Data fall in order by chance too often in fewer columns than these.
 _EVEN_RUN, _SORTED_RUN = 4, 8
@@ -44,30 +45,30 @@ def holds_text(cells: Sequence[str], gaps: Collection[str]) -> bool:
     return 2 * sum(map(is_number, filled)) < len(filled)
 
 
-def common_width(rows: Sequence[Row]) -> int:
-    """The number of fields in most rows; later rows win a tie, since titles come first."""
-    widths = [len(row) for row in reversed(rows)]
-    return Counter([width for width in widths if width > 1] or widths).most_common(1)[0][0]
+def tell_apart(names: Row) -> bool:
+    """Whether every column has a name of its own."""
+    return all(names) and len(set(names)) == len(names)
 
 
-def count_titles(rows: Sequence[Row], gaps: Collection[str]) -> int:
-    """Count the leading rows that start with a word and do not have the table's form."""
-    width = common_width(rows)
-    used = sorted({j for row in rows if len(row) == width for j, cell in enumerate(row) if cell})
+def are_years(cells: Row) -> bool:
+    """Whether all these cells could be years."""
+    return all(cell.isdecimal() and _YEARS[0] <= float(cell) <= _YEARS[1] for cell in cells)
 
-    def is_title(row: Row) -> bool:
-        filled = [j for j, cell in enumerate(row) if cell]
-        if not filled or not is_word(row[filled[0]], gaps):
-            return False
-        if len(row) < min(width, len(used)) - 1 or filled[-1] >= width:
-            # A row of data with a wrong number of fields is an error, not a title.
-            return len(filled) <= 2 or holds_text(row[filled[0] + 1 :], gaps)
-        if row[0].startswith(("#", "%")) and len(row) != width:
-            return True
-        return len(filled) <= min(2, len(used) - 1) and filled[0] <= used[0]
 
-    titles = len(list(takewhile(is_title, rows)))
-    return titles if titles < len(rows) else 0
+def spread(groups: Row) -> list[str]:
+    """Repeat each name over the blank cells on its right, which a sheet shows merged with it."""
+    return [*accumulate(groups, lambda last, name: str(name or last), initial="")][1:]
+
+
+def subdivides(names: Row, groups: Row) -> bool:
+    """Whether the same names recur below each of several groups, as 1, 2 below A and below B."""
+    period = len(set(names))
+    if not (groups and all(names) and 1 < period < len(names)):
+        return False
+    pairs = list(zip(spread(groups), names, strict=True))
+    return len(set(pairs)) == len(pairs) and all(
+        pair == (pairs[j - j % period][0], names[j % period]) for j, pair in enumerate(pairs)
+    )
 
 
 def is_header(first: Row, rows: Sequence[Row], gaps: Collection[str]) -> bool | None:
@@ -75,7 +76,11 @@ def is_header(first: Row, rows: Sequence[Row], gaps: Collection[str]) -> bool | 
     columns = list(zip(*rows, strict=True)) or [()] * len(first)
     numeric = [j for j, cells in enumerate(columns) if not holds_text(cells, gaps)]
     filled = [j for j in numeric if first[j] not in gaps]
-    words = [j for j in filled if not is_number(first[j])]
+    # 5% is a name above plain numbers, and a number above other percentages.
+    signed = [j for j in filled if bare(first[j]) != first[j]]
+    if any(bare(cell) != cell for j in signed for cell in columns[j]):
+        signed = []
+    words = [j for j in filled if j in signed or not is_number(first[j])]
     if not numeric or (words and 2 * len(words) >= len(filled)):
         return True
     if words == [0] and rows and all(cell.isdigit() for cell in columns[0]):

@@ -2,11 +2,12 @@
 
 import re
 from dataclasses import dataclass
+from itertools import dropwhile
 
 import numpy as np
 import pandas as pd
 
-from pymanopt_mc.io.grid import Grid, shorten
+from pymanopt_mc.io.grid import Grid
 from pymanopt_mc.io.header import names_labels
 
 _NAMES = {
@@ -17,12 +18,17 @@ _NAMES = {
     "time": "timestamp ts time date datetime",
 }
 _WHOLE = re.compile(r"[-+]?\d+(\.0*)?|\d\.\d+e\+\d+")
+_CODE = re.compile(r"(?i)^(country.?)?code$|^iso")
 # Seconds since 1970, from 1973 on, or a date.
 _TIME = re.compile(r"\d{9,}|\d{4}-\d\d-\d\d.*")
 # Enough lines to meet a label twice, wherever in a huge file its entries are.
 _SAMPLE = 50_000
 # With more columns of numbers than this and no telling names, a table is wide.
 _MOST_VALUES = 3
+# No long table has so many columns, and a look at each would take long.
+_MOST_COLUMNS = 1000
+# A list of people may have a few namesakes.
+_MOST_NAMESAKES = 0.1
 # A long table may repeat a few cells by accident; columns of measurements repeat many.
 _MOST_COLLISIONS = 0.25
 # Collisions this many times rarer than chance would make them show that the columns are labels.
@@ -57,8 +63,7 @@ def assign(grid: Grid) -> tuple[dict[str, int], set[str], list[int]]:
     roles = {role: grid.find(column) for role, column in given.items() if column is not None}
     if len(set(roles.values())) < len(roles):
         raise ValueError(f"{' and '.join(roles)} must be different columns")
-    taken = {*roles.values(), *map(grid.find, options.ignore)}
-    free = [j for j in grid.used if j not in taken]
+    free = [j for j in grid.used if j in grid.chosen and j not in roles.values()]
     for role in ("row", "column", "value"):
         found = [j for j in free if role_of(grid.name_of(j)) == role]
         if role not in roles and len(found) == 1:
@@ -67,16 +72,29 @@ def assign(grid: Grid) -> tuple[dict[str, int], set[str], list[int]]:
     named = set(roles)
     if grid.names and free[:1] == [0] and not grid.names[0] and len(free) + len(roles) > 3:
         free.remove(0)  # the index that pandas and R write
-    for role in ("row", "column"):
-        if role not in roles and free:
-            roles[role] = free.pop(0)
+    if "row" not in roles and free:
+        roles["row"] = free.pop(0)
+    if "column" not in roles and free:
+        rest = list(dropwhile(lambda j: _describes(grid, j, roles["row"]), free))
+        count = sum(not grid.holds_text(j) for j in rest[1:]) + ("value" in roles)
+        if rest and (count == 1 or (count and options.asks_for_long)):
+            free = rest
+        roles["column"] = free.pop(0)
     return roles, named, free
+
+
+def _describes(grid: Grid, column: int, key: int) -> bool:
+    """Whether a column only says more about each label, as a country's code does."""
+    labels = grid.head[key]
+    follows = len(set(zip(labels, grid.head[column], strict=True))) == len(set(labels))
+    is_telling = 2 * len(set(labels)) <= len(labels) or _CODE.search(grid.name_of(column))
+    return bool(follows and is_telling and grid.holds_text(column))
 
 
 def find_entries(grid: Grid) -> Entries | None:
     """Return the entries if the table is long, or None if it is wide."""
     options = grid.options
-    if options.layout == "wide":
+    if options.layout == "wide" or (len(grid.used) > _MOST_COLUMNS and not options.asks_for_long):
         return None
     roles, named, free = assign(grid)
     numeric = [j for j in free if not grid.holds_text(j) and any(grid.head[j])]
@@ -95,11 +113,12 @@ def find_entries(grid: Grid) -> Entries | None:
         )
     if is_long and len(candidates) > 1 and grid.names:
         raise ValueError(
-            f"{grid.name}: the values may be in any of {shorten([*map(grid.title, candidates)])}. "
+            f"{grid.name}: the values may be in any of {grid.titles(candidates)}. "
             f"Choose with {options.spell('value')}."
         )
     if not is_long and not (
         "column" in roles
+        and not options.select
         and ("value" in roles or (numeric and len(candidates) <= _MOST_VALUES))
         and _holds_keys(grid, roles["row"])
         and _holds_keys(grid, roles["column"])
@@ -143,6 +162,7 @@ def _is_long(
     `named` says that some column has a telling name, and `is_alone` that the value is the only
     column of measurements. None means that both layouts are plausible.
     """
+    labels = frame[keys[0]]
     if len(frame) > _SAMPLE:
         frame = frame.iloc[np.random.default_rng(0).choice(len(frame), _SAMPLE, replace=False)]
     is_text = [grid.holds_text(j) for j in keys]
@@ -158,7 +178,13 @@ def _is_long(
     if not is_alone:
         return None if all(repeats) and unique and (len(values) == 1 or not has_gaps) else False
     if all(is_text):
-        return True  # as a wide table it would have one column
+        # As a wide table it has one column of numbers, like a list of people and their ages.
+        if grid.names and all(
+            each.nunique() > (1 - _MOST_NAMESAKES) * len(each) for each in (pairs[keys[0]], labels)
+        ):
+            return False
+        if unique or grid.options.duplicates != "error":
+            return True
     if not repeats[0]:
         return None if repeats[1] and not (has_gaps or grid.names or is_text[0]) else False
     if not unique:

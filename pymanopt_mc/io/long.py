@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from pymanopt_mc.errors import DuplicateError
 from pymanopt_mc.io import cells
-from pymanopt_mc.io.grid import Grid, shorten
+from pymanopt_mc.io.grid import Grid
 from pymanopt_mc.io.layout import Entries
+from pymanopt_mc.io.numbers import as_matrix, parse, warn_of_gap_codes
 from pymanopt_mc.io.table import Table
 from pymanopt_mc.io.write import Output
 from pymanopt_mc.sampling import Observations
@@ -23,24 +24,23 @@ if TYPE_CHECKING:
 
 def read_long(grid: Grid, entries: Entries) -> Table:
     """Number the labels in sorted order, and take the value of each line."""
-    frame, options = entries.frame, grid.options
+    frame, options = grid.without_totals(entries.frame), grid.options
     with ThreadPoolExecutor(get_threads()) as pool:
         encoded = pool.map(partial(encode, grid, frame), (entries.row, entries.column))
         (rows, row_labels), (columns, column_labels) = encoded
     roles = {"rows": entries.row, "columns": entries.column, "values": entries.value}
     if entries.weight is not None:
         roles["weights"] = entries.weight
-    parsed = grid.parse(frame, list(roles.values())[2:])
-    values = grid.numbers(entries.value, parsed[entries.value])
+    parsed = parse(grid, frame, list(roles.values())[2:])
+    values, *rest = as_matrix(grid, parsed).T
     if np.isnan(values).all():
         raise ValueError(f"{grid.name} has nothing observed: {grid.title(entries.value)} is empty")
     weights = None
     if entries.weight is not None:
-        weights = grid.numbers(entries.weight, parsed[entries.weight])
-        weights = np.where(np.isnan(values), 0.0, weights)
+        weights = np.where(np.isnan(values), 0.0, rest[0])
         if (wrong := ~(weights >= 0)).any():
             raise grid.error(int(np.argmax(wrong)), "the weight is missing or negative")
-    grid.warn_of_gap_code(values)
+    warn_of_gap_codes(grid, values, columns, lambda j: repr(str(column_labels[j])))
 
     try:
         observations = Observations(
@@ -65,8 +65,8 @@ def read_long(grid: Grid, entries: Entries) -> Table:
 
     notes = [*grid.describe(), "long"]
     notes += [f"{role} from {grid.title(j)}" for role, j in roles.items()]
-    if others := [grid.title(j) for j in grid.used if j not in roles.values()]:
-        notes.append(f"left out: {shorten(others)}")
+    if others := [j for j in grid.used if j not in roles.values()]:
+        notes.append(f"left out: {grid.titles(others)}")
 
     def completed(completion: "Completion") -> Output:
         pairs = row_labels[rows], column_labels[columns]

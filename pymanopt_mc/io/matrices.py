@@ -1,6 +1,7 @@
 """Files that hold a matrix with no labels: Matrix Market, .npy and SciPy's sparse .npz."""
 
 import io
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,12 +19,17 @@ if TYPE_CHECKING:
     from pymanopt_mc.model.completion import Completion
 
 _FORMATS = {"mtx": "Matrix Market", "npy": "a NumPy array", "npz": "a SciPy sparse matrix"}
+# Matrix Market's banner, its comments and its line of sizes.
+_PREAMBLE = re.compile(rb"(?:\s*%.*\n)+\s*\d.*\n")
 
 
-def load_matrix(name: str, kind: str, data: bytes) -> Any:
+def load_matrix(name: str, kind: str, data: bytes, options: Options) -> Any:
     """Return the array or the sparse matrix in a file."""
     with parsing(name, _FORMATS[kind]):
-        matrix = {"mtx": _load_mtx, "npy": _load_npy, "npz": _load_npz}[kind](name, data)
+        if kind == "npy":
+            matrix = np.load(io.BytesIO(data), allow_pickle=False)
+        else:
+            matrix = _load_npz(name, data) if kind == "npz" else _load_mtx(name, data, options)
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
         raise ValueError(
             f"{name} holds {matrix.ndim}-dimensional {matrix.dtype} data, "
@@ -34,7 +40,7 @@ def load_matrix(name: str, kind: str, data: bytes) -> Any:
 
 def read_matrix(name: str, kind: str, matrix: Any, options: Options) -> Table:
     """Take the stored entries of a sparse matrix, or the cells of an array that are not NaN."""
-    if options.asks_for_long or options.row is not None or options.ignore:
+    if options.asks_for_long or options.row is not None or options.ignore or options.select:
         raise ValueError(f"{name} is {_FORMATS[kind]}, which has no layout or columns to choose")
     is_dense = isinstance(matrix, np.ndarray)
     marks = [number(text(mark), ".") for mark in options.missing]
@@ -87,10 +93,6 @@ def _check_shape(name: str, shape: tuple[int, ...], entries: int) -> None:
         )
 
 
-def _load_npy(name: str, data: bytes) -> Any:
-    return np.load(io.BytesIO(data), allow_pickle=False)
-
-
 def _load_npz(name: str, data: bytes) -> Any:
     from scipy.sparse import load_npz
 
@@ -101,16 +103,51 @@ def _load_npz(name: str, data: bytes) -> Any:
     return matrix
 
 
-def _load_mtx(name: str, data: bytes) -> Any:
-    from scipy.io import mminfo, mmread
+def _load_mtx(name: str, data: bytes, options: Options) -> Any:
+    """SciPy's `mmread` is not used: it reads a number up to its first odd character, silently."""
+    from scipy.io import mminfo
+    from scipy.sparse import coo_array
 
     data = data.removeprefix(b"\xef\xbb\xbf").rstrip() + b"\n"
-    m, n, entries, form, field, _ = mminfo(io.BytesIO(data))
+    preamble = found[0] if (found := _PREAMBLE.match(data)) else data
+    m, n, entries, form, field, symmetry = mminfo(io.BytesIO(preamble))
     if field == "pattern":
         raise RefusalError(f"{name} is a pattern matrix: it has positions but no values")
+    if field == "complex":
+        raise RefusalError(f"{name} holds complex data, not a matrix of real numbers")
     _check_shape(name, (m, n), entries)
-    check_memory(16 * entries, f"the matrix in {name}")
-    # An entry takes at least two bytes, and a symmetric array stores half of them.
-    if entries > len(data) or (form == "coordinate" and entries > data.count(b"\n")):
+    is_skew, is_dense = symmetry == "skew-symmetric", form == "array"
+    if is_dense and symmetry != "general":
+        entries = n * (n + 1) // 2 - n * is_skew
+    # Fortran writes exponents with D.
+    marks = bytes.maketrans(b"Dd" + (options.decimal or ".").encode(), b"ee.")
+    body = data[len(preamble) :].translate(marks)
+    if not body or entries > len(body):
         raise RefusalError(f"{name} is cut short: it declares {entries:,} entries")
-    return mmread(io.BytesIO(data))
+    check_memory(32 * body.count(b"\n"), f"the matrix in {name}")
+    try:
+        table = np.loadtxt(io.BytesIO(body), comments="%", ndmin=2, encoding="latin-1")
+    except ValueError as error:
+        way_out = f"For decimal commas, use {options.spell('decimal', ',')}." * (b"," in body)
+        raise ValueError(f"{str(error).partition(';')[0].rstrip('.')}. {way_out}") from None
+    if table.shape != (entries, 1 if is_dense else 3):
+        raise RefusalError(
+            f"{name} is cut short or damaged: it declares {entries:,} entries, and has "
+            f"{counted(len(table), 'line')} of {counted(table.shape[1], 'number')}"
+        )
+    values = table[:, -1]
+    if is_dense and symmetry == "general":
+        return values.reshape(n, m).T
+    if is_dense:
+        columns, rows = np.triu_indices(n, is_skew)
+    else:
+        places = table[:, :2]
+        if (wrong := ((places < 1) | (places > (m, n)) | (places % 1 != 0)).any(axis=1)).any():
+            raise ValueError(f"entry {wrong.argmax() + 1} is at no cell of a {m} x {n} matrix")
+        rows, columns = places.T.astype(np.int32) - 1
+    if symmetry != "general":
+        off = rows != columns
+        rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
+        values = np.append(values, -values[off] if is_skew else values[off])
+    matrix = coo_array((values, (rows, columns)), (m, n))
+    return matrix.toarray() if is_dense else matrix

@@ -15,6 +15,8 @@ FREE_BYTES = 256 * 2**20
 MAX_SIDE = 10**8
 # Beyond a few million, a matrix may declare only so many rows and columns for each entry.
 FREE_LINES, MAX_LINES_PER_ENTRY = 2**22, 100
+# Genotype tables, the widest in use, have up to a million columns.
+MAX_FIELDS = 2_000_000
 # What a cell of a wide table takes as a Python string, with its copies.
 BYTES_PER_CELL = 100
 

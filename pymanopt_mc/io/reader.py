@@ -1,6 +1,7 @@
 """From a file to observations."""
 
 import os
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -31,6 +32,7 @@ def read(
     column: Column | None = None,
     value: Column | None = None,
     weight: Column | None = None,
+    select: Iterable[Column | re.Pattern[str]] | Column | re.Pattern[str] = (),
     ignore: Iterable[Column] | Column = (),
     missing: Iterable[str | float] | str | float = (),
     duplicates: str = "error",
@@ -45,7 +47,7 @@ def read(
 
     The content decides the format: delimited text, xlsx, Parquet, Matrix Market, .npy or SciPy's
     sparse .npz, each plain, gzipped or zipped. A column is given by its name, in any case, or by
-    its position from 0.
+    its position from 0. A string of digits that is no name counts from 1, as on the command line.
 
     Args:
         path: The file, or "-" for standard input.
@@ -55,6 +57,8 @@ def read(
         column: In a long table, the column of column labels.
         value: In a long table, the column of values.
         weight: In a long table, the column of weights.
+        select: The only columns that may be part of the matrix. A name may have the wildcards
+            * and ?, or be a compiled regular expression.
         ignore: Columns that are no part of the matrix.
         missing: Numbers or words that mark a gap, beside NA and the other usual spellings.
         duplicates: What to do with a cell that is given twice: "error", "mean" or "last".
@@ -80,6 +84,7 @@ def read(
         column=column,
         value=value,
         weight=weight,
+        select=_as_tuple(select),
         ignore=_as_tuple(ignore),
         missing=_as_tuple(missing),
         duplicates=duplicates,
@@ -97,7 +102,7 @@ def read_table(path: str | os.PathLike[str], options: Options) -> Table:
     """Read a file, and keep what is needed to describe it and to write it back."""
     name, kind, data = source.load(path)
     if kind not in SHEETS:
-        return read_matrix(name, kind, load_matrix(name, kind, data), options)
+        return read_matrix(name, kind, load_matrix(name, kind, data, options), options)
     grid = Grid(SHEETS[kind](name, data, options))
     entries = find_entries(grid)
     return read_wide(grid) if entries is None else read_long(grid, entries)

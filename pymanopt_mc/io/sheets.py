@@ -1,10 +1,14 @@
 """Rows of cells, before anything is known of their meaning: workbooks and typed frames."""
 
 import io
+import os
+import re
+import threading
 import warnings
+import zipfile
 from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import pandas as pd
@@ -12,9 +16,19 @@ import pandas as pd
 from pymanopt_mc.errors import check_memory, require
 from pymanopt_mc.io.cells import text
 from pymanopt_mc.io.options import BYTES_PER_CELL, Options
+from pymanopt_mc.io.outline import Record
 from pymanopt_mc.io.source import RefusalError, parsing
 
-Record = tuple[int, list[Any]]
+# A cell of a sheet's XML that has a place and a format, but no content.
+_EMPTY_CELL = re.compile(rb"<((?:\w+:)?c) (?=[^<>]*\br=)[^<>]*(?:/>|></\1>)")
+# The filters of warnings belong to the process, so one thread at a time may change them.
+_filters_lock = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_filters_lock.acquire,
+        after_in_parent=_filters_lock.release,
+        after_in_child=_filters_lock.release,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,8 +52,8 @@ class Sheet:
 
     unit = "row"
     dialect = Dialect()
-    # Whether the format itself says that the first record is a header.
-    has_header = False
+    # The body, if the format itself says that it follows a header and fills the rest.
+    frame: pd.DataFrame | None = None
 
     def __init__(self, name: str, description: str, options: Options) -> None:
         self.name, self.description, self.options = name, description, options
@@ -53,20 +67,15 @@ class Sheet:
         line, _ = next(islice(self.records(), index, None))
         return f"{self.unit} {line}"
 
-    def body(self, start: int, least: int, width: int) -> pd.DataFrame:
-        """The records from `start` on, which must each have `least` to `width` cells."""
-        rows = []
-        for line, cells in islice(self.records(), start, None):
-            if len(cells) != width:
-                if len(cells) < least or any(map(text, cells[width:])):
-                    raise ValueError(
-                        f"{self.name}, {self.unit} {line}: the table has {least} fields, but this "
-                        f"line has {len(cells)}. Correct it, or check the separator "
-                        f"({self.options.spell('separator')})."
-                    )
-                cells = (cells + [""] * width)[:width]
-            rows.append(cells)
-        return pd.DataFrame(rows, columns=range(width), dtype=object)
+    def verbatim(self, first: int, last: int | None = None) -> list[Sequence[Any]]:
+        """The rows on these lines as they are, blank ones included."""
+        rows = dict(self.records())
+        return [
+            rows.get(line, []) for line in range(first, 1 + (max(rows) if last is None else last))
+        ]
+
+    def check_size(self, width: int) -> None:
+        """Refuse records that would not fit in memory together."""
 
     def quick_body(
         self, start: int, width: int, keys: Sequence[int], values: Sequence[int], gaps: Set[str]
@@ -79,13 +88,14 @@ class Workbook(Sheet):
     """One sheet of an xlsx file."""
 
     def __init__(self, name: str, data: bytes, options: Options) -> None:
-        with parsing(name, "xlsx"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and other parts that are not read
+        with parsing(name, "xlsx"), _filters_lock, warnings.catch_warnings():
+            # It warns about styles and other parts that are not read.
+            warnings.filterwarnings("ignore", module="openpyxl")
             title, rows = _read_workbook(name, data, options)
         super().__init__(name, f"xlsx, sheet {title!r}", options)
         width = max((len(cells) for _, cells in rows), default=0)
         check_memory(len(rows) * width * BYTES_PER_CELL, f"the table in {name}")
-        self._rows = [(line, cells + [None] * (width - len(cells))) for line, cells in rows]
+        self._rows = [(line, [*cells, *[None] * (width - len(cells))]) for line, cells in rows]
 
     def records(self) -> Iterator[Record]:
         return iter(self._rows)
@@ -94,22 +104,17 @@ class Workbook(Sheet):
 class Frame(Sheet):
     """Named and typed columns, from Parquet."""
 
-    has_header = True
-
     def __init__(self, name: str, options: Options, frame: pd.DataFrame) -> None:
         super().__init__(name, "Parquet", options)
-        self._frame = frame
+        self._names = list(frame.columns)
+        self.frame = frame.set_axis(range(frame.shape[1]), axis="columns").reset_index(drop=True)
 
     def records(self) -> Iterator[Record]:
-        yield 0, list(self._frame.columns)
-        for line, cells in enumerate(self._frame.itertuples(index=False, name=None), 1):
-            yield line, list(cells)
+        assert self.frame is not None
+        return enumerate(chain([self._names], self.frame.itertuples(index=False, name=None)))
 
     def where(self, index: int) -> str:
         return f"row {index}"
-
-    def body(self, start: int, least: int, width: int) -> pd.DataFrame:
-        return self._frame.set_axis(range(width), axis="columns").reset_index(drop=True)
 
 
 def read_parquet(name: str, data: bytes, options: Options) -> Frame:
@@ -130,6 +135,7 @@ def read_parquet(name: str, data: bytes, options: Options) -> Frame:
 
 def _read_workbook(name: str, data: bytes, options: Options) -> tuple[str, list[Record]]:
     openpyxl = require("openpyxl", "files")
+    data = _without_empty_cells(data)
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
     title = _choose_sheet(name, book, options)
     rows = list(_rows(book[title]))
@@ -144,6 +150,16 @@ def _read_workbook(name: str, data: bytes, options: Options) -> tuple[str, list[
             ]
     numbered = islice(enumerate(values, 1), options.skip, None)
     return title, [(line, cells) for line, cells in numbered if any(map(text, cells))]
+
+
+def _without_empty_cells(data: bytes) -> bytes:
+    """Drop cells that have only a format: openpyxl would pad each row up to the last of them."""
+    result = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as source, zipfile.ZipFile(result, "w") as target:
+        for name in dict.fromkeys(source.namelist()):
+            part = source.read(name)
+            target.writestr(name, _EMPTY_CELL.sub(b"", part) if "worksheets/" in name else part)
+    return result.getvalue()
 
 
 def _rows(sheet: Any) -> Iterator[Any]:

@@ -14,8 +14,10 @@ from pymanopt_mc.errors import check_memory
 from pymanopt_mc.io.bulk import Lines
 from pymanopt_mc.io.cells import is_number, unescape
 from pymanopt_mc.io.encoding import to_utf8
-from pymanopt_mc.io.options import BYTES_PER_CELL, Options
-from pymanopt_mc.io.sheets import Dialect, Record, Sheet
+from pymanopt_mc.io.numbers import shown_mark
+from pymanopt_mc.io.options import BYTES_PER_CELL, MAX_FIELDS, Options
+from pymanopt_mc.io.outline import Record
+from pymanopt_mc.io.sheets import Dialect, Sheet
 
 BLANKS = r"\s+"
 # Both parsers want a single character, so this one stands in for "::".
@@ -31,8 +33,10 @@ _SEPARATORS = {
     " ": "space",
 }
 _ALIASES = {"tab": "\t", r"\t": "\t", "space": BLANKS, "comma": ",", "semicolon": ";"}
-# Lines that decide the dialect: well beyond any title.
-_SAMPLE_LINES = 100
+_OTHERS = re.compile(r"[,;|\t]|::")
+_QUOTED = re.compile(r'(?<![^ ])"(?:[^"]|"")*"(?=\s|$)')
+# Lines that decide the dialect: well beyond any title, but fewer if they are long.
+_SAMPLE_LINES, _SAMPLE_SIZE = 100, 2**17
 # A last line, which only a quote that is never closed can swallow.
 _END = "\x04"
 
@@ -44,21 +48,27 @@ class Text(Sheet):
 
     def __init__(self, name: str, data: bytes, options: Options) -> None:
         self._data, encoding, marked = to_utf8(data, name, options)
+        if re.search(rb'\\"\w', self._data):  # R's write.table escapes quotes in this way
+            self._data = self._data.replace(b'\\"', b'""')
         self._skip = options.skip
-        lines = list(islice(self._lines(), self._skip, self._skip + _SAMPLE_LINES))
+        self.name, lines = name, []
+        for line in islice(self._lines(), self._skip, self._skip + _SAMPLE_LINES):
+            lines.append(line)
+            if sum(map(len, lines[:-1])) > _SAMPLE_SIZE:
+                break
         if lines and lines[0].lstrip().startswith(("{", "[{", "[[", "<?xml", "<!", "<html")):
             raise ValueError(f"{name} looks like JSON, XML or HTML; save the table as CSV")
         separator = _declared(options)
         if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
             separator, self._skip = separator or hint[1], self._skip + 1
         separator = separator or max(_SEPARATORS, key=lambda each: _score(lines, each))
-        last = next((line.strip() for line in reversed(lines) if line.strip()), "")
+        filled = [line.strip() for line in lines if line.strip()] or [""]
         self.dialect = Dialect(
             separator=separator,
             encoding=encoding,
             byte_order_mark=marked,
             line_end=(lines[0][len(lines[0].rstrip("\r\n")) :] if lines else "") or "\n",
-            quote_all=bool(re.fullmatch(r'"[^"]*"(?:[^"]"[^"]*")+', last)),
+            quote_all=bool(re.fullmatch(r'"[^"]*"(?:[^"]"[^"]*")+', filled[len(filled) // 2])),
             has_hint=self._skip > options.skip,
             suits_csv=separator in ",;" or ".csv" in name.lower(),
         )
@@ -66,7 +76,14 @@ class Text(Sheet):
         super().__init__(name, description, options)
 
     def _lines(self) -> Iterator[str]:
-        return io.TextIOWrapper(io.BytesIO(self._data), encoding="utf-8", newline="")
+        lines = io.TextIOWrapper(io.BytesIO(self._data), encoding="utf-8", newline="")
+        for number, line in enumerate(lines, 1):
+            if len(line) > MAX_FIELDS and _count_fields(line) > MAX_FIELDS:
+                raise ValueError(
+                    f"{self.name}, line {number} has more than the limit of {MAX_FIELDS:,} fields. "
+                    "Check its line ends, or save the table as a long one or as .npy."
+                )
+            yield line
 
     def records(self) -> Iterator[Record]:
         lines = chain(islice(self._lines(), self._skip, None), [_END])
@@ -88,10 +105,14 @@ class Text(Sheet):
             f"{csv.field_size_limit():,} characters. Correct the line."
         )
 
-    def body(self, start: int, least: int, width: int) -> pd.DataFrame:
+    def verbatim(self, first: int, last: int | None = None) -> list[Sequence[Any]]:
+        lines = islice(self._lines(), first - 1, last)
+        rows = _reader(lines, self.dialect.separator, keep_spaces=True)
+        return [[*map(unescape, cells)] for cells in rows]
+
+    def check_size(self, width: int) -> None:
         cells = min(len(self._data), width * self._data.count(self.dialect.line_end.encode()))
         check_memory(cells * BYTES_PER_CELL, f"the table in {self.name}")
-        return super().body(start, least, width)
 
     def quick_body(
         self, start: int, width: int, keys: Sequence[int], values: Sequence[int], gaps: Set[str]
@@ -107,9 +128,15 @@ class Text(Sheet):
             offset = 0
 
         as_text = {j for j in keys if not all(cells[j].strip().isdigit() for _, cells in head)}
-        if separator == ";" or self.options.decimal == ",":
-            as_text.update(values)  # where 1.234 need not be a fraction
-        return Lines(data, offset, separator, width, keys, values, gaps).parse(as_text)
+        shown = self.options.decimal or shown_mark([row[j] for _, row in head] for j in values)
+        return Lines(data, offset, separator, width, keys, values, gaps, shown == ".").parse(
+            as_text
+        )
+
+
+def _count_fields(line: str) -> int:
+    """The most fields that a usual separator makes of a line, counted up to the limit."""
+    return 1 + max(len(line.split(None, MAX_FIELDS)) - 1, *map(line.count, [*",;|\t", "::"]))
 
 
 def _declared(options: Options) -> str | None:
@@ -123,13 +150,15 @@ def _declared(options: Options) -> str | None:
     return separator
 
 
-def _reader(lines: Iterable[str], separator: str) -> Any:
+def _reader(lines: Iterable[str], separator: str, *, keep_spaces: bool = False) -> Any:
     if separator == BLANKS:
         lines = (line.replace("\t", " ").strip(" \r\n") + "\n" for line in lines)
         return csv.reader(lines, delimiter=" ", skipinitialspace=True)
     if separator == "::":
         lines, separator = (line.replace("::", UNIT_SEPARATOR) for line in lines), UNIT_SEPARATOR
-    return csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
+    return csv.reader(
+        lines, delimiter=separator, skipinitialspace=not keep_spaces and separator != " "
+    )
 
 
 def _score(lines: list[str], separator: str) -> int:
@@ -139,13 +168,15 @@ def _score(lines: list[str], separator: str) -> int:
     """
     if separator in (BLANKS, " ") and 2 * sum("\t" in line.strip() for line in lines) > len(lines):
         return 0
+    if separator in (BLANKS, " "):
+        lines = [_QUOTED.sub(lambda field: _OTHERS.sub("", field[0]), line) for line in lines]
     scores: Counter[int] = Counter()
     try:
         for cells in _reader(lines, separator):
             if len(cells) > 1:
                 words = "".join(cell for cell in cells if not is_number(cell.strip()))
                 # Spaces are common inside labels, so they separate only where nothing else does.
-                if separator not in (BLANKS, " ") or not re.search(r"[,;|\t]|::", words):
+                if separator not in (BLANKS, " ") or not _OTHERS.search(words):
                     scores[len(cells)] += 1 + sum(map(len, cells)) - len(words)
     except csv.Error:
         return 0

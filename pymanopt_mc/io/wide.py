@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from pymanopt_mc.errors import DataWarning, warn
 from pymanopt_mc.io import cells
-from pymanopt_mc.io.grid import Grid, Parsed, shorten
+from pymanopt_mc.io.grid import Grid
 from pymanopt_mc.io.header import names_labels
+from pymanopt_mc.io.numbers import Parsed, as_matrix, parse, warn_of_gap_codes
 from pymanopt_mc.io.table import Table
 from pymanopt_mc.io.write import Output
 from pymanopt_mc.sampling import Observations
@@ -18,8 +19,9 @@ from pymanopt_mc.sampling import Observations
 if TYPE_CHECKING:
     from pymanopt_mc.model.completion import Completion
 
-_ALMOST_NUMBER = re.compile(r"[-+<>~($€£¥ ]*[\d.,' ]*\d[.,]* ?[%‰°$€£*)a-zA-Z]{0,3}")
-_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+_ALMOST_NUMBER = re.compile(r"[-+<>~($€£¥ ]*[\d.,' ]*\d[.,]* ?(?!st|nd|rd|th)[%‰°$€£*)a-zA-Z]{0,3}")
+# In fewer rows, labels that repeat may be a slip rather than categories.
+_CATEGORY_EVIDENCE = 6
 # In fewer rows, a column may equal the count of the others by chance.
 _COUNT_EVIDENCE = 20
 
@@ -27,51 +29,49 @@ _COUNT_EVIDENCE = 20
 def read_wide(grid: Grid) -> Table:
     """Take the columns of numbers as the matrix; everything else passes through."""
     options = grid.options
-    frame = grid.body()
+    body = grid.body()
+    frame = grid.without_totals(body)
     width = grid.width
-    while width - 1 not in grid.used and width > 1 and not any(cells.distinct(frame[width - 1])[1]):
+    while width > 1 and not (grid.name_of(width - 1) or any(cells.distinct(body[width - 1])[1])):
         width -= 1
-    ignored = {grid.find(column) for column in options.ignore}
     key = None if options.row is None else grid.find(options.row)
-    parsed = grid.parse(frame, [j for j in range(width) if j not in ignored and j != key])
+    parsed = parse(grid, frame, [j for j in range(width) if j in grid.chosen and j != key])
 
     first = min(grid.used, default=0)
-    texts = [j for j in parsed if _is_text(grid, j, parsed[j], is_first=j == first)]
+    texts = {j for j in parsed if _is_text(grid, j, parsed[j], is_first=j == first)}
     if key is None:
-        key = next((j for j in texts if j in grid.used), None)
+        key = next((j for j in grid.used if j in texts or _may_label(grid, j, first)), None)
     columns = sorted(parsed.keys() - texts)
     if not columns:
+        option = "select" if options.select else "separator"
         raise ValueError(
             f"{grid.name} has no column of numbers ({', '.join(grid.describe())}). "
-            f"Check the separator ({options.spell('separator')})."
+            f"Check {options.spell(option)}."
         )
-    matrix = np.column_stack([grid.numbers(j, parsed[j], hint=_hint(grid, j)) for j in columns])
+    matrix = as_matrix(grid, {j: parsed[j] for j in columns}, is_wide=True)
 
     notes = [*grid.describe(), "wide"]
     if _starts_with_count(matrix, parsed[columns[0]]):
         notes.append(f"{grid.title(columns[0])} counts each row's values")
         columns, matrix = columns[1:], matrix[:, 1:]
-    row_labels = None
-    if key is not None:
-        codes, names = cells.distinct(frame[key])
-        if len(codes) > 1 and _TOTAL.fullmatch(names[codes[-1]]):
-            warn(f"{grid.name}: the last row is taken for totals, and left as it is.", DataWarning)
-            codes, matrix = codes[:-1], matrix[:-1]
-        row_labels = _unique(grid, cells.labels(names[code] for code in codes), "row")
-        if row_labels is not None:
-            notes.append(f"rows labelled by {grid.title(key)}")
+    row_labels = None if key is None else _row_labels(grid, frame[key], matrix[:, 0])
+    if key is None or row_labels is None:
+        key = None
+    else:
+        notes.append(f"rows labelled by {grid.title(key)}")
     column_labels = None
     if grid.names:
         column_labels = _unique(grid, np.array([grid.names[j] for j in columns], object), "column")
-    if others := [grid.title(j) for j in sorted(set(grid.used) - {key, *columns})]:
-        notes.append(f"passed through: {shorten(others)}")
+    strays = [j for j in grid.margins if j < width and any(cells.distinct(body[j])[1])]
+    if others := sorted({*grid.used, *strays}.difference([key], columns)):
+        notes.append(f"passed through: {grid.titles(others)}")
 
     observed = ~np.isnan(matrix)
     values = matrix[observed]
     if not values.size:
         raise ValueError(f"{grid.name} has nothing observed: every cell is a gap")
-    grid.warn_of_gap_code(values)
     rows, places = np.nonzero(observed)
+    warn_of_gap_codes(grid, values, places, lambda i: grid.title(columns[i]))
     observations = Observations(
         rows,
         places,
@@ -80,19 +80,41 @@ def read_wide(grid: Grid) -> Table:
         row_labels=row_labels,
         column_labels=column_labels,
     )
+    signs = {j: parsed[j].sign for j in columns}
 
     def completed(completion: "Completion") -> Output:
         filled = np.where(observed, matrix, completion.to_dense())
-        numbers = {j: (filled[:, i], ~observed[:, i]) for i, j in enumerate(columns)}
+        numbers = {j: (filled[:, i], ~observed[:, i], signs[j]) for i, j in enumerate(columns)}
         header = grid.names and grid.names[:width]
-        return Output(frame.iloc[:, :width], header, grid.dialect, grid.titles, numbers)
+        above, below = grid.surroundings()
+        above = [header or [] if row is grid.names else row for row in above]
+        return Output(body.iloc[:, :width], header, grid.dialect, above, below, numbers)
 
-    return Table(observations, True, notes, completed)
+    def text_columns() -> dict[int, "pd.Series[Any]"]:
+        found = {}
+        for j in sorted(texts.intersection(grid.used) - {key}):
+            codes, words = cells.distinct(frame[j])
+            levels = np.array([None if word in grid.gaps else word for word in words], object)
+            found[j] = pd.Series(levels[codes], dtype=object, name=grid.name_of(j))
+        return found
+
+    return Table(observations, True, notes, completed, text_columns)
+
+
+def _may_label(grid: Grid, column: int, first: int) -> bool:
+    """Whether a column that `select` passes over looks like labels."""
+    if column in grid.chosen or column in grid.ignored:
+        return False
+    name = grid.name_of(column)
+    is_named = bool(grid.names) and column == first and (not name or names_labels(name))
+    return is_named or grid.holds_text(column)
 
 
 def _is_text(grid: Grid, column: int, parsed: Parsed, *, is_first: bool) -> bool:
     """Whether a column holds text or identifiers. A few words among numbers are typing errors."""
     name = grid.name_of(column)
+    if not parsed.cells and not is_first and (name or not grid.names):
+        return False
     is_number = ~np.isnan(parsed.values)
     if not is_number.any() and not parsed.is_word.any():
         return grid.names is not None and not name  # a margin, rather than an empty column
@@ -105,7 +127,7 @@ def _is_text(grid: Grid, column: int, parsed: Parsed, *, is_first: bool) -> bool
     if not parsed.is_word.any():
         return False
 
-    words = [parsed.cells[i] for i in np.flatnonzero(parsed.is_word)]
+    words = [parsed.cells[i] for i in np.flatnonzero(parsed.is_word).tolist()]
     almost = [word for word in words if _ALMOST_NUMBER.fullmatch(word)]
     numbers, rest = np.count_nonzero(~np.isnan(values)), parsed.is_word[parsed.codes].sum()
     if numbers and (numbers >= rest or is_number.sum() + 2 * len(almost) >= len(words)):
@@ -128,12 +150,6 @@ def _holds_codes(parsed: Parsed, is_first: bool) -> bool:
     return len({len(cell) for cell in parsed.cells if cell.isdigit()}) == 1
 
 
-def _hint(grid: Grid, column: int) -> str:
-    option = "row" if column == 0 else "ignore"
-    typed = grid.options.spell(option, grid.name_of(column) or column + grid.options.shell)
-    return f", or take the column as {'labels' if column == 0 else 'text'} with {typed}"
-
-
 def _starts_with_count(matrix: NDArray[np.float64], first: Parsed) -> bool:
     """Whether the first column counts the values in the others, as in the Jester ratings."""
     counts = np.count_nonzero(~np.isnan(matrix[:, 1:]), axis=1)
@@ -141,18 +157,26 @@ def _starts_with_count(matrix: NDArray[np.float64], first: Parsed) -> bool:
     return bool(equal and len(counts) >= _COUNT_EVIDENCE and np.ptp(counts) > 0)
 
 
-def _unique(grid: Grid, labels: NDArray[Any], axis: str) -> NDArray[Any] | None:
+def _row_labels(grid: Grid, column: Any, numbers: NDArray[np.float64]) -> NDArray[Any] | None:
+    """The labels in a column, given the first column of numbers."""
+    codes, names = cells.distinct(column)
+    way_out = f" Choose other labels with {grid.options.spell('row')}"
+    pairs = pd.DataFrame({"label": codes, "number": numbers})
+    if (numbers % 1 == 0).all() and not pairs.duplicated().any() and not pairs["number"].is_unique:
+        way_out += f", or use {grid.options.spell('layout', 'long')} if each line holds one entry"
+    elif grid.options.row is None and len(codes) >= max(2 * len(names), _CATEGORY_EVIDENCE):
+        return None
+    return _unique(grid, cells.labels(names)[codes], "row", way_out + ".")
+
+
+def _unique(grid: Grid, labels: NDArray[Any], axis: str, way_out: str = "") -> NDArray[Any] | None:
     """Return labels if they tell the rows or columns apart."""
     repeats = pd.Index(labels).duplicated()
     if not repeats.any():
         return labels
-    way_out = (
-        f" Choose other labels with {grid.options.spell('row')}, or use "
-        f"{grid.options.spell('layout', 'long')} if each line holds one entry."
-    )
     warn(
         f"{grid.name}: the {axis} label {labels[repeats].tolist()[0]!r} repeats, so {axis}s go by "
-        f"their position from 0.{way_out * (axis == 'row')}",
+        f"their position from 0.{way_out}",
         DataWarning,
     )
     return None

@@ -38,15 +38,25 @@ class Output:
         frame: The cells as they were read, with columns numbered from 0.
         names: The header, or None.
         dialect: How to spell text.
-        titles: Rows above the header.
-        numbers: For a completed column, the values of its first rows, and which were gaps.
+        above: The titles and the header as they were read, to be written in place of `names`.
+        below: The notes below the table.
+        numbers: For a completed column: the values of its first rows, which were gaps, and a
+            template such as "{}%" for these.
     """
 
     frame: pd.DataFrame
     names: Sequence[str] | None = None
     dialect: Dialect = field(default_factory=Dialect)
-    titles: Sequence[Sequence[str]] = ()
-    numbers: dict[int, tuple[NDArray[np.float64], NDArray[np.bool_]]] = field(default_factory=dict)
+    above: Sequence[Sequence[Any]] = ()
+    below: Sequence[Sequence[Any]] = ()
+    numbers: dict[int, tuple[NDArray[np.float64], NDArray[np.bool_], str]] = field(
+        default_factory=dict
+    )
+
+    @property
+    def top(self) -> Sequence[Sequence[Any]]:
+        """The rows above the frame."""
+        return self.above or ([self.names] if self.names else [])
 
     @classmethod
     def new(cls, names: list[str], columns: list[Any], dialect: Dialect | None = None) -> Self:
@@ -93,7 +103,7 @@ def write(path: str, output: Output) -> None:
         return
     suffix = output_format(path)
     rows, columns = output.frame.shape
-    check_size(path, (rows + len(output.titles) + bool(output.names), columns))
+    check_size(path, (rows + len(output.top) + len(output.below), columns))
     if suffix == ".tsv":
         output = replace(output, dialect=replace(output.dialect, separator="\t"))
     elif suffix == ".csv" and not output.dialect.suits_csv:
@@ -131,13 +141,16 @@ def _lines(output: Output) -> Iterator[str]:
 
     if dialect.has_hint:
         yield f"sep={delimiter}{dialect.line_end}"
-    yield block(map(escape, row) for row in output.titles)
-    if output.names:
-        yield block([map(escape, output.names)])
+    yield block(map(_as_typed, row) for row in output.top)
     step = max(1, _BLOCK // output.frame.shape[1])
     for start in range(0, len(output.frame), step):
         part = slice(start, start + step)
         yield block(zip(*(_texts(output, j, part) for j in output.frame), strict=True))
+    yield block(map(_as_typed, row) for row in output.below)
+
+
+def _as_typed(cell: Any) -> str:
+    return escape(cell if isinstance(cell, str) else text(cell))
 
 
 def _texts(output: Output, column: Any, part: slice) -> list[str]:
@@ -148,9 +161,10 @@ def _texts(output: Output, column: Any, part: slice) -> list[str]:
     cells = output.frame[column].iloc[part].tolist()
     if column not in output.numbers:
         return [escape(spell(cell)) for cell in cells]
-    values, gaps = (array[part] for array in output.numbers[column])
-    for i in np.flatnonzero(gaps):
-        cells[i] = values[i]
+    values, gaps, template = output.numbers[column]
+    values = values[part]
+    for i in np.flatnonzero(gaps[part]):
+        cells[i] = template.format(spell(values[i]))
     texts = [spell(cell) for cell in cells]
     texts[len(values) :] = map(escape, texts[len(values) :])
     return texts
@@ -160,7 +174,7 @@ def _typed(output: Output, column: Any) -> "pd.Series[Any]":
     """A column for a format that has types: numbers as numbers, and nothing in blank cells."""
     cells: pd.Series[Any] = output.frame[column]
     if column in output.numbers:
-        values, _ = output.numbers[column]
+        values = output.numbers[column][0]
         totals = [number(text(cell), output.dialect.decimal) for cell in cells.iloc[len(values) :]]
         return pd.Series(np.append(values, totals))
     if cells.dtype != object:
@@ -206,6 +220,6 @@ def _write_xlsx(file: BinaryIO, output: Output) -> None:
         return written
 
     body = zip(*(_typed(output, j).tolist() for j in output.frame), strict=True)
-    for row in chain(output.titles, [output.names] if output.names else [], body):
+    for row in chain(output.top, body, output.below):
         sheet.append([cell(value) for value in row])
     book.save(file)

@@ -287,7 +287,7 @@ def test_damaged_files_are_refused_in_one_line(read, content, message):
 @pytest.mark.parametrize(
     ("text", "message", "shape"),
     [
-        ("who,x,y,z\na,1.5,2,5%\nb,3,,7%\n", "'z' is taken for text", (2, 2)),
+        ("who,x,y,z\na,1.5,2,<5\nb,3,,<7\n", "'z' is taken for text", (2, 2)),
         ("who,x,y\na,1.5,2\na,2.5,\n", "'a' repeats", (2, 2)),
         ("who,x,y\na,1.5,2\nb,3,\nTotal,4.5,2\n", "totals", (2, 2)),
     ],
@@ -308,10 +308,8 @@ def test_wrong_options_are_named(read, options):
 class TestBeyondTheFirstLines:
     """What the first lines suggest must not decide how a later line is read."""
 
-    @pytest.fixture(params=["arrow", "pandas"])
-    def text(self, monkeypatch, request):
-        if request.param == "pandas":
-            monkeypatch.setattr(bulk.Lines, "_parse_numbers", lambda _: None)
+    @pytest.fixture
+    def text(self, monkeypatch):
         monkeypatch.setattr(bulk, "_BLOCK", 1000)
         lines = [f"{i // 9},{i % 9},{i / 7!r},{10**9 + i}\n" for i in range(900)]
         return "user,item,rating,timestamp\n" + "".join(lines)
