@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any
@@ -90,7 +90,10 @@ def _plain(column: Any, decimal: str, gaps: dict[str, float]) -> NDArray[np.floa
 
 def _joined(column: Any) -> str:
     cells = column if isinstance(column, list) else column.tolist()
-    return "".join(["\n" + cell.replace("\n", " ") for cell in cells if isinstance(cell, str)])
+    try:
+        return "\n" + "\n".join(cells)
+    except TypeError:  # a workbook's own numbers say nothing about its text
+        return _joined([cell for cell in cells if isinstance(cell, str)])
 
 
 def shown_mark(columns: Iterable[Any]) -> str | None:
@@ -106,13 +109,15 @@ def shown_mark(columns: Iterable[Any]) -> str | None:
 
 
 def _decimal(grid: "Grid", columns: dict[int, Any]) -> str:
-    columns = {j: column for j, column in columns.items() if not grid.holds_text(j)}
-    separator, shown = grid.dialect.separator, shown_mark(columns.values())
-    if shown:
+    def numeric() -> Iterator[Any]:
+        return (column for j, column in columns.items() if not grid.holds_text(j))
+
+    separator = grid.dialect.separator
+    if shown := shown_mark(numeric()):
         # 1.234.567 alone may be a version or an address.
-        is_sure = separator == ";" or any(shown in _joined(column) for column in columns.values())
+        is_sure = separator == ";" or any(shown in _joined(column) for column in numeric())
         return shown if is_sure else "."
-    for column in columns.values():
+    for column in numeric():
         match = _DOUBTFUL.search(joined := _joined(column))
         if not match or not is_number(cell := match[1].strip()):
             continue
@@ -122,7 +127,7 @@ def _decimal(grid: "Grid", columns: dict[int, Any]) -> str:
             break
         if "." in cell and separator != ";" and unmarked < 10:
             continue
-        index = next(i for i, each in enumerate(column.tolist()) if text(each) == cell)
+        index = next(i for i, each in enumerate(column.tolist()) if cell in text(each))
         doubt = f"{bare(cell)} may mean {text(number(cell, '.'))} or {text(number(cell, ','))}"
         way_out = f"the decimal mark with {grid.options.spell('decimal', '.', ',')}."
         if separator != ",":

@@ -48,7 +48,8 @@ class Text(Sheet):
 
     def __init__(self, name: str, data: bytes, options: Options) -> None:
         self._data, encoding, marked = to_utf8(data, name, options)
-        if re.search(rb'\\"\w', self._data):  # R's write.table escapes quotes in this way
+        # R's write.table escapes quotes with a backslash.
+        if b"\\" in self._data and re.search(rb'\\"\w', self._data):
             self._data = self._data.replace(b'\\"', b'""')
         self._skip = options.skip
         self.name, lines = name, []
@@ -89,14 +90,16 @@ class Text(Sheet):
         lines = chain(islice(self._lines(), self._skip, None), [_END])
         reader = _reader(lines, self.dialect.separator)
         line = last = self._skip + 1
+        has_apostrophes = b"'" in self._data
         try:
             for cells in reader:
                 if cells == [_END]:
                     return
                 if cells and cells[-1].endswith(_END):
                     break
-                if joined := "".join(cells).strip():
-                    yield line, [*map(unescape, cells)] if "'" in joined else cells
+                if any(map(str.strip, cells)):
+                    is_escaped = has_apostrophes and "'" in "".join(cells)
+                    yield line, [*map(unescape, cells)] if is_escaped else cells
                 line = last + reader.line_num
         except csv.Error:
             pass
