@@ -53,7 +53,7 @@ def connect(scheduler: str) -> Iterator[Client]:
     with ExitStack() as stack:
         target = stack.enter_context(local_cluster()) if scheduler == "local" else scheduler
         try:
-            client = Client(target)
+            client = Client(target, direct_to_workers=scheduler == "local")
         except (OSError, ValueError) as error:
             raise ConnectionError(
                 f"found no Dask scheduler at {scheduler!r} ({error}). "

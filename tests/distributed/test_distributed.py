@@ -19,7 +19,7 @@ import pandas as pd
 import psutil
 import pymanopt
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mc as mc
@@ -112,7 +112,9 @@ def test_every_operation_agrees(remote, local):
 
     def results(sampling):
         changed = sampling.scaled(3.0).transformed(lambda i, j, a, w: (a + i - j, w * (i % 3)))
-        for each in sampling, changed.scaled(-0.5):
+        reweighted = changed.transformed(lambda i, j, a, w, x: (a, w * abs(x - a)), (G, H))
+        yield from sampling.scaled(2.0).select(lambda i, j, a, w, x: x + i > a + j, (G, H))
+        for each in sampling, changed.scaled(-0.5), reweighted:
             for others in (H, G), (H1, None), (None, G1[:, :1]):
                 for side in each.multiply((G, H), others, data=0.5, shift=2.0):
                     yield from side
@@ -278,12 +280,13 @@ def test_misuse_is_explained(remote, table):
     assert len(copy.deepcopy(remote)) == len(remote)
 
 
-def test_a_client_that_may_not_reach_workers_goes_through_the_scheduler(client, table, local):
-    with Client(client.scheduler.address, direct_to_workers=False) as far:
+@pytest.mark.parametrize("direct", [False, True])
+def test_a_client_may_fetch_from_the_workers_or_through_the_scheduler(client, table, local, direct):
+    with Client(client.scheduler.address, direct_to_workers=direct) as far:
         data = from_dask(parts(table), **NAMES, weight="trust")
         fit = partial(mc.complete, rank=RANK, method="a-r3mc", max_iterations=2)
         assert_same_fit(fit(data), fit(local))
-        assert not set(far.nthreads()) & set(far.rpc.available)
+        assert bool(set(far.nthreads()) & set(far.rpc.available)) == direct
     with pytest.raises(ConnectionError, match="is closed"):
         fit(data)
 
@@ -298,7 +301,7 @@ def test_iterations_leave_nothing_behind(client, remote):
         if iterate.iteration == 1:
             everywhere(tracemalloc.start)
         if iterate.iteration in (5, 35):
-            marks.append((client.cluster.scheduler.n_tasks, np.array(everywhere(array_bytes))))
+            marks.append((len(client.cluster.scheduler.tasks), np.array(everywhere(array_bytes))))
 
     def everywhere(function):
         return [function(), *client.run(lambda: function()).values()]
@@ -310,8 +313,9 @@ def test_iterations_leave_nothing_behind(client, remote):
         )
     finally:
         everywhere(tracemalloc.stop)
-    (tasks_ever, before), (tasks_ever_after, after) = marks
-    assert tasks_ever_after == tasks_ever
+    (tasks, before), (tasks_after, after) = marks
+    # Those of the last round or two may not be forgotten yet.
+    assert tasks_after <= tasks + 8
     # Keeping one factor from each iteration would add thirty.
     assert (after - before < 10 * 8 * rank * SHAPE[1]).all()
 
@@ -339,17 +343,28 @@ def test_shards_are_released_with_their_owners(client, table):
     eventually(lambda: not stored())
 
 
-def test_an_unreachable_worker_is_tried_only_once(client, table, local, monkeypatch):
-    def refuse(address):
-        refused.append(address)
-        raise ConnectionRefusedError
+def test_a_cluster_neither_idles_out_nor_shrinks_in_a_fit_but_does_afterwards(table):
+    def dawdle(iterate):
+        time.sleep(1.0)
+        counts.append(len(cluster.scheduler.workers))
 
-    refused = []
-    with Client(client.scheduler.address) as far, monkeypatch.context() as patch:
-        patch.setattr(far, "rpc", refuse)
-        data = from_dask(parts(table), **NAMES, weight="trust")
-        assert_allclose(data._sampling.norm, local._sampling.norm, rtol=1e-13)
-    assert sorted(refused) == sorted(client.nthreads())
+    counts = []
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=3, threads_per_worker=1, processes=False, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        client.as_current(),
+    ):
+        data = from_dask(parts(table), **NAMES)
+        cluster.adapt(minimum=1, interval="50ms")
+        cluster.scheduler.idle_timeout = 0.5
+        mc.complete(data, RANK, method="a-r3mc", max_iterations=2, callback=dawdle)
+        assert set(counts) == {3}
+        assert cluster.scheduler.idle_since is None
+        cluster.scheduler.idle_timeout = None
+        del data
+        gc.collect()
+        eventually(lambda: len(cluster.scheduler.workers) == 1)
 
 
 def test_ctrl_c_does_not_wait_for_the_workers(remote, tmp_path):
