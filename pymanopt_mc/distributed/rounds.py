@@ -4,46 +4,33 @@ Shards and calls are ordinary tasks, so the scheduler sees the work and repeats 
 held.
 """
 
-import math
 import os
 import socket
 import threading
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass, field, replace
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NoReturn, Self, TypeVar
 
 import dask
-from distributed import Client, Future, KilledWorker, get_worker, secede
+from distributed import Client, Event, Future, KilledWorker, get_worker, secede, wait
 
 from pymanopt_mc.threads import set_threads
 
 T = TypeVar("T")
 
-# Between rounds the client works alone. Workers stay reserved for longer than that takes.
-_RESERVED_SECONDS, _RENEWAL_SECONDS = 30.0, 5.0
+# How often a round is tried, and how long it looks for a worker that has just gone.
+_ATTEMPTS, _LOST_SECONDS = 4, 1.0
+# Ctrl-C must not wait long for a worker that is busy.
+_RELEASE_SECONDS = 0.5
 # A task carries factors, which Dask would take for a mistake.
 _LARGE_TASKS = {"distributed.admin.large-graph-warning-threshold": 2**62}
-_CLOSED = "the Dask client that held these entries is closed, or has lost its scheduler"
 # Dask's configuration belongs to the process.
 _configuring = threading.Lock()
-
-
-@dataclass
-class _Reservation:
-    """A task on each worker that only waits, so that neither it nor the cluster counts as idle."""
-
-    futures: list["Future[None]"] = field(default_factory=list)
-    renewed: float = -math.inf
-
-    def renew(self, client: Client, workers: set[str]) -> None:
-        if time.monotonic() > self.renewed + _RENEWAL_SECONDS:
-            reserve = partial(client.submit, _reserve, pure=False, allow_other_workers=True)
-            self.futures = [reserve(_RESERVED_SECONDS, workers=worker) for worker in workers]
-            self.renewed = time.monotonic()
 
 
 @dataclass(eq=False)
@@ -52,7 +39,6 @@ class Shards:
 
     _client: Client
     _futures: Sequence["Future[Any]"]
-    _reservation: _Reservation = field(default_factory=_Reservation)
 
     def __len__(self) -> int:
         return len(self._futures)
@@ -75,42 +61,89 @@ class Shards:
 
     def call(self, functions: Sequence[Callable[[Any], T]]) -> list[T]:
         """Call a function on each shard, all at once, and return the results in order."""
-        calls = self._submit([partial(_call, _process(), function) for function in functions])
+        for _ in range(_ATTEMPTS):
+            self._check_client()
+            hosts = self._hosts()
+            try:
+                calls = list(map(self._send, functions, self._futures, hosts))
+                return list(self._client.gather(calls))
+            except (CancelledError, KilledWorker, OSError, TimeoutError):
+                # A lost worker takes the call with it, and Dask rebuilds only the shard.
+                time.sleep(_LOST_SECONDS)
+                if self._client.status == "running" and self._hosts() == hosts:
+                    raise
+        raise ConnectionError(
+            f"one step lost its Dask worker {_ATTEMPTS} times; the workers may be out of memory"
+        )
+
+    def _hosts(self) -> list[Sequence[str]]:
+        wait(self._futures)
+        holders = self._client.who_has(self._futures)
+        return [holders[shard.key] for shard in self._futures]
+
+    def _send(
+        self, function: Callable[[Any], T], shard: "Future[Any]", hosts: Sequence[str]
+    ) -> Any:
+        # Dask logs its last thousand messages whole, so factors must travel as data, not in a task.
+        parcel = {self._key(): _Parcel(_process(), function)}
+        (sent,) = self._client.scatter(
+            parcel, workers=hosts or None, timeout=_LOST_SECONDS
+        ).values()
+        return self._client.submit(_call, sent, shard, key=self._key())
+
+    @contextmanager
+    def reserved(self) -> Iterator[None]:
+        """Keep a waiting task beside each shard, since between rounds the client works alone.
+
+        An idle cluster may shrink or shut down.
+        """
+        done = Event(uuid.uuid4().hex, self._client)
+        waiting = self._submit([partial(_wait, done.name)] * len(self))
         try:
-            workers, results = zip(*self._client.gather(calls), strict=True)
-        except CancelledError as error:
-            raise ConnectionError(f"{_CLOSED} ({error})") from None
-        except KilledWorker:
-            raise ConnectionError(
-                "one step lost its Dask worker several times; the workers may be out of memory"
-            ) from None
-        self._reservation.renew(self._client, set(workers))
-        return list(results)
+            yield
+        finally:
+            if self._client.status == "running":
+                with suppress(OSError, CancelledError, KilledWorker, TimeoutError):
+                    done.set()
+                    wait(waiting, _RELEASE_SECONDS)
+                    done.clear()
 
     def _submit(self, functions: Sequence[Callable[[Any], Any]]) -> list["Future[Any]"]:
-        if self._client.status != "running":
-            raise ConnectionError(_CLOSED)
-        # The scheduler remembers every group of tasks for good, so these join the shards' group.
-        group = self._futures[0].key[0]  # type: ignore[index]
+        self._check_client()
+        pairs = zip(functions, self._futures, strict=True)
         with _configuring, dask.config.set(_LARGE_TASKS):
-            return [
-                self._client.submit(function, shard, key=(group, uuid.uuid4().hex))
-                for function, shard in zip(functions, self._futures, strict=True)
-            ]
+            return [self._client.submit(f, shard, key=self._key()) for f, shard in pairs]
+
+    def _key(self) -> tuple[str, str]:
+        # The scheduler remembers every group of tasks for good, so these join the shards' group.
+        return self._futures[0].key[0], uuid.uuid4().hex  # type: ignore[index, return-value]
+
+    def _check_client(self) -> None:
+        if self._client.status != "running":
+            raise ConnectionError(
+                "the Dask client that held these entries is closed, or has lost its scheduler"
+            )
+
+
+@dataclass
+class _Parcel:
+    """Dask pickles this whole, so an array that a call names twice travels once."""
+
+    sender: tuple[str, int]
+    function: Callable[[Any], Any]
 
 
 def _process() -> tuple[str, int]:
     return socket.gethostname(), os.getpid()
 
 
-def _call(client_process: tuple[str, int], function: Callable[[Any], T], shard: Any) -> Any:
-    worker = get_worker()
+def _call(parcel: _Parcel, shard: Any) -> Any:
     # A worker inside the client's process must leave the user's setting alone.
-    if _process() != client_process:
-        set_threads(worker.state.nthreads)
-    return worker.address, function(shard)
+    if _process() != parcel.sender:
+        set_threads(get_worker().state.nthreads)
+    return parcel.function(shard)
 
 
-def _reserve(seconds: float) -> None:
+def _wait(event: str, shard: object) -> None:
     secede()
-    time.sleep(seconds)
+    Event(event).wait()

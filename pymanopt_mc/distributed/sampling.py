@@ -1,6 +1,7 @@
 """The sampling operations over shards: each is one round, and its results add up in row order."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any
@@ -28,6 +29,9 @@ class ShardedSampling(Sampling):
         self, shards: Shards, cuts: Sequence[int], shape: tuple[int, int], scale: float = 1.0
     ) -> None:
         self._shards, self._cuts, self.shape, self._scale = shards, cuts, shape, scale
+
+    def in_use(self) -> AbstractContextManager[None]:
+        return self._shards.reserved()
 
     def _cut(self, matrix: Matrix | None) -> list[Any]:
         """Each shard's rows of a left factor."""

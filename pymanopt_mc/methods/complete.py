@@ -137,7 +137,11 @@ def complete(
     def finished_at(snapshot: Snapshot, reason: StopReason = StopReason.UNFINISHED) -> Completion:
         return finished(Outcome(snapshot.model(), reason, standardized=snapshot.standardized))
 
-    with single_threaded_blas(), closing(Progress(method, progress)) as bar:
+    with (
+        single_threaded_blas(),
+        observed._sampling.in_use(),
+        closing(Progress(method, progress)) as bar,
+    ):
         start, rng = read_initial(initial, observed), generator(random_state, "start")
         task = Task.of(observed, start, rules, rng)
         held_out = None if validation is None else Validation(observed, validation)

@@ -6,6 +6,7 @@ implementation supplies the abstract methods of `Sampling`; all else is derived 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,6 +93,10 @@ class Sampling(ABC):
     @abstractmethod
     def extremes(self) -> tuple[float, float]:
         """The largest magnitude of a value, and the least weight."""
+
+    def in_use(self) -> AbstractContextManager[None]:
+        """Keep whatever holds the entries at hand, for the length of a fit."""
+        return nullcontext()
 
     @cached_property
     def counts(self) -> tuple[Indices, Indices]:
