@@ -78,7 +78,8 @@ class Lines:
         # pandas would read 007 as 7.
         if _may_be_padded(codes, self.separator):
             as_text = as_text | set(self.keys)
-        gaps: Any = {j: list(self.gaps) for j in self.values if j not in as_text}
+        usual = [gap for gap in self.gaps if " " not in gap]  # any other makes its column text
+        gaps: Any = {j: usual for j in self.values if j not in as_text}
         try:
             frame: pd.DataFrame = pd.read_csv(
                 io.BytesIO(block),

@@ -22,9 +22,12 @@ MISSING = frozenset(
 
 _CURRENCY = r"(?:(?:US|[ACR])?\$|[€£¥₹₩₽₺₪]|USD|EUR|GBP|CHF|zł|Kč|kr)"
 _DECORATED = re.compile(
-    rf"(?P<minus>[-+−]?)(?P<before>{_CURRENCY}\s*)?(?P<digits>[-+−]?[.,]?\d(?:[\d.,'’\s]*\d)?)"
-    rf"(?P<after>\s*(?:{_CURRENCY}|[%‰]))?(?P<flags> (?!bn){'?'.join(_FLAGS)}?)?"
+    rf"(?P<minus>[-+−(]?)(?P<before>{_CURRENCY}\s*)?(?P<inner>[-−(]?)"
+    rf"(?P<digits>[.,]?\d(?:[\d.,'’\s]*\d)?)(?P<after>\s*(?:{_CURRENCY}|[%‰]))?(?P<end>[-)]?)"
+    rf"(?P<flags> (?!bn){'?'.join(_FLAGS)}?)?"
 )
+# Accounts write a negative number in brackets, or with its sign at the end.
+_SIGNS = {"": "", "+": "", "-": "-", "−": "-", "()": "-"}
 
 _SPACES = " '’\u00a0\u202f\u2009"
 _GROUPS = {".": "," + _SPACES, ",": "." + _SPACES}
@@ -68,7 +71,9 @@ def is_number(cell: str) -> bool:
 def bare(cell: str) -> str:
     """A number without its percent sign, currency or flags; any other cell as it is."""
     parts = _DECORATED.fullmatch(cell)
-    return parts["minus"] + parts["digits"] if parts else cell
+    if parts and (sign := "".join(parts.group("minus", "inner", "end"))) in _SIGNS:
+        return _SIGNS[sign] + parts["digits"]
+    return cell
 
 
 def decoration(cell: str) -> tuple[str, str]:

@@ -42,7 +42,7 @@ class Grid:
         self._lines, rows = [], []
         for line, cells in islice(sheet.records(), _HEAD_ROWS):
             self._lines.append(line)
-            rows.append([text(cell) for cell in cells])
+            rows.append([*map(text, cells)])
             if len(rows) > _HEAD_ROWS // 10 and len(rows) * len(cells) > _HEAD_CELLS:
                 break
         if not rows:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymanopt_mc.io.cells import bare, is_number, number
+from pymanopt_mc.io.cells import decoration, is_number, number
 
 Row = Sequence[str]
 Values = NDArray[Any]
@@ -77,8 +77,8 @@ def is_header(first: Row, rows: Sequence[Row], gaps: Collection[str]) -> bool | 
     numeric = [j for j, cells in enumerate(columns) if not holds_text(cells, gaps)]
     filled = [j for j in numeric if first[j] not in gaps]
     # 5% is a name above plain numbers, and a number above other percentages.
-    signed = [j for j in filled if bare(first[j]) != first[j]]
-    if any(bare(cell) != cell for j in signed for cell in columns[j]):
+    signed = [j for j in filled if decoration(first[j])[0] != "{}"]
+    if any(decoration(cell)[0] != "{}" for j in signed for cell in columns[j]):
         signed = []
     words = [j for j in filled if j in signed or not is_number(first[j])]
     if not numeric or (words and 2 * len(words) >= len(filled)):

@@ -194,7 +194,9 @@ def _find_signs(grid: "Grid", parsed: dict[int, Parsed]) -> None:
         }
         signs = {sign.replace("{}", "").strip(): sign for sign, _ in examples}
         if flagged := [cell for (_, flags), cell in examples.items() if flags]:
-            doubts["flags"] = f"the letters in cells such as {flagged[0]!r} are taken for flags"
+            doubts["flags"] = f"the letters in cells such as {flagged[0]!r} are dropped as flags"
+        if bracketed := [cell for cell in column.cells if cell.endswith(")") and is_number(cell)]:
+            doubts["brackets"] = f"cells such as {bracketed[0]!r} are taken for negative numbers"
         if "%" not in signs:
             signs.pop("", None)  # accounts show a currency in their first row only
         if len(signs) > 1:
@@ -203,7 +205,7 @@ def _find_signs(grid: "Grid", parsed: dict[int, Parsed]) -> None:
         elif signs:
             (column.sign,) = signs.values()
     for doubt in doubts.values():
-        warn(f"{grid.name}: {doubt}. Only the numbers are read.", DataWarning)
+        warn(f"{grid.name}: {doubt}.", DataWarning)
 
 
 def warn_of_gap_codes(

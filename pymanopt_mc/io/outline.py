@@ -92,8 +92,11 @@ def header_rows(
         if above and header.tell_apart(above):
             # Below good names come only units or years; other words may be mistyped data.
             seen = {cell for row in values[index + 1 :] for cell in row if cell}
-            are_units = not (numbers or header.tell_apart(cells) or seen.intersection(cells))
-            if not (is_full and (are_units or (are_years and numbers > 1 and judge(index)))):
+            are_units = is_full and not (header.tell_apart(cells) or seen.intersection(cells))
+            lacks_label = 0 not in numeric and rows[index + 1][0] and not rows[index][0]
+            if numbers and not (is_full and are_years and numbers > 1 and judge(index)):
+                break
+            if not numbers and not (are_units or (lacks_label and any(cells))):
                 break
             found.append(index)
         elif is_full and (header.subdivides(cells, above) or judge(index)):

@@ -140,10 +140,11 @@ def test_two_levels_of_columns_from_pandas(tmp_path, suffix, names, levels):
         assert observations.column_labels.tolist() == [f"{a} {b}" for a, b in columns]
 
 
-def test_a_row_of_units_is_announced(read):
+@pytest.mark.parametrize("units", ["Unit,mm,mm,h,%", ",mm,cm,h,%", ",-,-,-,-"])
+def test_a_row_of_units_is_announced(read, units):
     with pytest.warns(mc.DataWarning, match="line 2.*part of the header"):
-        observations = read("Town,a,b,c,d\n,mm,mm,h,%\n" + BODY)
-    assert observations.column_labels.tolist() == list("abcd")
+        observations = read(f"Town,a,b,c,d\n{units}\n{BODY}")
+    assert [name[0] for name in observations.column_labels] == list("abcd")
     assert_array_equal(dense(observations), MATRIX)
 
 
@@ -184,6 +185,12 @@ def test_signs_that_differ_and_flags_are_announced(read):
         assert_array_equal(dense(read(re.sub(r"(?m)^(?=.)", "A,PC,", eurostat))), MATRIX)
     with pytest.raises(ValueError, match=r"'1\.5 bn'"):
         read("k,x\na,300\nb,1.5 bn\nc,20\n")
+
+
+def test_negative_numbers_of_accounts(read):
+    assert read("k,x,y\na,1.5-,1\nb,2.5-,2\n").values.tolist() == [-1.5, 1, -2.5, 2]
+    with pytest.warns(mc.DataWarning, match="negative"):
+        assert read('k,x\na,"($1,200.5)"\nb,$(3)\nc,$4\n').values.tolist() == [-1200.5, -3, 4]
 
 
 def test_percentages_may_name_columns(read):
