@@ -4,8 +4,9 @@ The public interface is what `__all__` lists, here and in the modules `autograd`
 `distributed`, `plots`, `sklearn` and `synthetic`.
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
+
+from pymanopt_mc.guard import import_whole
 
 if TYPE_CHECKING:
     from pymanopt_mc.errors import ConvergenceWarning, DataWarning
@@ -79,9 +80,9 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
         if name in _MODULES:
-            return importlib.import_module(f"{__name__}.{name}")
+            return import_whole(f"{__name__}.{name}")
         for home, names in _HOMES.items():
             if name in names.split():
-                globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+                globals()[name] = getattr(import_whole(f"{__name__}.{home}"), name)
                 return globals()[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

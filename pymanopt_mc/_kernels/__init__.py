@@ -4,10 +4,9 @@ Other layers write `_kernels.sorting.counting_sort`, which imports that module, 
 use. They first ask `worthwhile`, and otherwise do the work in NumPy.
 """
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
-from pymanopt_mc._kernels.guard import uninterrupted
+from pymanopt_mc.guard import import_whole
 
 if TYPE_CHECKING:
     from pymanopt_mc._kernels import cholesky, panels, sorting
@@ -30,8 +29,7 @@ def worthwhile(kind: str, size: int) -> bool:
 
 def _load(name: str) -> Any:
     if name not in globals():
-        with uninterrupted():
-            importlib.import_module(f"{__name__}.{name}")
+        import_whole(f"{__name__}.{name}")
     return globals()[name]
 
 

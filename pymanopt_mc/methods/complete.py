@@ -1,6 +1,5 @@
 """The one call."""
 
-import importlib
 import inspect
 import numbers
 import os
@@ -19,6 +18,7 @@ from pymanopt_mc.errors import (
     check_rank,
     warn,
 )
+from pymanopt_mc.guard import import_whole
 from pymanopt_mc.methods import support
 from pymanopt_mc.methods.method import Method, Outcome, Task
 from pymanopt_mc.methods.watchers import Checkpoint, Progress, Validation
@@ -164,7 +164,7 @@ def complete(
 
 
 def _record(method: str) -> Method:
-    module = importlib.import_module(f"pymanopt_mc.methods.{METHODS[method]}")
+    module = import_whole(f"pymanopt_mc.methods.{METHODS[method]}")
     record: Method = getattr(module, method.replace("-", "_").upper())
     return record
 
