@@ -4,6 +4,7 @@ It and the two sparse products that are its derivatives form a closed set, so a 
 differentiated any number of times, always on the kernels and with no m × n array.
 """
 
+import sys
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -22,6 +23,9 @@ _patterns: WeakKeyDictionary[Observations, Pattern] = WeakKeyDictionary()
 def sample(observations: Observations, left: Any, right: Any) -> Any:
     """Return (left @ right.T)[observations.rows, observations.columns], differentiably.
 
+    Arrays of JAX and tensors of PyTorch are indexed by their own library, which then
+    differentiates. That takes memory for k numbers an entry.
+
     Args:
         observations: The positions. Their values and weights are for the caller's loss to use.
         left: An m × k array.
@@ -31,9 +35,37 @@ def sample(observations: Observations, left: Any, right: Any) -> Any:
         raise TypeError(
             f"sample takes Observations, not a {type(observations).__name__}; see as_observations"
         )
+    _check_factors(observations.shape, left, right)
+    if _either_is("jax", "Array", left, right):
+        left, right = map(sys.modules["jax"].numpy.asarray, (left, right))
+        return (left[observations.rows] * right[observations.columns]).sum(1)
+    if _either_is("torch", "Tensor", left, right):
+        left, right = map(sys.modules["torch"].as_tensor, (left, right))
+        # Copies, since PyTorch warns of arrays that are read-only.
+        rows, columns = observations.rows.astype(int), observations.columns.astype(int)
+        return (left[rows] * right[columns]).sum(1)
     if observations not in _patterns:
         _patterns[observations] = Pattern(observations._in_order)
     return _sample(_patterns[observations], left, right)
+
+
+def _either_is(module: str, name: str, *factors: Any) -> bool:
+    """Whether a factor has a type of this library, which is not imported just to ask."""
+    kind = getattr(sys.modules.get(module), name, ())
+    return any(isinstance(factor, kind) for factor in factors)
+
+
+def _check_factors(shape: tuple[int, int], *factors: Any) -> None:
+    """JAX would clamp an index that is out of range, and NumPy would drop an imaginary part."""
+    left, right = (F if hasattr(F, "dtype") else np.asarray(F) for F in factors)
+    if any("complex" in str(F.dtype) for F in (left, right)):
+        raise ValueError("sample takes real factors, not complex ones")
+    found = tuple(left.shape), tuple(right.shape)
+    if left.ndim != 2 or found != ((shape[0], found[0][1]), (shape[1], found[0][1])):
+        raise ValueError(
+            f"a pair of factors of shapes {found[0]} and {found[1]} does not fit: for data of "
+            f"shape {shape} they must have shapes ({shape[0]}, k) and ({shape[1]}, k)"
+        )
 
 
 @primitive  # type: ignore[untyped-decorator]

@@ -1,6 +1,6 @@
 """The sampling operations over shards: each is one round, and its results add up in row order."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import partial, reduce
 from itertools import pairwise
@@ -105,6 +105,11 @@ class ShardedSampling(Sampling):
         # As in one process, the function has run, or has failed, by the time this returns.
         shards.map(Shard.size)
         return ShardedSampling(shards, self._cuts, self.shape)
+
+    def summed(self, function: Callable[..., Any], factors: Factors | None = None) -> float:
+        add = partial(Shard.summed, scale=self._scale, function=function)
+        calls = [partial(add, factors=own) for own in self._pairs(factors)]
+        return float(sum(self._shards.call(calls)))
 
     def _selected(self, predicate: Predicate, factors: Factors | None) -> list[Entries]:
         choose = partial(Shard.selected, scale=self._scale, predicate=predicate)

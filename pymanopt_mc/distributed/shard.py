@@ -45,6 +45,10 @@ class Shard:
         sampling = self.sampling.scaled(scale).transformed(self._placed(transform), factors)
         return Shard(self.start, sampling._order(0), sampling)
 
+    def summed(self, scale: float, function: Callable[..., Any], factors: Factors | None) -> float:
+        """The sum of a function over the entries."""
+        return self.sampling.scaled(scale).summed(self._placed(function), factors)
+
     def selected(self, scale: float, predicate: Predicate, factors: Factors | None) -> Entries:
         """The entries for which the predicate holds, in the matrix's rows."""
         i, j, a, w = self.sampling.scaled(scale).select(self._placed(predicate), factors)

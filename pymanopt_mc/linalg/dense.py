@@ -90,6 +90,18 @@ def factored_distance(first: Factors, second: Factors) -> float:
     return float(np.linalg.norm(ThinQR(left).R @ ThinQR(right).R.T))
 
 
+def factored_square(factors: Factors) -> float:
+    """‖left rightᵀ‖²."""
+    left, right = factors
+    return max(float(np.vdot(left.T @ left, right.T @ right)), 0.0)
+
+
+def gram_spectrum(A: Matrix) -> tuple[Vector, Matrix]:
+    """The eigenvalues and eigenvectors of AᵀA, none below the rounding error of the largest."""
+    _, s, Qt = np.linalg.svd(ThinQR(A).R)
+    return np.maximum(s, np.sqrt(EPSILON) * (s[0] or 1.0)) ** 2, Qt.T
+
+
 def invertible(s: Vector) -> Vector:
     """Lift falling singular values to the level of their rounding error, so that they divide."""
     return np.maximum(s, EPSILON * (s.item(0) or 1.0))

@@ -40,6 +40,18 @@ class Geometry(Manifold):  # type: ignore[misc]
         if (shapes := [np.shape(array) for array in arrays_of(value)]) != self._shapes:
             raise ValueError(f"a {what} of {self!r} has shapes {self._shapes}, not {shapes}")
 
+    def _check_vector(self, vector: Any) -> None:
+        """Refuse what `projection` would misread."""
+        arrays = arrays_of(vector)
+        if (shapes := [np.shape(array) for array in arrays]) != self._shapes:
+            way_out = "; ambient_to_riemannian_gradient takes an m × n matrix"
+            raise ValueError(
+                f"a vector at a point of {self!r} has shapes {self._shapes}, not {shapes}"
+                + way_out * isinstance(self, FixedRank)
+            )
+        if any(map(np.iscomplexobj, arrays)):
+            raise ValueError("a vector must be real, not complex")
+
     def norm(self, point: Any, tangent_vector: Any) -> np.float64:
         return np.float64(np.sqrt(self.inner_product(point, tangent_vector, tangent_vector)))
 

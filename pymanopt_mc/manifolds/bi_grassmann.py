@@ -52,6 +52,7 @@ class ScaledBiGrassmann(OrthonormalFactors):
         return total_inner(tangent_vector_a, tangent_vector_b)
 
     def projection(self, point: Parts, vector: Parts) -> Tangent:
+        self._check_vector(vector)
         return off_span(point, vector)
 
     def retraction(self, point: Parts, tangent_vector: Parts) -> tuple[Matrix, Matrix, Matrix]:

@@ -43,6 +43,7 @@ class ColumnSpace(Geometry):
         return np.float64(np.vdot(tangent_vector_a, tangent_vector_b))
 
     def projection(self, point: Matrix, vector: Matrix) -> Matrix:
+        self._check_vector(vector)
         return complement(point, vector)
 
     def retraction(self, point: Matrix, tangent_vector: Matrix) -> Matrix:

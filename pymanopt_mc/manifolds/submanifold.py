@@ -77,6 +77,7 @@ class FixedRankSubmanifold(OrthonormalFactors):
             if isinstance(vector, _Velocity):
                 return off_span(point, (A @ S, U.T @ A @ S + B + S @ (C.T @ V), C @ S.T))
             if [np.shape(part) for part in vector] == self._shapes:
+                self._check_vector(vector)
                 if not isinstance(vector, Tangent) and _is_orthonormal(A) and _is_orthonormal(C):
                     raise ValueError(
                         "this triple may stand for the matrix U S Vᵀ or for a tangent "

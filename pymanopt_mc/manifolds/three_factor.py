@@ -57,6 +57,7 @@ class FixedRankThreeFactor(OrthonormalFactors):
         These are Ψ and Π of eq. (13) and (11). In the singular bases of S their Lyapunov
         equations are divisions.
         """
+        self._check_vector(vector)
         (U, S, V), (Z_U, Z_S, Z_V) = point, vector
         L, sigma, W = core_svd(S)
         C_U, C_V = L.T @ (U.T @ Z_U) @ L, W.T @ (V.T @ Z_V) @ W

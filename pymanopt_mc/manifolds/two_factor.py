@@ -71,6 +71,7 @@ class FixedRankTwoFactor(PairOfFactors, FixedRank):
 
         Φ solves GᵀG Φ A + B Φ HᵀH = Gᵀζ_G A − B ζ_HᵀH, a division for the balanced factors.
         """
+        self._check_vector(vector)
         (G, H), (Z_G, Z_H), (D_G, D_H, s, w) = point, vector, self._frame(point)
         C_G, C_H = D_G.T @ (G.T @ Z_G) @ D_G, D_H.T @ (Z_H.T @ H) @ D_H
         Phi = D_G @ ((C_G * w - w[:, None] * C_H) / (np.outer(s, w) + np.outer(w, s))) @ D_H.T

@@ -115,6 +115,11 @@ def complete(
         check_memory(8 * _FACTOR_COPIES * (rank or 1) * sum(observed.shape), what)
     if isinstance(validation, (bool, np.bool_)):
         raise ValueError(f"validation must be entries, a fraction or None, not {validation}")
+    if validation is not None and options.get("loss") in ("logistic", "poisson"):
+        raise ValueError(
+            f"validation compares X with the entries, but under loss={options['loss']!r} X is on "
+            "another scale; leave it out, and judge the iterates in a callback"
+        )
     if isinstance(validation, numbers.Real):
         observed, validation = observed.split(float(validation), random_state=random_state)
     if checkpoint is not None and os.path.exists(checkpoint):
@@ -143,7 +148,7 @@ def complete(
         closing(Progress(method, progress)) as bar,
     ):
         start, rng = read_initial(initial, observed), generator(random_state, "start")
-        task = Task.of(observed, start, rules, rng)
+        task = Task.of(observed, start, rules, rng, chosen.rescales(options))
         held_out = None if validation is None else Validation(observed, validation)
         watchers: list[Watcher] = [bar] if held_out is None else [bar, held_out]
         if checkpoint is not None:

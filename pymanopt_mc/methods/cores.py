@@ -10,6 +10,7 @@ from pymanopt_mc.problems.objective import Evaluation
 # The core's normal equations are well conditioned, so a few passes reach this share of their
 # residual; what is left is second order in the cost.
 _TOLERANCE, _MOST_PASSES = 1e-6, 100
+_ROUNDING = 1e-13
 # Data of lower rank make the exact core singular, and the scaled gradient infinite. Its singular
 # values are kept above this share of the residual, which costs the square of that share.
 _LEAST_CORE = 1e-3
@@ -21,10 +22,11 @@ def relaxed_core(here: Evaluation, U: Matrix, carried: Matrix, V: Matrix, t: flo
     return here.at((U, (1 - t * here.objective.ridge) * carried - t * change, V))
 
 
-def exact_core(here: Evaluation, slack: float = 0.0) -> Evaluation:
+def exact_core(here: Evaluation, slack: float = 0.0, faithful: bool = False) -> Evaluation:
     """Eq. (6), by linear conjugate gradients: O(|Ω| k) a pass, at any rank.
 
     They stop early once they could gain only about the share `slack` of the squared residual.
+    A `faithful` core is exact to rounding, and its singular values are left as they are.
     """
     (U, S, V), sampling, ridge = here.point, here.sampling, here.objective.ridge
 
@@ -37,8 +39,11 @@ def exact_core(here: Evaluation, slack: float = 0.0) -> Evaluation:
     (rows,) = sampling.multiply(here.factors, (V, None))
     gradient = np.ravel(U.T @ rows.product + ridge * S)
     enough = np.sqrt(slack * sampling.density * rows.squares.sum())
-    change = cg(operator, gradient, rtol=_TOLERANCE, atol=enough, maxiter=_MOST_PASSES)[0]
+    tolerance, passes = (_ROUNDING, 10 * S.size) if faithful else (_TOLERANCE, _MOST_PASSES)
+    change = cg(operator, gradient, rtol=tolerance, atol=enough, maxiter=passes)[0]
     there = here.at((U, S - change.reshape(S.shape), V))
+    if faithful:
+        return there
     L, s, W = core_svd(there.point[1])
     least = _LEAST_CORE * np.sqrt(there.residual.squared_norm / sampling.density)
     return there if s[-1] >= least else here.at((U, (L * np.maximum(s, least)) @ W.T, V))

@@ -48,6 +48,7 @@ class Method:
         rules: The fields of `Convergence`, beyond the tolerance, that are options too.
         iterations: From the options to the default of `max_iterations`.
         prepare: From the `data` argument and the options to observations and the options of `fit`.
+        rescales: From those options to whether the fit may work on the data at unit RMS.
     """
 
     fit: Callable[..., Outcome]
@@ -57,6 +58,7 @@ class Method:
     prepare: Callable[[Any, dict[str, Any]], tuple[ObservedData, dict[str, Any]]] = (
         lambda data, options: (as_observed(data), options)
     )
+    rescales: Callable[[Mapping[str, Any]], bool] = lambda _: True
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Task:
     Attributes:
         data: The training entries, with their labels.
         sampling: The same, divided by `unit`.
-        unit: The entries' RMS, or 1 under a loss that has a scale of its own.
+        unit: The entries' RMS, or 1 under a loss or a method that depends on the scale.
         initial: The name of a start, or factors in the data's own units.
     """
 
@@ -84,8 +86,9 @@ class Task:
         initial: str | Factors,
         rules: Convergence,
         rng: np.random.Generator,
+        rescale: bool = True,
     ) -> Self:
-        """Bring the data to an RMS of 1."""
+        """Bring the data to an RMS of 1, if they are to be rescaled."""
         # The largest value comes first, since squares of the raw ones may overflow.
         largest = max(data._sampling.extremes()[0] or 1.0, _LEAST_SCALE)
         bounded = data._sampling.scaled(1 / largest)
@@ -94,6 +97,8 @@ class Task:
                 f"the weights have a mean of {weight:g}, too extreme to compute with; "
                 "multiply them by a constant that brings it nearer to 1"
             )
+        if not rescale:
+            return cls(data, data._sampling, 1.0, initial, rules, rng)
         rms = bounded.norm / np.sqrt(bounded.total_weight) or 1.0
         sampling = bounded.scaled(1 / rms)
         sampling.norm = float(bounded.norm / rms)  # spares a pass

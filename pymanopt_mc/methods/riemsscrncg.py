@@ -1,10 +1,17 @@
 """The method of Mao, Xiong, Jiao, Feng and Yeung (2017)."""
 
+from functools import partial
+from typing import Any
+
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.manifolds.two_factor import FixedRankTwoFactor
-from pymanopt_mc.methods.descent import descend, start
-from pymanopt_mc.methods.method import Method, Outcome, Task
-from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
+from pymanopt_mc.methods.descent import descend, named, start
+from pymanopt_mc.methods.method import Outcome, Task
+from pymanopt_mc.optimizers.conjugate_gradients import (
+    conjugate_gradients,
+    polak_ribiere,
+    signed_polak_ribiere,
+)
 from pymanopt_mc.optimizers.line_search import AdaptiveSearch, exact_search
 from pymanopt_mc.optimizers.monitor import Monitor
 
@@ -17,13 +24,16 @@ def riemsscrncg(
     alpha: float = 0.1,
     step: str = "exact",
     regularization: float = 0.0,
+    loss: Any = "squared",
+    faithful: bool = False,
 ) -> Outcome:
     """Algorithm 1, with its adaptive Armijo step or the exact one."""
     check_choice("step", step, ("exact", "adaptive"))
     manifold = FixedRankTwoFactor(*task.sampling.shape, rank, alpha=alpha)
     search = exact_search if step == "exact" else AdaptiveSearch()
-    steps = conjugate_gradients(start(task, manifold, regularization), search=search)
-    return descend(task, monitor, steps)
+    rule = signed_polak_ribiere if faithful else polak_ribiere
+    first = partial(start, task, manifold, regularization, loss, "svd" if faithful else None)
+    return descend(task, monitor, first, partial(conjugate_gradients, rule=rule, search=search))
 
 
-RIEMSSCRNCG = Method(riemsscrncg)
+RIEMSSCRNCG = named(riemsscrncg, {"step": "adaptive"})

@@ -8,22 +8,25 @@ from pymanopt_mc.errors import check_choice, check_count, check_number
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.dense import factored_svd
 from pymanopt_mc.manifolds.column_space import ColumnSpace
-from pymanopt_mc.methods.descent import descend
-from pymanopt_mc.methods.method import Method, Outcome, Task
+from pymanopt_mc.methods.descent import named, starting_pair
+from pymanopt_mc.methods.method import Outcome, Task
 from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
 from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.optimizers.trust_regions import trust_regions
 from pymanopt_mc.problems.eliminated import eliminated_objective
+from pymanopt_mc.problems.formulas import require_squared
+from pymanopt_mc.problems.losses import SquaredLoss
 from pymanopt_mc.problems.objective import Evaluation
 from pymanopt_mc.sampling import Transposed
 
-# λ, relative to the least confidence.
+# The paper's λ. By default it is relative to the least confidence.
 _LAMBDA = 1e-6
 
 
-def column_space_start(task: Task, rank: int, lam: float) -> Evaluation:
+def column_space_start(task: Task, rank: int, lam: float, printed: str | None = None) -> Evaluation:
     """RTRMC's cost at the start, with the Grassmannian on the matrix's shorter side."""
-    sampling, factors = task.sampling, task.start(rank)
+    sampling = task.sampling
+    factors = starting_pair(task, SquaredLoss(sampling), rank, printed)
     if sampling.shape[0] > sampling.shape[1]:
         sampling, factors = Transposed(sampling), factors[::-1]
     objective = eliminated_objective(ColumnSpace(sampling.shape[0], rank), sampling, lam)
@@ -51,18 +54,22 @@ def rtrmc(
     preconditioner: bool = True,
     max_inner: int = 40,
     regularization: float | None = None,
+    loss: Any = "squared",
+    faithful: bool = False,
 ) -> Outcome:
     """RTRMC 1 and 2, or conjugate gradients on their cost."""
+    require_squared(loss, "rtrmc")
     check_choice("order", order, (1, 2))
     check_choice("optimizer", optimizer, ("trust-regions", "cg"))
     check_choice("preconditioner", preconditioner, (False, True))
     max_inner = check_count("max_inner", max_inner, 1)
     if regularization is None:
-        regularization = _LAMBDA * np.sqrt(task.sampling.extremes()[1])
-    first = column_space_start(task, rank, check_number("regularization", regularization))
+        regularization = _LAMBDA * (1.0 if faithful else np.sqrt(task.sampling.extremes()[1]))
+    lam = check_number("regularization", regularization)
+    first = column_space_start(task, rank, lam, "svd" if faithful else None)
     if optimizer == "cg":
         steps = conjugate_gradients(first, precondition=None if preconditioner else _identity)
-        return descend(task, monitor, steps)
+        return task.outcome(*monitor.follow(steps, task.rules))
     precondition = Evaluation.precondition if preconditioner else _identity
     hessian = (
         Evaluation.hessian if order == 2 else _scaled_identity if preconditioner else _identity
@@ -72,4 +79,4 @@ def rtrmc(
     )
 
 
-RTRMC = Method(rtrmc)
+RTRMC = named(rtrmc, {"optimizer": "trust-regions", "preconditioner": False})

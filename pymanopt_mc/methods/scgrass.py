@@ -1,20 +1,26 @@
 """The method of Ngo and Saad (2012): an exact step in U and V, then a new core."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from pymanopt_mc.errors import check_choice
-from pymanopt_mc.linalg.dense import polar
+from pymanopt_mc.linalg.dense import polar, qr
 from pymanopt_mc.manifolds.bi_grassmann import ScaledBiGrassmann
 from pymanopt_mc.manifolds.orthonormal import core_inverse
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
 from pymanopt_mc.methods.cores import exact_core, relaxed_core
-from pymanopt_mc.methods.descent import descend, start
-from pymanopt_mc.methods.method import Method, Outcome, Task
-from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients, named_rule
+from pymanopt_mc.methods.descent import descend, named, start
+from pymanopt_mc.methods.method import Outcome, Task
+from pymanopt_mc.optimizers.conjugate_gradients import (
+    conjugate_gradients,
+    named_rule,
+    signed_polak_ribiere,
+)
 from pymanopt_mc.optimizers.line_search import exact_search
 from pymanopt_mc.optimizers.monitor import Monitor
+from pymanopt_mc.problems.formulas import require_squared
 from pymanopt_mc.problems.objective import Evaluation
 
 # The relaxed core is never exact, so its first need only be within this share of the cost. The
@@ -47,6 +53,14 @@ def _move(here: Evaluation, direction: Parts, t: float, *, exact: bool) -> Evalu
     return exact_core(there)
 
 
+def _printed_move(here: Evaluation, direction: Parts, t: float, *, exact: bool) -> Evaluation:
+    """The same with the paper's qf, and with (6) only where (5) gains nothing at all."""
+    (U, S, V), (xi_U, _, xi_V) = here.point, direction
+    U_new, V_new = qr(U + t * xi_U)[0], qr(V + t * xi_V)[0]
+    there = relaxed_core(here, U_new, (U_new.T @ U) @ S @ (V.T @ V_new), V_new, t)
+    return there if not exact and there.cost < here.cost else exact_core(there, faithful=True)
+
+
 def scgrass(
     task: Task,
     monitor: Monitor,
@@ -56,21 +70,32 @@ def scgrass(
     metric: str = "scaled",
     core: str | None = None,
     regularization: float = 0.0,
+    loss: Any = "squared",
+    faithful: bool = False,
 ) -> Outcome:
-    """Algorithms 3 and 4."""
+    """Algorithms 3 and 4. Under another loss than the squared one, the step moves the core too."""
     manifold = ScaledBiGrassmann(*task.sampling.shape, rank, metric=metric)
+    rule = named_rule(beta_rule)
+    first = partial(start, task, manifold, regularization, loss, "svd" if faithful else None)
+    if core is not None or metric == "canonical":
+        require_squared(loss, "scgrass with a core or the canonical metric")
+    if loss != "squared":
+        return descend(task, monitor, first, partial(conjugate_gradients, rule=rule))
     # The relaxed core reuses the step length, which has the right units in the scaled metric only.
     cores = ("relaxed", "exact") if metric == "scaled" else ("exact",)
     core = cores[0] if core is None else core
     check_choice(f"core, in the {metric} metric,", core, cores)
-    rule, exact = named_rule(beta_rule), core == "exact"
-    steps = conjugate_gradients(
-        exact_core(start(task, manifold, regularization), 0.0 if exact else _CORE_SLACK),
-        rule,
-        partial(exact_search, move=partial(_move, exact=exact)),
+    exact = core == "exact"
+    slack = 0.0 if exact or faithful else _CORE_SLACK
+    descent = partial(
+        conjugate_gradients,
+        rule=signed_polak_ribiere if faithful and beta_rule == "PolakRibiere" else rule,
+        search=partial(
+            exact_search, move=partial(_printed_move if faithful else _move, exact=exact)
+        ),
         precondition=_hold_core,
     )
-    return descend(task, monitor, steps)
+    return descend(task, monitor, lambda: exact_core(first(), slack, faithful), descent)
 
 
-SCGRASS = Method(scgrass)
+SCGRASS = named(scgrass)

@@ -10,11 +10,12 @@ import scipy.linalg
 from pymanopt_mc.errors import ConvergenceWarning, TooLargeError, check_count, warn
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.dense import EPSILON, qr
-from pymanopt_mc.methods.descent import Steps
 from pymanopt_mc.methods.method import STAGED_ITERATIONS, Method, Outcome, Task
 from pymanopt_mc.methods.rtrmc import column_space_start
 from pymanopt_mc.optimizers.monitor import Monitor
+from pymanopt_mc.optimizers.stages import Steps
 from pymanopt_mc.optimizers.stopping import TOLERANCE, StopReason
+from pymanopt_mc.problems.formulas import require_squared
 from pymanopt_mc.problems.objective import Evaluation
 from pymanopt_mc.sampling.blocks import triangles, unpack
 
@@ -74,8 +75,11 @@ def _steps(here: Evaluation, weights: Matrix) -> Steps:
         yield here, float(np.linalg.norm(step))
 
 
-def varpro(task: Task, monitor: Monitor, rank: int, *, restarts: int = 50) -> Outcome:
+def varpro(
+    task: Task, monitor: Monitor, rank: int, *, restarts: int = 50, loss: Any = "squared"
+) -> Outcome:
     """Gauss-Newton on RTRMC's cost with λ = 0, restarted until the best cost is seen twice."""
+    require_squared(loss, "varpro")
     restarts = check_count("restarts", restarts)
     m, n = sorted(task.sampling.shape)
     if m * rank > _MOST_UNKNOWNS or m * n > _MOST_CELLS:

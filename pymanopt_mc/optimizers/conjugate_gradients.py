@@ -49,9 +49,14 @@ class Turn:
         return self.inner(self.new.Pg, self.transported(self.old.g))
 
 
+def signed_polak_ribiere(turn: Turn) -> float:
+    """⟨P g, g − T g_old⟩ / ⟨P g_old, g_old⟩."""
+    return (turn.new.squared - turn.overlap) / turn.old.squared
+
+
 def polak_ribiere(turn: Turn) -> float:
-    """⟨P g, g − T g_old⟩ / ⟨P g_old, g_old⟩, or zero if that is negative."""
-    return max((turn.new.squared - turn.overlap) / turn.old.squared, 0.0)
+    """The same, or zero if that is negative."""
+    return max(signed_polak_ribiere(turn), 0.0)
 
 
 def _fletcher_reeves(turn: Turn) -> float:

@@ -1,24 +1,59 @@
 """The exact line search as a Pymanopt optimizer, and as a line searcher for Pymanopt's own."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import check_count
+from pymanopt_mc.manifolds.foreign import as_tangent
+from pymanopt_mc.manifolds.tangent import arrays_of
 from pymanopt_mc.optimizers import stopping
 from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients, named_rule
 from pymanopt_mc.optimizers.line_search import InterpolatingSearch, exact_search
 from pymanopt_mc.optimizers.monitor import Callback, History, Iterate, Monitor, Snapshot
+from pymanopt_mc.optimizers.stages import Steps, follow_stages
 from pymanopt_mc.optimizers.stopping import Convergence, StopReason, warn_unless_converged
 from pymanopt_mc.problems.adapter import ObjectiveProblem
 from pymanopt_mc.problems.evaluation import CostAtPoint
+from pymanopt_mc.problems.objective import Evaluation
 from pymanopt_mc.problems.recent import copied
 from pymanopt_mc.threads import single_threaded_blas
+
+T = TypeVar("T")
+_SPENT = "The limit on evaluations of the cost was reached. Raise max_cost_evaluations."
+
+
+class _Spent(Exception):
+    """A search has asked for one evaluation too many."""
+
+
+@dataclass
+class _Budget:
+    """Counts the evaluations of a run's cost."""
+
+    limit: float = np.inf
+    used: int = 0
+
+    def spend(self) -> None:
+        if self.used >= self.limit:
+            raise _Spent
+        self.used += 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Counted(Evaluation):
+    budget: _Budget
+
+    @cached_property
+    def cost(self) -> float:
+        self.budget.spend()
+        return super().cost
 
 
 @dataclass(eq=False)
@@ -27,6 +62,7 @@ class _Plain(CostAtPoint):
 
     problem: Any
     point: Any
+    budget: _Budget = field(default_factory=_Budget)
     first_norm: float = 1.0
 
     @property
@@ -38,11 +74,16 @@ class _Plain(CostAtPoint):
 
     @cached_property
     def cost(self) -> float:
+        self.budget.spend()
         return float(self.problem.cost(self.point))
 
     @cached_property
     def gradient(self) -> Any:
-        return self.problem.riemannian_gradient(self.point)
+        gradient = self.problem.riemannian_gradient(self.point)
+        # On a Product, Pymanopt hands on a given Riemannian gradient as a list with no arithmetic.
+        if type(gradient) is list:
+            return as_tangent(self.manifold, self.point, arrays_of(gradient))
+        return gradient
 
     @property
     def stationarity(self) -> float:
@@ -78,8 +119,8 @@ class ExactLineSearchResult(OptimizerResult):  # type: ignore[misc]
 class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
     """Conjugate gradients that step to the minimum along each curve.
 
-    On a `CompletionProblem` the step minimises the line polynomial. On any other
-    `pymanopt.Problem` it is found by interpolation. The problem's preconditioner is used.
+    On a `CompletionProblem` with the squared loss, the step minimises the line polynomial. On any
+    other `pymanopt.Problem` it is found by interpolation. The problem's preconditioner is used.
 
     Args:
         beta_rule: "PolakRibiere" (never negative), "FletcherReeves", "HestenesStiefel" or
@@ -93,7 +134,7 @@ class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
         max_iterations: The most steps to take.
         min_gradient_norm: Pymanopt's absolute rule; off by default, as it depends on scale.
         min_step_size: Likewise.
-        max_cost_evaluations: Counts one for each step, as Pymanopt's CG does.
+        max_cost_evaluations: The most evaluations of the cost, those of the searches included.
         verbosity: 1 prints the outcome, and 2 each step.
         log_verbosity: From 1 on, the result's `log` keeps every point.
     """
@@ -138,18 +179,22 @@ class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
         with single_threaded_blas():
             if initial_point is None:
                 initial_point = getattr(problem, "initial_point", problem.manifold.random_point)()
-            here, reason = monitor.follow(self._steps(problem, initial_point), self._rules)
+            here, reason = self._descend(problem, initial_point, monitor)
+            cost = here.cost
+        message = reason.message
+        if monitor.is_spent and reason in (StopReason.STALLED, StopReason.MAX_ITERATIONS):
+            reason, message = StopReason.MAX_ITERATIONS, _SPENT
         if self._verbosity >= 1:
-            print(f"Stopped after {monitor.iterations} iterations. {reason.message}")
-        warn_unless_converged(reason, monitor.iterations)
+            print(f"Stopped after {monitor.iterations} iterations. {message}")
+        warn_unless_converged(reason, monitor.iterations, message)
         history = monitor.history
         return ExactLineSearchResult(
             point=_shown(here).point(),
-            cost=here.cost,
+            cost=cost,
             iterations=monitor.iterations,
-            stopping_criterion=reason.message,
+            stopping_criterion=message,
             time=monitor.elapsed,
-            cost_evaluations=monitor.iterations + 1,
+            cost_evaluations=monitor.budget.used,
             step_size=float(history["step_size"][-1]),
             gradient_norm=here.gradient_norm,
             log=self._log,
@@ -157,15 +202,35 @@ class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
             history=history,
         )
 
-    def _steps(self, problem: Any, point: Any) -> Iterator[tuple[CostAtPoint, float | None]]:
-        if isinstance(problem, ObjectiveProblem):
-            own = problem.preconditioner == problem._precondition
-            precondition = None if own else problem.preconditioner
-            start = problem._functions._at(point)
-            return conjugate_gradients(start, self._rule, precondition=precondition)
-        plain = _Plain(problem, point)
-        plain.first_norm = plain.gradient_norm or 1.0
-        return conjugate_gradients(plain, self._rule, InterpolatingSearch())
+    def _descend(
+        self, problem: Any, point: Any, monitor: "_OptimizerMonitor"
+    ) -> tuple[CostAtPoint, StopReason]:
+        budget = monitor.budget
+        if not isinstance(problem, ObjectiveProblem):
+            plain = _Plain(problem, point, budget)
+            plain.first_norm = plain.gradient_norm or 1.0
+            steps = conjugate_gradients(plain, self._rule, InterpolatingSearch())
+            return monitor.follow(_until_spent(steps), self._rules)
+        own = problem.preconditioner == problem._precondition
+        precondition = None if own else problem.preconditioner
+
+        def descent(here: Evaluation) -> Steps:
+            return _until_spent(conjugate_gradients(here, self._rule, precondition=precondition))
+
+        problem._functions._check(point)
+        start = _Counted(problem._functions._objective, copied(point), budget)
+        loss = start.objective.loss
+        # A last stage is smoother than the problem's own cost, which takes one more evaluation.
+        reserved = int(loss.smoothed(start.factors) is not loss)
+        budget.limit = max(budget.limit - reserved, 1)
+        here, reason = follow_stages(monitor, start, descent, self._rules)
+        budget.limit += reserved
+        return here.under(loss), reason
+
+
+def _until_spent(steps: Iterable[T]) -> Iterator[T]:
+    with suppress(_Spent):
+        yield from steps
 
 
 def _shown(here: CostAtPoint) -> Snapshot:
@@ -188,8 +253,9 @@ class _OptimizerMonitor(Monitor):
     def __init__(self, optimizer: ExactLineSearchCG) -> None:
         steps = _as_limit("max_iterations", optimizer._max_iterations)
         evaluations = _as_limit("max_cost_evaluations", optimizer._max_cost_evaluations)
-        limit = min(steps, max(evaluations - 1, 0))
-        super().__init__(limit, optimizer._max_time, optimizer._callback, _shown, [self._watch])
+        # The start is always evaluated.
+        self.budget = _Budget(max(evaluations, 1))
+        super().__init__(steps, optimizer._max_time, optimizer._callback, _shown, [self._watch])
         self._optimizer = optimizer
         self._absolute: StopReason | None = None
 
@@ -205,8 +271,13 @@ class _OptimizerMonitor(Monitor):
         elif iterate.iteration and iterate.step_size < optimizer._min_step_size:
             self._absolute = StopReason.STAGNATION
 
+    @property
+    def is_spent(self) -> bool:
+        return self.budget.used >= self.budget.limit
+
     def exhausted(self) -> StopReason | None:
-        return self._absolute or super().exhausted()
+        spent = StopReason.MAX_ITERATIONS if self.is_spent else None
+        return self._absolute or super().exhausted() or spent
 
 
 class ExactLineSearcher:

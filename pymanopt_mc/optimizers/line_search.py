@@ -54,25 +54,38 @@ def backtrack(
 def linearized_search(here: Evaluation, direction: Any) -> tuple[float, Evaluation] | None:
     """Minimise the residual's first-order change, and backtrack from there."""
     slope, curvature = here.linearization(direction)
-    if not -np.inf < slope < 0 < curvature < np.inf:
+    if not -np.inf < slope < 0:
         return None
-    return backtrack(here, direction, slope, -slope / curvature)
+    t = -slope / curvature if 0 < curvature < np.inf else np.inf
+    if here.is_modelled:
+        return backtrack(here, direction, slope, t) if t < np.inf else None
+    # Where a loss is nearly straight, its curvature promises more than the whole cost.
+    return interpolate(here, direction, slope, min(t, -(2 * abs(here.cost) or 1.0) / slope))
 
 
 def exact_search(
-    here: Evaluation, direction: Any, move: Move[Evaluation] = CostAtPoint.moved
+    here: Evaluation,
+    direction: Any,
+    move: Move[Evaluation] = CostAtPoint.moved,
+    plain_armijo: bool = False,
 ) -> tuple[float, Evaluation] | None:
     """Minimise the line polynomial, if there is one.
 
-    Where the polynomial only approximates the cost of the move, backtracking guards the step.
+    Where the polynomial only approximates the cost of the move, backtracking guards the step, or
+    on a manifold that this package does not know, interpolation refines it.
+
+    Args:
+        plain_armijo: Always ask for a share of −t · slope, which a far minimum may not give.
     """
     if (gram := here.line_gram(direction)) is None:
         return linearized_search(here, direction)
     slope = float(gram[0, 1])
     if not (np.isfinite(gram).all() and slope < 0 < gram[1, 1]):
         return None
-    step = minimize_polynomial(line_polynomial(gram), -slope / gram[1, 1])
-    return backtrack(here, direction, slope, *step, move=move)
+    t, gain = minimize_polynomial(line_polynomial(gram), -slope / gram[1, 1])
+    if not here.is_modelled:
+        return interpolate(here, direction, slope, t, gain)
+    return backtrack(here, direction, slope, t, np.inf if plain_armijo else gain, move=move)
 
 
 class AdaptiveSearch:
@@ -111,21 +124,30 @@ class InterpolatingSearch:
 
     def descend(self, here: E, direction: Any, slope: float) -> tuple[float, E] | None:
         """Search along a direction whose negative slope is known."""
-        t = self._last or _first_guess(here, direction)
-        samples = {0.0: here.cost}
-        best = 0.0, here
-        for _ in range(_MOST_TRIALS):
-            with np.errstate(all="ignore"):
-                there = here.moved(direction, t)
-                samples[t] = there.cost if np.isfinite(there.cost) else np.inf
-            if samples[t] < best[1].cost:
-                best = t, there
-            t = _next_trial(samples, best[0], slope)
-            arrived = abs(t - best[0]) <= _CLOSE_ENOUGH * best[0]
-            if arrived or t in samples or -t * slope <= EPSILON * abs(here.cost):
-                break
-        self._last = best[0]
-        return best if best[0] else None
+        found = interpolate(here, direction, slope, self._last or _first_guess(here, direction))
+        self._last = found[0] if found else None
+        return found
+
+
+def interpolate(
+    here: E, direction: Any, slope: float, t: float, gain: float = 0.0
+) -> tuple[float, E] | None:
+    """Refine a step by parabolas, unless it gains just what a model has promised."""
+    samples = {0.0: here.cost}
+    best = 0.0, here
+    for _ in range(_MOST_TRIALS):
+        with np.errstate(all="ignore"):
+            there = here.moved(direction, t)
+            samples[t] = there.cost if np.isfinite(there.cost) else np.inf
+        if samples[t] < best[1].cost:
+            best = t, there
+        if len(samples) == 2 and abs(here.cost - samples[t] - gain) < _CLOSE_ENOUGH * gain:
+            break
+        t = _next_trial(samples, best[0], slope)
+        arrived = abs(t - best[0]) <= _CLOSE_ENOUGH * best[0]
+        if arrived or t in samples or -t * slope <= EPSILON * abs(here.cost):
+            break
+    return best if best[0] else None
 
 
 def _first_guess(here: CostAtPoint, direction: Any) -> float:

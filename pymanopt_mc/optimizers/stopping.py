@@ -59,10 +59,11 @@ _MESSAGES = {
 }
 
 
-def warn_unless_converged(reason: StopReason, iterations: int) -> None:
+def warn_unless_converged(reason: StopReason, iterations: int, message: str = "") -> None:
     """Tell the user of a run that stopped short."""
     if not reason.converged:
-        warn(f"not converged after {iterations} iterations. {reason.message}", ConvergenceWarning)
+        message = f"not converged after {iterations} iterations. {message or reason.message}"
+        warn(message, ConvergenceWarning)
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,19 @@
 """The completion cost in the form that `pymanopt.Problem` takes."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pymanopt
+from pymanopt.manifolds import Product
 
-from pymanopt_mc.errors import check_number, check_rank
-from pymanopt_mc.manifolds.base import FixedRank
-from pymanopt_mc.manifolds.column_space import ColumnSpace
-from pymanopt_mc.problems.eliminated import eliminated_objective
-from pymanopt_mc.problems.losses import SquaredLoss
+from pymanopt_mc.errors import check_number
+from pymanopt_mc.manifolds.base import Geometry
+from pymanopt_mc.manifolds.foreign import as_point, as_tangent, components, velocities
+from pymanopt_mc.manifolds.submanifold import FixedRankSubmanifold
+from pymanopt_mc.manifolds.tangent import arrays_of, mapped
+from pymanopt_mc.problems.choice import choose_objective, specimen
 from pymanopt_mc.problems.objective import Evaluation, Objective
-from pymanopt_mc.problems.parametrizations import Direct
-from pymanopt_mc.problems.penalties import frobenius
 from pymanopt_mc.problems.recent import RecentEvaluations, copied
 from pymanopt_mc.sampling.convert import as_observed
 
@@ -27,21 +29,21 @@ class CostFunctions:
 
     def __init__(self, objective: Objective) -> None:
         self._objective, manifold = objective, objective.parametrization.manifold
-        self._recent = RecentEvaluations(objective)
-        count = manifold.num_values
+        self._manifold, self._recent = manifold, RecentEvaluations(objective)
+        self._shapes = _shapes(manifold)
 
-        def whole(parts: tuple[Any, ...]) -> Any:
-            return parts[0] if count == 1 else parts
+        def returned(vector: Any) -> Any:
+            # Pymanopt groups the arrays of a Product itself.
+            return arrays_of(vector) if isinstance(manifold, Product) else vector
 
         def cost(*point: Any) -> float:
-            return self._at(whole(point)).cost
+            return self._at(as_point(manifold, point)).cost
 
         def gradient(*point: Any) -> Any:
-            # A copy, since the caller may change it.
-            return 1.0 * self._at(whole(point)).gradient
+            return returned(self._gradient(as_point(manifold, point)))
 
         def hessian(*arrays: Any) -> Any:
-            return self._at(whole(arrays[:count])).hessian(whole(arrays[count:]))
+            return returned(self._hessian(*self._point_and_tangent(arrays)))
 
         decorate = pymanopt.function.numpy(manifold)
         self.cost, self.gradient, self.hessian = map(decorate, (cost, gradient, hessian))
@@ -49,9 +51,30 @@ class CostFunctions:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._objective,)
 
+    def _point_and_tangent(self, arrays: tuple[Any, ...]) -> tuple[Any, Any]:
+        count = len(self._shapes)
+        point = as_point(self._manifold, arrays[:count])
+        return point, as_tangent(self._manifold, point, arrays[count:])
+
+    def _check(self, point: Any) -> None:
+        if isinstance(self._manifold, Geometry):
+            self._manifold._check_shapes(point)
+        elif (shapes := [np.shape(array) for array in arrays_of(point)]) != self._shapes:
+            raise ValueError(
+                f"a point of this manifold has shapes {self._shapes}, not {shapes}; "
+                "CompletionProblem.initial_point makes one from a Completion or a pair of factors"
+            )
+
     def _at(self, point: Any) -> Evaluation:
-        self._objective.parametrization.manifold._check_shapes(point)
+        self._check(point)
         return self._recent.at(point)
+
+    def _gradient(self, point: Any) -> Any:
+        # A copy, since the caller may change it.
+        return mapped(np.array, self._at(point).gradient)
+
+    def _hessian(self, point: Any, tangent_vector: Any) -> Any:
+        return self._at(point).hessian(tangent_vector)
 
     def _hand_out(self, here: Evaluation) -> Any:
         """A copy of an evaluation's point, at which nothing will be computed again."""
@@ -59,31 +82,70 @@ class CostFunctions:
         return copied(here.point)
 
 
-def make_objective(manifold: Any, observations: Any, regularization: float = 0.0) -> CostFunctions:
-    """Build the completion cost on one of this package's manifolds.
+def _shapes(manifold: Any) -> list[Any]:
+    if isinstance(manifold, Geometry):
+        return manifold._shapes
+    return [np.shape(array) for array in arrays_of(specimen(manifold))]
 
-    The cost is ½ Σ w (X − A)² over the observed entries, plus ½ ρ ‖X‖² over all cells, where ρ is
-    `regularization`. On `ColumnSpace`, the right factor is eliminated and `regularization` is
-    RTRMC's λ: the penalty is ½ λ² Σ X² over the unobserved cells.
+
+class ProductCostFunctions(CostFunctions):
+    """On a `Product`, Pymanopt strips given Riemannian derivatives of their arithmetic.
+
+    Attributes:
+        euclidean_gradient: For `pymanopt.Problem`'s argument of that name, which has no such flaw.
+        euclidean_hessian: Likewise.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective)
+        manifold = self._manifold
+
+        def gradient(*point: Any) -> Any:
+            here: Any = self._at(as_point(manifold, point))
+            return here.lift.pull_back(here.factor_gradient)
+
+        def hessian(*arrays: Any) -> Any:
+            point, vector = self._point_and_tangent(arrays)
+            here: Any = self._at(point)
+            moves: list[Any] = []
+            for factor, x, v in components(manifold, point, vector):
+                # The problem has embedded the parts on this manifold, and no others.
+                moves += v if isinstance(factor, FixedRankSubmanifold) else velocities(factor, x, v)
+            change = here.factor_gradient_change(here.lift.push_forward(moves))
+            return here.lift.pull_back_hessian(here.factor_gradient, change, moves)
+
+        decorate = pymanopt.function.numpy(manifold)
+        self.euclidean_gradient, self.euclidean_hessian = decorate(gradient), decorate(hessian)
+
+
+def make_objective(
+    manifold: Any,
+    observations: Any,
+    regularization: float = 0.0,
+    *,
+    loss: str | Callable[[Any, Any], Any] = "squared",
+    factors: Callable[..., Any] | None = None,
+) -> CostFunctions:
+    """Build the completion cost on a manifold.
+
+    The cost is Σ w ℓ(X, A) over the observed entries, plus ½ ρ ‖X‖² over all cells, where ρ is
+    `regularization`. On `ColumnSpace` and `Grassmann`, the right factor is eliminated and
+    `regularization` is RTRMC's λ: the penalty is ½ λ² Σ X² over the unobserved cells.
 
     Args:
-        manifold: The geometry.
+        manifold: Any Pymanopt manifold.
         observations: Observations, or anything that `as_observations` takes.
         regularization: The penalty's weight.
+        loss: "squared", which is ½ (X − A)², "huber", "absolute", "logistic", "poisson", or a
+            function in `autograd.numpy` from the predicted and the observed values to their losses.
+        factors: A function in `autograd.numpy` from a point's arrays to (left, right), for
+            X = left @ right.T. This package's manifolds, Pymanopt's `FixedRankEmbedded`,
+            `Grassmann` and `PSDFixedRank`, and a manifold with a method `factors(point)` need none.
     """
     sampling = as_observed(observations)._sampling
     regularization = check_number("regularization", regularization)
-    if not isinstance(manifold, (FixedRank, ColumnSpace)):
-        raise TypeError(f"the manifold must be one of pymanopt_mc's five, not {manifold!r}")
-    shape = manifold._m, getattr(manifold, "_n", sampling.shape[1])
-    if shape != sampling.shape:
-        raise ValueError(f"{manifold!r} does not fit observations of shape {sampling.shape}")
-    check_rank(manifold._k, shape)
-    if isinstance(manifold, ColumnSpace):
-        return CostFunctions(eliminated_objective(manifold, sampling, regularization))
-    return CostFunctions(
-        Objective(Direct(manifold), SquaredLoss(sampling), frobenius(regularization))
-    )
+    objective = choose_objective(manifold, sampling, regularization, loss, factors)
+    return (ProductCostFunctions if isinstance(manifold, Product) else CostFunctions)(objective)
 
 
 class ObjectiveProblem(pymanopt.Problem):  # type: ignore[misc]
@@ -92,12 +154,16 @@ class ObjectiveProblem(pymanopt.Problem):  # type: ignore[misc]
     def __init__(self, functions: CostFunctions, preconditioner: Any = None) -> None:
         self._functions = functions
         super().__init__(
-            functions._objective.parametrization.manifold,
-            functions.cost,
-            riemannian_gradient=functions.gradient,
-            riemannian_hessian=functions.hessian,
-            preconditioner=preconditioner or self._precondition,
+            functions._manifold, functions.cost, preconditioner=preconditioner or self._precondition
         )
+
+    @property
+    def riemannian_gradient(self) -> Callable[[Any], Any]:
+        return self._functions._gradient
+
+    @property
+    def riemannian_hessian(self) -> Callable[[Any, Any], Any]:
+        return self._functions._hessian
 
     def _precondition(self, point: Any, tangent_vector: Any) -> Any:
         return self._functions._at(point).precondition(tangent_vector)

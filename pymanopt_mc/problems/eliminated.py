@@ -14,7 +14,7 @@ import numpy as np
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.dense import EPSILON, ThinQR, complement
+from pymanopt_mc.linalg.dense import EPSILON, complement, factored_svd, gram_spectrum
 from pymanopt_mc.problems.line import Line
 from pymanopt_mc.problems.losses import Loss, Squares
 from pymanopt_mc.problems.objective import Objective
@@ -22,9 +22,6 @@ from pymanopt_mc.problems.parametrizations import Lift, Parametrization
 from pymanopt_mc.problems.penalties import Frobenius
 from pymanopt_mc.sampling import Indices, Residual, Sampling, Side
 from pymanopt_mc.sampling.blocks import diagonals, factorize
-
-# The preconditioner squares W's singular values, so it cannot resolve any below this share.
-_LEAST_RATIO = np.sqrt(EPSILON)
 
 
 def eliminated_objective(manifold: Any, sampling: Sampling, lam: float) -> Objective:
@@ -68,6 +65,9 @@ class Eliminated(Parametrization):
     def at(self, point: Matrix) -> "Elimination":
         return Elimination(self.sampling, self.ridge, point)
 
+    def nearest(self, factors: Factors) -> Matrix:
+        return factored_svd(*factors)[0]
+
 
 @dataclass(frozen=True, eq=False)
 class Elimination(Lift):
@@ -109,8 +109,7 @@ class Elimination(Lift):
     @cached_property
     def spectrum(self) -> tuple[Vector, Matrix]:
         """The eigenvalues and eigenvectors of W Wᵀ."""
-        _, s, Qt = np.linalg.svd(ThinQR(self.factors[1]).R)
-        return np.maximum(s, _LEAST_RATIO * (s[0] or 1.0)) ** 2, Qt.T
+        return gram_spectrum(self.factors[1])
 
     def precondition(self, tangent_vector: Matrix) -> Matrix:
         """H ↦ H (WWᵀ / ‖WWᵀ‖)⁻¹. At unit norm it leaves the paper's trust radii valid."""

@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix
 from pymanopt_mc.problems.line import Line
+from pymanopt_mc.problems.starts import starting_factors
 from pymanopt_mc.sampling import Residual, Sampling
 
 
@@ -45,13 +47,39 @@ class Misfit(ABC):
 
 
 class Loss(ABC):
-    """A sum over the entries of a sampling."""
+    """A sum over the entries of a sampling.
+
+    One with a kink is minimised in stages, each less smooth than the last. Any other is its own
+    only stage.
+    """
 
     sampling: Sampling
+    is_squared: ClassVar[bool] = True
 
     @abstractmethod
     def at(self, factors: Factors) -> Misfit:
         """The loss at X = left rightᵀ."""
+
+    def start(self, rank: int, initial: str | Factors, rng: np.random.Generator) -> Factors:
+        """Starting factors that suit the loss."""
+        return starting_factors(self.sampling, rank, initial, rng)
+
+    def smoothed(self, factors: Factors) -> "Loss":
+        """The first stage of a descent from these factors."""
+        return self
+
+    def sharpened(self, factors: Factors) -> "Loss | None":
+        """The stage after this one, unless these factors need no other."""
+        return None
+
+    def settled(self, factors: Factors) -> "Loss":
+        """The last stage of a descent that ends at these factors."""
+        return self
+
+    @property
+    def stage_gain(self) -> float:
+        """A step that gains less ends a stage that is not the last."""
+        return 0.0
 
 
 @dataclass(frozen=True)

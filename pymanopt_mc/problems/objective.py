@@ -45,6 +45,17 @@ class Evaluation(CostAtPoint):
     def at(self, point: Any) -> Self:
         return replace(self, point=point)
 
+    def under(self, loss: Loss) -> Self:
+        """The same point with another loss."""
+        if loss is self.objective.loss:
+            return self
+        return replace(self, objective=replace(self.objective, loss=loss))
+
+    @property
+    def is_modelled(self) -> bool:
+        """Whether `line_gram` or `linearization` gives a step that needs no refining."""
+        return self.objective.loss.is_squared and self.objective.parametrization.is_known
+
     @property
     def manifold(self) -> Any:
         return self.objective.parametrization.manifold
@@ -71,7 +82,7 @@ class Evaluation(CostAtPoint):
 
     @property
     def residual(self) -> Residual:
-        """E = w ∘ (X − A)."""
+        """The loss's gradient in X, which for the squared loss is E = w ∘ (X − A)."""
         return self.misfit.residual
 
     @property
@@ -96,15 +107,19 @@ class Evaluation(CostAtPoint):
         """The Euclidean gradient in left, and in right unless that is eliminated."""
         return _sum(self.misfit.gradient, self._penalty[1])
 
+    def factor_gradient_change(self, velocity: Factors) -> Sequence[Matrix]:
+        """The derivative of `factor_gradient`."""
+        penalty = self.objective.penalty
+        extra = None if penalty is None else penalty.gradient_change(self.factors, velocity)
+        return _sum(self.misfit.gradient_change(velocity), extra)
+
     @cached_property
     def gradient(self) -> Any:
         return self.lift.gradient(self.factor_gradient)
 
     def hessian(self, tangent_vector: Any) -> Any:
         """The Riemannian Hessian times a tangent."""
-        velocity, penalty = self.lift.velocity(tangent_vector), self.objective.penalty
-        extra = None if penalty is None else penalty.gradient_change(self.factors, velocity)
-        change = _sum(self.misfit.gradient_change(velocity), extra)
+        change = self.factor_gradient_change(self.lift.velocity(tangent_vector))
         return self.lift.hessian(self.factor_gradient, change, tangent_vector)
 
     def precondition(self, tangent_vector: Any) -> Any:
@@ -114,8 +129,13 @@ class Evaluation(CostAtPoint):
     def stationarity(self) -> float:
         """A gradient norm that no scale or metric affects.
 
-        Its square estimates the share of the cost that a Gauss-Newton step would remove.
+        Its square estimates the share of the cost that a Gauss-Newton step would remove. With
+        another loss or with constraints, that step is taken along the gradient alone.
         """
+        if not (self.objective.parametrization.is_free and self.objective.loss.is_squared):
+            slope, curvature = self.linearization(self.precondition(self.gradient))
+            scale = np.sqrt(2 * abs(self.cost)) * np.sqrt(max(curvature, 0.0))
+            return float(abs(slope) / scale) if scale else np.inf if slope else 0.0
         squares = 0.0
         for gradient, other in zip(self.factor_gradient, self.factors[::-1], strict=False):
             squares += float(np.sum((gradient @ np.linalg.pinv(ThinQR(other).R)) ** 2))

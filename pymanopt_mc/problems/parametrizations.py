@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix
@@ -43,9 +43,18 @@ class Lift(ABC):
 
 
 class Parametrization(ABC):
-    """A map from a manifold to pairs of factors."""
+    """A map from a manifold to pairs of factors.
+
+    Attributes:
+        is_free: Whether X can move in every direction that keeps its rank, so that at a minimum
+            the gradient in the factors is zero.
+        is_known: Whether this package knows the map: then `nearest` needs no refining, and the
+            cost along a retraction is close to its model.
+    """
 
     manifold: Any
+    is_free: ClassVar[bool] = True
+    is_known: ClassVar[bool] = True
 
     @property
     def has_line(self) -> bool:
@@ -55,6 +64,10 @@ class Parametrization(ABC):
     @abstractmethod
     def at(self, point: Any) -> Lift:
         """The map at a point."""
+
+    @abstractmethod
+    def nearest(self, factors: Factors) -> Any:
+        """The point nearest to a matrix of the right rank; if not `is_known`, a guess or None."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +82,9 @@ class Direct(Parametrization):
 
     def at(self, point: Any) -> Lift:
         return _DirectLift(self.manifold, point)
+
+    def nearest(self, factors: Factors) -> Any:
+        return self.manifold.from_factors(*factors)
 
 
 @dataclass(frozen=True, eq=False)

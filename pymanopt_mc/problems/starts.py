@@ -6,8 +6,10 @@ import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import factored_svd, joined, qr
-from pymanopt_mc.sampling import Indices, Residual, Sampling
+from pymanopt_mc.sampling import Indices, Residual, Sampling, Transposed
 from pymanopt_mc.sampling.blocks import factorize
+from pymanopt_mc.sampling.interface import Entries
+from pymanopt_mc.sampling.observations import cell_hash
 
 # A start needs the leading subspace only roughly: later steps refine it for less.
 _POWER_STEPS = 3
@@ -18,6 +20,14 @@ _LEAST_SPARE, _LINE = 3, 8
 _CHEAP_WIDTH, _CHEAP_WORK = 14, 5e8
 # A ridge of this share of an entry tames thin lines. More would blur weak components into others.
 _DAMPING = 0.1
+# ARPACK works in a space of at least this dimension, so a narrower matrix may as well be dense.
+_LEAST_KRYLOV = 20
+
+
+def some_entries(sampling: Sampling, count: int) -> Entries:
+    """About so many entries, spread at random and always the same; or all, if there are no more."""
+    share = count / sampling.size
+    return sampling.select(lambda i, j, *_: cell_hash(i, j, 0) <= share * 2.0**64)
 
 
 def leading_components(
@@ -71,6 +81,34 @@ def leading_correction(residual: Residual, count: int, rng: np.random.Generator)
     return U, _least_squares(residual, U, 1)
 
 
+def truncated_svd(sampling: Sampling, rank: int, rng: np.random.Generator) -> Factors:
+    """The nearest matrix of this rank to the entries with zeros in the gaps, to full precision."""
+    from scipy.sparse.linalg import LinearOperator, svds
+
+    (m, n), size = sampling.shape, sampling.extremes()[0]
+    if not size:
+        return np.zeros((m, rank)), np.zeros((n, rank))
+    if m < n:
+        return truncated_svd(Transposed(sampling), rank, rng)[::-1]
+    minus_A = Residual(sampling.scaled(1 / size).transformed(lambda i, j, a, w: (a, None)), None)
+    if n <= max(2 * rank + 1, _LEAST_KRYLOV):
+        U, s, Vt = np.linalg.svd(minus_A.times(np.eye(n)), full_matrices=False)
+        return U[:, :rank] * (-size * s[:rank]), Vt[:rank].T
+    operator = LinearOperator(
+        (m, n),
+        matvec=lambda v: minus_A.times(v.reshape(n, 1)),
+        rmatvec=lambda u: minus_A.transposed_times(u.reshape(m, 1)),
+        dtype=np.float64,
+    )
+    U, s, Vt = svds(operator, rank, v0=rng.standard_normal(n))
+    return U * (-size * s), Vt.T
+
+
+def gaussian_factors(shape: tuple[int, int], rank: int, rng: np.random.Generator) -> Factors:
+    """Factors with standard normal entries."""
+    return rng.standard_normal((shape[0], rank)), rng.standard_normal((shape[1], rank))
+
+
 def starting_factors(
     sampling: Sampling, rank: int, initial: str | Factors, rng: np.random.Generator
 ) -> Factors:
@@ -85,5 +123,5 @@ def starting_factors(
     if initial == "spectral":
         return leading_correction(Residual(sampling, None), rank, rng)
     size = sampling.norm / np.sqrt(sampling.total_weight * rank)
-    left: Matrix = size * rng.standard_normal((sampling.shape[0], rank))
-    return left, rng.standard_normal((sampling.shape[1], rank))
+    left, right = gaussian_factors(sampling.shape, rank, rng)
+    return size * left, right

@@ -83,6 +83,10 @@ class Sampling(ABC):
         """The same positions with other values and weights. One of weight zero is still counted."""
 
     @abstractmethod
+    def summed(self, function: Callable[..., Any], factors: Factors | None = None) -> float:
+        """The sum of a number for each entry, from a function with a transform's arguments."""
+
+    @abstractmethod
     def _selected(self, predicate: Predicate, factors: Factors | None) -> list[Entries]:
         """The entries for which the predicate holds, in at least one piece."""
 
@@ -237,6 +241,9 @@ class Transposed(Sampling):
 
     def transformed(self, transform: Transform, factors: Factors | None = None) -> Sampling:
         return Transposed(self._source.transformed(_swapped(transform), factors and factors[::-1]))
+
+    def summed(self, function: Callable[..., Any], factors: Factors | None = None) -> float:
+        return self._source.summed(_swapped(function), factors and factors[::-1])
 
     def _selected(self, predicate: Predicate, factors: Factors | None) -> list[Entries]:
         pieces = self._source._selected(_swapped(predicate), factors and factors[::-1])

@@ -1,6 +1,6 @@
 """The sampling operations on entries that lie in this process."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -146,6 +146,10 @@ class LocalSampling(Sampling):
         changed = LocalSampling(orders[0])
         changed._orders = orders
         return changed.scaled(self._scale) if orders[0].values is self._order(0).values else changed
+
+    def summed(self, function: Callable[..., Any], factors: Factors | None = None) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(sum(np.sum(function(*own)) for _, own in self._pieces(0, factors)))
 
     def _selected(self, predicate: Predicate, factors: Factors | None) -> list[Entries]:
         selected = []

@@ -139,7 +139,7 @@ class TestSharedWork:
 
 def test_a_foreign_manifold_is_refused():
     with pytest.raises(TypeError, match="one of pymanopt_mc's five"):
-        mc.make_objective(pymanopt.manifolds.Grassmann(4, 2), np.ones((4, 4)))
+        mc.make_objective(pymanopt.manifolds.Stiefel(4, 2), np.ones((4, 4)))
 
 
 def test_lambda_must_stay_below_every_confidence():

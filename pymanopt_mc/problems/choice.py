@@ -1,0 +1,83 @@
+"""The objective that a user's manifold, loss and `factors` stand for."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pymanopt.manifolds import FixedRankEmbedded, Grassmann, PSDFixedRank
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_mc.errors import check_rank
+from pymanopt_mc.manifolds.base import FixedRank
+from pymanopt_mc.manifolds.column_space import ColumnSpace
+from pymanopt_mc.manifolds.factored import PairOfFactors
+from pymanopt_mc.manifolds.foreign import as_point, random_point
+from pymanopt_mc.manifolds.orthonormal import OrthonormalFactors
+from pymanopt_mc.problems.derived import Derived
+from pymanopt_mc.problems.eliminated import eliminated_objective
+from pymanopt_mc.problems.formulas import make_loss, require_squared
+from pymanopt_mc.problems.objective import Objective
+from pymanopt_mc.problems.parametrizations import Direct, Parametrization
+from pymanopt_mc.problems.penalties import frobenius
+from pymanopt_mc.problems.stock import StockEmbedded, StockPSD
+from pymanopt_mc.sampling import Sampling
+
+# A subclass that replaces one of these also outdates the derivatives that go with it.
+_OUR_FACTORS = OrthonormalFactors.factors, PairOfFactors.factors
+
+
+def specimen(manifold: Any) -> Any:
+    """Some point. Pymanopt has no other public way to a manifold's sizes."""
+    return random_point(manifold, np.random.default_rng(0))
+
+
+def choose_objective(
+    manifold: Any, sampling: Sampling, regularization: float, loss: Any, factors: Any
+) -> Objective:
+    """The cost of `make_objective`, once the manifold is known to fit the entries."""
+    if not isinstance(manifold, Manifold):
+        raise TypeError(f"the manifold must be a Pymanopt manifold, not {manifold!r}")
+    if factors is None and getattr(type(manifold), "factors", None) not in (None, *_OUR_FACTORS):
+        factors = partial(_factors_method, manifold)
+    if factors is None and isinstance(manifold, (ColumnSpace, Grassmann)):
+        require_squared(loss, f"{type(manifold).__name__}, which eliminates the right factor,")
+        *rows, k = specimen(manifold).shape
+        _check_fit(manifold, (*rows, sampling.shape[1]), k, sampling.shape)
+        return eliminated_objective(manifold, sampling, regularization)
+    parametrization = _parametrization(manifold, factors, sampling.shape)
+    return Objective(parametrization, make_loss(loss, sampling), frobenius(regularization))
+
+
+def _factors_method(manifold: Any, *arrays: Any) -> Any:
+    return manifold.factors(as_point(manifold, arrays))
+
+
+def _parametrization(manifold: Any, factors: Any, shape: tuple[int, int]) -> Parametrization:
+    if factors is not None:
+        if not callable(factors):
+            raise TypeError(
+                "factors must be a function from a point's arrays to (left, right), not a "
+                f"{type(factors).__name__}; to start from a pair, pass it to initial_point"
+            )
+        derived = Derived(manifold, factors)
+        derived.check(specimen(manifold), shape)
+        return derived
+    if isinstance(manifold, FixedRank):
+        _check_fit(manifold, (manifold._m, manifold._n), manifold._k, shape)
+        return Direct(manifold)
+    if not isinstance(manifold, (FixedRankEmbedded, PSDFixedRank)):
+        raise TypeError(
+            f"the manifold ({manifold}) needs factors=, a function from a point's arrays to "
+            "(left, right), unless it is one of pymanopt_mc's five, or Pymanopt's "
+            "FixedRankEmbedded, Grassmann or PSDFixedRank."
+        )
+    stock = StockPSD(manifold) if isinstance(manifold, PSDFixedRank) else StockEmbedded(manifold)
+    left, right = stock.at(specimen(manifold)).factors
+    _check_fit(manifold, (len(left), len(right)), left.shape[1], shape)
+    return stock
+
+
+def _check_fit(manifold: Any, own: tuple[int, ...], rank: int, shape: tuple[int, int]) -> None:
+    if own != shape:
+        raise ValueError(f"the manifold ({manifold}) does not fit observations of shape {shape}")
+    check_rank(rank, shape)
