@@ -1,10 +1,12 @@
 """Rerun the papers' experiments, and print each paper's figure beside ours.
 
-Counts are means over the seeds, followed by how many runs stopped short. An error is the relative
-Frobenius error on the whole matrix, from the least to the greatest over the seeds.
+The methods run with faithful=True. Counts are means over the seeds, followed by how many runs
+stopped short. An error is the relative Frobenius error on the whole matrix, from the least to the
+greatest over the seeds.
 """
 
 import argparse
+import time
 import warnings
 from pathlib import Path
 
@@ -15,22 +17,33 @@ import pymanopt_mc as mc
 
 EXPERIMENTS = {
     "lrgeomcg-table-1": lrgeomcg.table_1,
+    "lrgeomcg-hybrid": lrgeomcg.hybrid,
+    "lrgeomcg-oversampling": lrgeomcg.oversampling,
     "lrgeomcg-table-2": lrgeomcg.table_2,
     "lrgeomcg-homotopy": lrgeomcg.homotopy,
     "rtrmc-scenarios": rtrmc.scenarios,
+    "rtrmc-conditioning": rtrmc.conditioning,
     "rtrmc-large": rtrmc.large,
     "rtrmc-noise": rtrmc.noise,
     "r3mc-square": r3mc.square,
+    "r3mc-large": r3mc.large,
     "r3mc-rectangular": r3mc.rectangular,
+    "r3mc-others": r3mc.others,
+    "r3mc-ratings": r3mc.ratings,
     "scgrass-metrics": scgrass.metrics,
+    "scgrass-others": scgrass.others,
     "scgrass-jester": scgrass.jester,
+    "scgrass-movielens": scgrass.movielens,
+    "riemsscrncg-small": riemsscrncg.small,
     "riemsscrncg-table-1": riemsscrncg.table_1,
     "riemsscrncg-table-2": riemsscrncg.table_2,
     "riemsscrncg-alpha": riemsscrncg.alpha_sweep,
+    "riemsscrncg-ratings": riemsscrncg.ratings,
     "riemsscrncg-image": riemsscrncg.image,
+    "riemsscrncg-inpainting": riemsscrncg.inpainting,
     "varpro-sfm": varpro.structure_from_motion,
 }
-NEED_DATA = "scgrass-jester", "varpro-sfm"
+NEED_DATA = "ratings", "jester", "movielens", "sfm"
 
 
 def main():
@@ -40,10 +53,10 @@ def main():
         "--only", nargs="+", default=[""], metavar="PREFIX", help=", ".join(EXPERIMENTS)
     )
     parser.add_argument(
-        "--seeds", type=int, help="instances for each row; by default 3, and 1 in long experiments"
+        "--seeds", type=int, help="instances for each row; by default 1, or 3 on Jester"
     )
     parser.add_argument(
-        "--scenario-5", action="store_true", help="add RTRMC's scenario 5, of 11 million entries"
+        "--full", action="store_true", help="use the papers' sizes and limits, which takes hours"
     )
     parser.add_argument(
         "--plots", type=Path, default=Path(__file__).parent / "results", metavar="DIR"
@@ -63,11 +76,13 @@ def main():
         if not name.startswith(tuple(options.only)):
             continue
         print(f"\n## {name}\n\n{experiment.__doc__}\n")
-        if name in NEED_DATA and options.data is None:
+        began = time.process_time()
+        if name.endswith(NEED_DATA) and options.data is None:
             print("Skipped: this needs --data DIR.")
         elif (figure := experiment(options)) is not None:
             options.plots.mkdir(parents=True, exist_ok=True)
             figure.savefig(options.plots / f"{name}.png", dpi=80)
+        print(f"\n{time.process_time() - began:.0f} s of CPU time")
 
 
 if __name__ == "__main__":

@@ -1,18 +1,29 @@
 """Vandereycken, SIAM J. Optim. 23(2), 2013, extended version, Section 5."""
 
+from unittest import mock
+
 import numpy as np
 
 import pymanopt_mc as mc
+from pymanopt_mc.optimizers.conjugate_gradients import polak_ribiere
 from pymanopt_mc.synthetic import low_rank
 from reproductions import report
 
-# (n, k): iterations of LRGeomCG, and of LMaFit where we rerun it.
+# (n, k): the iterations of LRGeomCG and of LMaFit.
 TABLE_1 = {
     (1000, 40): (54.5, 133),
     (2000, 40): (61.3, 175),
-    (4000, 40): (66.7, None),
-    (8000, 40): (71.7, None),
+    (4000, 40): (66.7, 191),
     (8000, 10): (121, 518),
+    (8000, 20): (86.5, 297),
+}
+TABLE_1_LARGE = {
+    (8000, 30): (76.1, 232),
+    (8000, 40): (71.7, 211),
+    (8000, 50): (67.7, 194),
+    (8000, 60): (66.1, 186),
+    (16_000, 40): (75.4, 222),
+    (32_000, 40): (79.1, 233),
 }
 # ε: iterations, error / ε, residual / ε.
 TABLE_2 = {
@@ -28,31 +39,73 @@ STAGNATION = 1e-3
 
 
 def table_1(options):
-    """Iterations to a residual of 1e-12 at oversampling 3, from a random start."""
+    """Table 1: iterations to a residual of 1e-12 at oversampling 3, from a random start."""
     report.header("n", "k", "method", "paper", "iterations", "error")
     curves = {}
-    for (n, k), (geometric, lmafit) in TABLE_1.items():
-        instances = [low_rank(n, n, k, random_state=seed) for seed in report.seeds(options, 1)]
-        runs = [("LRGeomCG", geometric, "lrgeomcg", {"max_iterations": 300})]
-        if lmafit:
-            runs += [("LMaFit", lmafit, "subspace-iteration", {})]
-        for label, paper, method, settings in runs:
+    for (n, k), (geometric, lmafit) in (TABLE_1 | (TABLE_1_LARGE if options.full else {})).items():
+        instances = [low_rank(n, n, k, random_state=seed) for seed in report.seeds(options)]
+        runs = {
+            "LRGeomCG": (geometric, "lrgeomcg", {"max_iterations": 300}),
+            "with Powell's restart": (geometric, "lrgeomcg", {"faithful": False}),
+            "LMaFit": (lmafit, *report.lmafit()),
+        }
+        for label, (paper, method, settings) in runs.items():
             results = report.trials(instances, method, initial="random", **settings)
             report.row(n, k, label, paper, report.iterations(results), report.errors(results))
             curves.setdefault(f"n = {n}, k = {k}", {})[label] = results
     return report.convergence_plot(curves)
 
 
+def hybrid(options):
+    """Figure 5: I steps of LMaFit first. In the paper β then soon settles near 0.4."""
+    n = 16_000 if options.full else 2000
+    instance, betas, curves = low_rank(n, n, 40), [], {}
+    report.header("I", "CG iterations", "steps with β = 0", "median of the last 20 β", "error")
+
+    def recorded(turn):
+        betas.append(polak_ribiere(turn))
+        return betas[-1]
+
+    for steps in 0, 1, 10, 20, 40:
+        betas.clear()
+        # No public interface reports β.
+        with mock.patch("pymanopt_mc.methods.lrgeomcg.polak_ribiere", recorded):
+            results = curves[f"I = {steps}"] = report.trials([instance], "lrgeomcg", hybrid=steps)
+        late = f"{np.median(betas[-20:]):.2f}"
+        report.row(steps, len(betas) + 1, betas.count(0), late, report.errors(results))
+    return report.convergence_plot({f"The hybrid at n = {n}": curves})
+
+
+def oversampling(options):
+    """Figure 6, at n = 1000 and k = 10: the residual's factor per step, after the tenth."""
+    methods = {"LRGeomCG": ("lrgeomcg", {}), "LMaFit": report.lmafit(initial="random")}
+    report.header("OS", *methods)
+    for ratio in 1.5, 2, 3, 5, 8, 11, 15:
+        instances = [
+            low_rank(1000, 1000, 10, oversampling=ratio, random_state=seed)
+            for seed in report.seeds(options)
+        ]
+        cells, limit = [], 4000 if options.full else 1000
+        for method, settings in methods.values():
+            results = report.trials(instances, method, max_iterations=limit, **settings)
+            factors = [
+                (r[-1] / r[10]) ** (1 / (len(r) - 11)) if converged else 1.0
+                for r, converged, _ in results
+            ]
+            cells.append(f"{np.mean(factors):.2f}")
+        report.row(ratio, *cells)
+
+
 def table_2(options):
-    """Noise of relative size ε, at n = 8000, k = 20 and oversampling 3."""
+    """Table 2: noise of relative size ε, at n = 8000, k = 20 and oversampling 3."""
     report.header("ε", "paper", "iterations", "paper", "error / ε", "paper", "residual / ε")
     curves = {}
     for place, (noise, (steps, error, residual)) in enumerate(TABLE_2.items()):
         instances = (
             low_rank(8000, 8000, 20, noise=noise, random_state=len(TABLE_2) * seed + place)
-            for seed in report.seeds(options, 1)
+            for seed in report.seeds(options)
         )
-        results = report.trials(instances, "lrgeomcg", initial="random", stagnation=STAGNATION)
+        results = report.trials(instances, "lrgeomcg", stagnation=STAGNATION)
         errors = report.span([r.error / noise for r in results], ".2f")
         residuals = [r.residuals[-1] / noise for r in results]
         ours = report.iterations(results), error, errors, residual, report.span(residuals, ".2f")
@@ -61,7 +114,7 @@ def table_2(options):
     return report.convergence_plot({"LRGeomCG under noise": curves})
 
 
-def function_29(seed, n=8000):
+def function_29(seed, n):
     """Two equally large samples of 1 / (1 + (x − y)²) on the unit square."""
     cells = low_rank(n, n, 20, oversampling=16, random_state=seed).observations
     values = 1 / (1 + ((cells.rows - cells.columns) / (n - 1)) ** 2)
@@ -69,16 +122,16 @@ def function_29(seed, n=8000):
 
 
 def homotopy(options):
-    """Function (29) at n = 8000: the relative error on other entries. The paper has a figure."""
+    """Figure 8: the relative error on other entries of function (29)."""
     ranks = 2, 4, 6, 8, 10
     errors = {name: {rank: [] for rank in ranks} for name in ("homotopy", "random start")}
-    for seed in report.seeds(options, 1):
-        train, test = function_29(seed)
-        settings = {"method": "lrgeomcg", "stagnation": STAGNATION, "random_state": seed}
+    for seed in report.seeds(options):
+        train, test = function_29(seed, 8000 if options.full else 2000)
+        settings = {"stagnation": STAGNATION, "random_state": seed}
         grown = "random"
         for rank in ranks:
-            grown = mc.complete(train, rank, homotopy=True, initial=grown, **settings)
-            direct = mc.complete(train, rank, initial="random", max_iterations=500, **settings)
+            grown = report.fit(train, rank, "lrgeomcg", homotopy=True, initial=grown, **settings)
+            direct = report.fit(train, rank, "lrgeomcg", max_iterations=500, **settings)
             for by_rank, fit in zip(errors.values(), (grown, direct), strict=True):
                 by_rank[rank].append(fit.rmse(test) / np.sqrt(np.mean(test.values**2)))
     report.header("rank", *errors)

@@ -1,4 +1,7 @@
-"""Li, Zhao, Lin and Chang, CVPR 2015, Figure 4."""
+"""Li, Zhao, Lin and Chang, CVPR 2015, Section 5."""
+
+import datasets
+import numpy as np
 
 from pymanopt_mc.synthetic import low_rank
 from reproductions import report
@@ -9,6 +12,18 @@ METHODS = {
     "A-R3MC2": ("a-r3mc", {"beta_rule": "FletcherReeves"}),
     "R3MC2": ("r3mc", {"beta_rule": "FletcherReeves"}),
 }
+OTHERS = {
+    "R3MC": ("r3mc", {"step": "linearized"}),
+    "LRGeomCG": ("lrgeomcg", {}),
+    "RTRMC": ("rtrmc", {"max_iterations": 30}),
+    "ScGrass-CG": ("scgrass", {}),
+    "LMaFit": report.lmafit(),
+}
+# rank: Table 1's cost and test MSE of A-R3MC, and then of the others in their order.
+TABLE_1 = {
+    6: "0.5725/0.6573 0.5734/0.6572 0.5736/0.6577 0.5854/0.6655 0.5899/0.6626 0.7527/0.7897",
+    10: "0.5228/0.6561 0.5258/0.6560 0.5265/0.6571 0.5793/0.6948 0.5609/0.6696 0.7499/0.8094",
+}
 # The paper stops at a cost of 1e-10 and gives no scale; at unit RMS that is this residual.
 SETTINGS = {"initial": "random", "tolerance": 1e-5, "max_iterations": 500}
 
@@ -18,17 +33,58 @@ def _case(shape, oversampling, condition, seeds):
         low_rank(*shape, 10, oversampling=oversampling, condition=condition, random_state=seed)
         for seed in seeds
     ]
-    return f"OS {oversampling}, condition {condition:g}", instances
+    return f"{shape[0]} × {shape[1]}, OS {oversampling}, condition {condition:g}", instances
 
 
 def square(options):
-    """5000 × 5000 at rank 10. In the paper A-R3MC leads, and A-R3MC2 converges in every case."""
+    """Figure 4 (a) to (d). In the paper A-R3MC leads, and A-R3MC2 converges in every case."""
     settings = (3, 100), (3, 1e5), (3, 1e10), (2.1, 100)
-    cases = (_case((5000, 5000), *pair, report.seeds(options, 1)) for pair in settings)
+    cases = (_case((5000, 5000), *pair, report.seeds(options)) for pair in settings)
     return report.compare(cases, METHODS, **SETTINGS)
 
 
+def large(options):
+    """Figure 4 (e) to (g). In the paper A-R3MC1's lead is clearer than at n = 5000."""
+    n, conditions = (200_000, (100, 1e5, 1e10)) if options.full else (20_000, (100,))
+    cases = (_case((n, n), 3, condition, report.seeds(options)) for condition in conditions)
+    return report.compare(cases, METHODS, **SETTINGS | _limit(options))
+
+
 def rectangular(options):
-    """100,000 × 1000 at rank 10. In the paper A-R3MC leads with either rule."""
-    case = _case((100_000, 1000), 2.1, 100, report.seeds(options, 1))
-    return report.compare([case], METHODS, **SETTINGS | {"max_iterations": 200})
+    """Figure 4 (h). In the paper A-R3MC leads with either rule."""
+    case = _case(
+        (100_000, 1000) if options.full else (20_000, 200), 2.1, 100, report.seeds(options)
+    )
+    return report.compare([case], METHODS, **SETTINGS | _limit(options))
+
+
+def _limit(options):
+    return {} if options.full else {"max_iterations": 150}
+
+
+def others(options):
+    """Figure 5. In the paper only A-R3MC2 converges, and A-R3MC1 comes second."""
+    sizes = ((5000, 1e4), (10_000, 1e6))[: 2 if options.full else 1]
+    cases = (_case((n, n), 3, condition, report.seeds(options)) for n, condition in sizes)
+    methods = {name: METHODS[name] for name in ("A-R3MC1", "A-R3MC2")} | OTHERS
+    return report.compare(
+        cases, methods, **SETTINGS | {"max_iterations": 1000 if options.full else 500}
+    )
+
+
+def ratings(options):
+    """Table 1, on ml-latest-small for MovieLens 10M: the last cost, and the least test MSE."""
+    entries = datasets.movielens(options.data)
+    report.header("rank", "method", "paper", "cost", "test MSE")
+    for rank, papers in TABLE_1.items():
+        methods = {"A-R3MC": METHODS["A-R3MC1"]} | OTHERS
+        for (label, (method, own)), paper in zip(methods.items(), papers.split(), strict=True):
+            scores, settings = [], {"initial": "random", "max_iterations": 500} | own
+            for seed in report.seeds(options):
+                train, test = entries.split(0.1, random_state=seed)
+                history = report.fit(
+                    train, rank, method, validation=test, random_state=seed, **settings
+                ).history
+                cost = history["residual"][-1] ** 2 * np.mean(train.values**2)
+                scores.append((cost, history["validation_rmse"].min() ** 2))
+            report.row(rank, label, paper, *(f"{mean:.3f}" for mean in np.mean(scores, axis=0)))

@@ -14,8 +14,42 @@ class Trial(NamedTuple):
     error: float
 
 
-def seeds(options, default=3):
+def seeds(options, default=1):
     return range(options.seeds or default)
+
+
+def lmafit(**options):
+    """Our stand-in for LMaFit, whose adaptive step the ScGrass paper's Algorithm 1 lacks."""
+    return "subspace-iteration", {"faithful": False, **options}
+
+
+def fit(data, rank, method, **options):
+    """The printed algorithm, unless the options say otherwise."""
+    return mc.complete(data, rank, method=method, progress=False, **{"faithful": True} | options)
+
+
+def svd_start(data, rank):
+    return fit(data, rank, "subspace-iteration", max_iterations=0)
+
+
+def until_change(measure, least):
+    """A callback that ends a run once a step changes a function of the residual by less."""
+    values = [np.inf]
+
+    def callback(step):
+        if step.step_size:
+            values.append(measure(step.residual))
+        return len(values) > 1 and bool(abs(values[-2] - values[-1]) < least)
+
+    return callback
+
+
+def errors_on(model, test):
+    return model.predict(test.rows, test.columns) - test.values
+
+
+def by_position(entries):
+    return mc.Observations(entries.rows, entries.columns, entries.values, entries.shape)
 
 
 def trials(instances, method, **options):
@@ -23,17 +57,15 @@ def trials(instances, method, **options):
     results = []
     for seed, instance in enumerate(instances):
         rank = instance.factors[0].shape[1]
-        fit = mc.complete(
-            instance.observations, rank, method=method, random_state=seed, progress=False, **options
-        )
-        results.append(Trial(fit.history["residual"], fit.converged, instance.error(fit)))
+        done = fit(instance.observations, rank, method, random_state=seed, **options)
+        results.append(Trial(done.history["residual"], done.converged, instance.error(done)))
     return results
 
 
 def iterations(results):
     short = sum(not result.converged for result in results)
     mean = np.mean([len(result.residuals) - 1 for result in results])
-    return f"{mean:.1f}" + f" ({short} of {len(results)} short)" * bool(short)
+    return f"{mean:.4g}" + f" ({short} short)" * bool(short)
 
 
 def span(numbers, style=".0e"):
@@ -75,11 +107,12 @@ def convergence_plot(cases):
 
 def compare(cases, methods, **shared):
     """Print and plot every method, {label: (name, options)}, on every (title, instances)."""
-    header("case", "method", "iterations", "error")
+    header("case", "method", "iterations", "residual", "error")
     curves = {}
     for title, instances in cases:
         for label, (method, options) in methods.items():
-            results = trials(instances, method, **shared, **options)
-            row(title, label, iterations(results), errors(results))
+            results = trials(instances, method, **shared | options)
+            residuals = span([result.residuals[-1] for result in results])
+            row(title, label, iterations(results), residuals, errors(results))
             curves.setdefault(title, {})[label] = results
     return convergence_plot(curves)

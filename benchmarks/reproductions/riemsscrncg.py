@@ -1,63 +1,59 @@
-"""Mao, Xiong, Jiao, Feng and Yeung, IEEE Trans. Cybernetics, 2017, Section VI.
-
-The effect of α depends on the data's scale, and `complete` rescales the data. So these runs drive
-the package's CG loop themselves, at the paper's scale.
-"""
+"""Mao, Xiong, Jiao, Feng and Yeung, IEEE Trans. Cybernetics, 2017, Section VI."""
 
 import datasets
 import numpy as np
 
 import pymanopt_mc as mc
-from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
-from pymanopt_mc.optimizers.line_search import AdaptiveSearch, exact_search
-from pymanopt_mc.optimizers.monitor import Monitor, Snapshot
-from pymanopt_mc.optimizers.stopping import Convergence
 from pymanopt_mc.synthetic import Instance, low_rank
-from pymanopt_mc.threads import single_threaded_blas
 from reproductions import report
 
 # n, then α: iterations.
 TABLE_1 = {
     2000: {0.2: 87.2, 0: 105.6, 1: 138.6},
     4000: {0.2: 83.6, 0: 107.8, 1: 125.6},
+    8000: {0.2: 93, 0: 99.8, 1: 120},
+    16_000: {0.2: 98.2, 0: 107, 1: 114.8},
+    32_000: {0.2: 110.8, 0: 144.6, 1: 128.2},
 }
 # The condition number, then α: iterations, and how many runs of five stopped short.
 TABLE_2 = {
     10: {0.1: "75.4", 0: "63.2", 1: "250 (5)"},
+    20: {0.1: "97", 0: "102.8", 1: "250 (5)"},
     30: {0.1: "82.4", 0: "113", 1: "250 (5)"},
+    40: {0.1: "124.6 (1)", 0: "183.6 (3)", 1: "250 (5)"},
     50: {0.1: "120.4 (1)", 0: "192.2 (3)", 1: "250 (5)"},
 }
-# α: the PSNR for Cameraman in Table IV.
-TABLE_4 = {0.1: 29.18, 0: 29.37, 1: 18.67}
-# The paper stops at a mean squared residual of 1e-20.
-LEAST_RMS = 1e-10
+METHODS = {f"α = {alpha}": ("riemsscrncg", {"alpha": alpha}) for alpha in (0.1, 0, 1)} | {
+    "LRGeomCG": ("lrgeomcg", {}),
+    "LMaFit": report.lmafit(),
+    "ScGrassMC(EL)": ("scgrass", {}),
+}
+# The figures of those methods, in their order: the RMSE, and for Cameraman the PSNR and the error.
+TABLE_3 = {
+    "MovieLens": (0.971, 0.984, 1.079, 1.011, 1.028, 1.011),
+    "Jester": (4.319, 4.353, 4.353, 4.556, 4.754, 4.655),
+}
+TABLE_4 = 29.18, 29.37, 18.67, 23.37, 24.36, 27.74
+TABLE_5 = 5.9e-3, 3.0e-2, 2.1e-1, 6.2e-2, 6.6e-2, 7.2e-2
+# The paper stops at a mean squared residual of 1e-20; on real data, at this residual or this fall
+# of its square.
+LEAST_RMS, TOLERANCE, LEAST_FALL = 1e-10, 1e-5, 1e-6
+# The paper gives no rank for its images.
+IMAGE_RANK = 30
 
 
-def descend(observations, rank, alpha, search, rules, limit, initial="spectral"):
-    manifold = mc.FixedRankTwoFactor(*observations.shape, rank, alpha=alpha)
-    problem = mc.CompletionProblem(manifold, observations)
-    monitor = Monitor(limit, None, None, lambda here: Snapshot(tuple, rank, here.relative_residual))
-    with single_threaded_blas():
-        start = problem._functions._at(problem.initial_point(initial))
-        fit, reason = monitor.follow(conjugate_gradients(start, search=search), rules)
-    return fit.factors, monitor.history["residual"], reason.converged
+def trials(instances, method, **settings):
+    rms = np.sqrt(np.mean(instances[0].observations.values ** 2))
+    return report.trials(
+        instances, method, tolerance=LEAST_RMS / rms, max_iterations=250, **settings
+    )
 
 
-def trials(instances, alpha, exact=False, initial="spectral"):
-    results = []
-    for instance in instances:
-        rules = Convergence(LEAST_RMS / np.sqrt(np.mean(instance.observations.values**2)))
-        search = exact_search if exact else AdaptiveSearch()
-        factors, *course = descend(instance.observations, 10, alpha, search, rules, 250, initial)
-        results.append(report.Trial(*course, instance.error(factors)))
-    return results
-
-
-def draw(options, n, condition=None):
-    """Rank 10 at oversampling 5. With a condition number, the largest singular value is 100."""
+def draw(options, n, condition=None, rank=10):
+    """Oversampling 5. With a condition number, the largest singular value is 100."""
     instances = []
     for seed in report.seeds(options):
-        instance = low_rank(n, n, 10, oversampling=5, condition=condition, random_state=seed)
+        instance = low_rank(n, n, rank, oversampling=5, condition=condition, random_state=seed)
         entries, (left, right) = instance.observations, instance.factors
         scale = 100 / np.linalg.norm(left[:, 0]) ** 2 if condition else 1.0
         scaled = mc.Observations(entries.rows, entries.columns, scale * entries.values, (n, n))
@@ -65,64 +61,106 @@ def draw(options, n, condition=None):
     return instances
 
 
+def small(options):
+    """Figure 3: 300 × 300 at rank 5. In the paper RiemSScRNCG takes the fewest iterations."""
+    instances = draw(options, 300, rank=5)
+    report.header("method", "iterations", "error")
+    methods = {"α = 0.2": ("riemsscrncg", {"alpha": 0.2})} | dict(list(METHODS.items())[1:])
+    for label, (method, settings) in methods.items():
+        results = trials(instances, method, **settings)
+        report.row(label, report.iterations(results), report.errors(results))
+
+
 def _table(name, paper, instances_of):
-    report.header(name, "α", "paper", "spectral start", "error", "random start", "error")
+    report.header(name, "α", "paper", "iterations", "error")
     curves = {}
     for value, counts in paper.items():
         instances = instances_of(value)
         for alpha, count in counts.items():
-            # The paper does not say where its runs start.
-            runs = [trials(instances, alpha, initial=start) for start in ("spectral", "random")]
-            cells = (show(run) for run in runs for show in (report.iterations, report.errors))
-            report.row(value, alpha, count, *cells)
-            curves.setdefault(f"{name} = {value}, random start", {})[f"α = {alpha}"] = runs[1]
+            results = trials(instances, "riemsscrncg", alpha=alpha)
+            report.row(value, alpha, count, report.iterations(results), report.errors(results))
+            curves.setdefault(f"{name} = {value}", {})[f"α = {alpha}"] = results
     return report.convergence_plot(curves)
 
 
 def table_1(options):
-    """Table I: Gaussian factors, with the adaptive step."""
-    return _table("n", TABLE_1, lambda n: draw(options, n))
+    """Table I: Gaussian factors."""
+    sizes = {n: counts for n, counts in TABLE_1.items() if options.full or n <= 8000}
+    return _table("n", sizes, lambda n: draw(options, n))
 
 
 def table_2(options):
-    """Table II: n = 2000, with the adaptive step."""
+    """Table II: n = 2000."""
     return _table("condition", TABLE_2, lambda condition: draw(options, 2000, condition))
 
 
 def alpha_sweep(options):
     """Figure 4 at n = 2000. In the paper α from 0.1 to 0.4 beats both 0 and 1."""
-    cases = {"Gaussian factors": draw(options, 2000), "condition 20": draw(options, 2000, 20)}
-    report.header("case", "α", "adaptive step", "exact step", "error")
-    curves = {}
-    for title, instances in cases.items():
-        for alpha in 0, 0.1, 0.3, 0.6, 0.9, 1:
-            adaptive, exact = (trials(instances, alpha, exact) for exact in (False, True))
-            counts = report.iterations(adaptive), report.iterations(exact)
-            report.row(title, alpha, *counts, report.errors(adaptive + exact))
-            curves.setdefault(f"{title}, exact step", {})[f"α = {alpha}"] = exact
+    alphas, curves = (0, 0.1, 0.3, 0.6, 0.9, 1), {}
+    report.header("case", *(f"α = {alpha}" for alpha in alphas))
+    for title, condition in ("Gaussian factors", None), ("condition 20", 20):
+        instances = draw(options, 2000, condition)
+        runs = curves[title] = {
+            f"α = {a}": trials(instances, "riemsscrncg", alpha=a) for a in alphas
+        }
+        report.row(title, *map(report.iterations, runs.values()))
     return report.convergence_plot(curves)
 
 
-def image(options):
-    """Table IV: PSNR in dB with half the pixels hidden, on scikit-image's camera at rank 30."""
-    rank, photograph = 30, datasets.camera()
-    U, s, Vt = np.linalg.svd(photograph)
-    truths = {"photograph": photograph, "cut to rank 30": (U[:, :rank] * s[:rank]) @ Vt[:rank]}
-    # The paper's rules: a residual of 1e-5, or a fall of its square by about 1e-6 of the data's.
-    rules = Convergence(tolerance=1e-5, stagnation=1e-4)
-    figure, panels = report.panels(len(truths) * len(TABLE_4))
-    report.header("image", "α", "paper", "iterations", "PSNR")
-    for title, truth in truths.items():
-        for alpha, paper in TABLE_4.items():
-            results = []
-            for seed in report.seeds(options):
-                seen, _ = mc.as_observations(truth).split(0.5, random_state=seed)
-                (G, H), *course = descend(seen, rank, alpha, AdaptiveSearch(), rules, 300)
-                decibels = 10 * np.log10(255**2 / np.mean((G @ H.T - truth) ** 2))
-                results.append(report.Trial(*course, decibels))
-            psnr = report.span([result.error for result in results], ".1f")
-            report.row(title, alpha, paper, report.iterations(results), psnr)
-            axes = panels.pop(0)
-            axes.imshow(G @ H.T, cmap="gray", vmin=0, vmax=255)
-            axes.set(title=f"{title}, α = {alpha}", xticks=[], yticks=[])
+def _real_fits(data, rank, limit, figures):
+    """Each method's label, its figure in the paper, and its fit, all from the same start."""
+    shared = {
+        "initial": report.svd_start(data, rank),
+        "tolerance": TOLERANCE,
+        "max_iterations": limit,
+    }
+    for (label, (method, own)), paper in zip(METHODS.items(), figures, strict=True):
+        stop = report.until_change(np.square, LEAST_FALL)
+        yield label, paper, report.fit(data, rank, method, callback=stop, **shared, **own)
+
+
+def ratings(options):
+    """Table III, on ml-latest-small and Jester 1: RMSE on a fifth, at rank 10."""
+    jester = datasets.jester(options.data)
+    kept = jester.rows < (jester.shape[0] if options.full else 4000)
+    sets = {
+        "MovieLens": report.by_position(datasets.movielens(options.data)),
+        "Jester": mc.Observations(jester.rows[kept], jester.columns[kept], jester.values[kept]),
+    }
+    report.header("set", "method", "paper", "iterations", "RMSE", "MAE")
+    for name, entries in sets.items():
+        train, test = entries.split(0.2)
+        for label, paper, fit in _real_fits(train, 10, 500, TABLE_3[name]):
+            mae = np.mean(np.abs(report.errors_on(fit, test)))
+            report.row(name, label, paper, fit.iterations, f"{fit.rmse(test):.3f}", f"{mae:.3f}")
+
+
+def _pictures(truth, hidden, figures, name, score):
+    figure, panels = report.panels(len(METHODS))
+    report.header("method", "paper", "iterations", name)
+    seen = mc.as_observations(np.where(hidden, np.nan, truth))
+    for axes, (label, paper, fit) in zip(
+        panels, _real_fits(seen, IMAGE_RANK, 300, figures), strict=True
+    ):
+        report.row(label, paper, fit.iterations, score(fit.to_dense() - truth))
+        axes.imshow(fit.to_dense(), cmap="gray", vmin=0, vmax=255)
+        axes.set(title=label, xticks=[], yticks=[])
     return figure
+
+
+def image(options):
+    """Table IV, on scikit-image's camera for Cameraman: PSNR in dB with half the pixels hidden."""
+    truth = datasets.camera()
+    hidden = np.random.default_rng(0).random(truth.shape) < 0.5
+    return _pictures(
+        truth, hidden, TABLE_4, "PSNR", lambda E: f"{10 * np.log10(255**2 / np.mean(E**2)):.1f}"
+    )
+
+
+def inpainting(options):
+    """Table V: the error under scratches. The paper's errors of 1e-4 need an image of low rank."""
+    U, s, Vt = np.linalg.svd(datasets.camera())
+    truth, (i, j) = U[:, :IMAGE_RANK] * s[:IMAGE_RANK] @ Vt[:IMAGE_RANK], np.indices(U.shape)
+    hidden = ((i + j) % 97 < 5) | ((i - 2 * j) % 131 < 6)
+    size = np.linalg.norm(truth)
+    return _pictures(truth, hidden, TABLE_5, "error", lambda E: f"{np.linalg.norm(E) / size:.1e}")

@@ -2,7 +2,9 @@
 
 import datasets
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh, lobpcg
 
+import pymanopt_mc as mc
 from pymanopt_mc.synthetic import low_rank
 from reproductions import report
 
@@ -13,6 +15,8 @@ SCENARIOS = {
         1000, 1000, 10, oversampling=5, condition=np.exp(5), random_state=s
     ),
     "4: uneven": datasets.uneven_instance,
+    "4: less uneven": lambda s: datasets.uneven_instance(s, 2.0),
+    "4: uniform": lambda s: low_rank(1000, 10_000, 10, oversampling=2.94, random_state=s),
 }
 
 
@@ -21,30 +25,55 @@ def scenarios(options):
     report.header("scenario", "method", "iterations", "error")
     curves = {}
     for title, draw in SCENARIOS.items():
-        instances = [draw(seed) for seed in report.seeds(options, 1)]
+        instances = [draw(seed) for seed in report.seeds(options)]
         inner = 500 if title.startswith("3") else 40
-        methods = {
-            "RTRMC 1": {"order": 1, "preconditioner": False},
-            "RTRMC 2": {"preconditioner": False, "max_inner": inner},
-            "RTRMC 2, preconditioned": {},
-        }
+        methods = {"RTRMC 1": {"order": 1}, "RTRMC 2": {"max_inner": inner}}
         for label, settings in methods.items():
-            results = report.trials(instances, "rtrmc", max_iterations=200, **settings)
+            limit = 2000 if options.full else 150
+            results = report.trials(instances, "rtrmc", max_iterations=limit, **settings)
             report.row(title, label, report.iterations(results), report.errors(results))
             curves.setdefault(f"Scenario {title}", {})[label] = results
     return report.convergence_plot(curves)
 
 
-def large(options):
-    """Scenario 5: 10,000 × 100,000 at rank 20, which RTRMC recovers in the paper."""
-    if not options.scenario_5:
-        print("Skipped: this needs --scenario-5.")
-        return None
-    instances = (
-        low_rank(10_000, 100_000, 20, oversampling=5, random_state=seed)
-        for seed in report.seeds(options, 1)
+def conditioning(options):
+    """Scenario 3: the Hessian's condition number at the solution."""
+    report.header("matrix", "condition number of the Hessian")
+    for title, condition in ("condition 148", np.exp(5)), ("Gaussian factors", None):
+        instance = low_rank(1000, 1000, 10, oversampling=5, condition=condition)
+        report.row(title, f"{_hessian_condition(instance):,.0f}")
+
+
+def _hessian_condition(instance):
+    problem = mc.CompletionProblem(mc.ColumnSpace(1000, 10), instance.observations, 1e-6)
+    U = problem.initial_point(instance.factors)
+
+    def operator(function, on_span):
+        """On all m × k arrays, with a given eigenvalue for those that are no tangents."""
+
+        def times(flat):
+            H = problem.manifold.projection(U, flat.reshape(U.shape))
+            return np.ravel(function(U, H) + on_span * (flat.reshape(U.shape) - H))
+
+        return LinearOperator((U.size, U.size), times, dtype=float)
+
+    guess = problem.manifold.random_tangent_vector(U).reshape(-1, 1)
+    (most,), _ = eigsh(operator(problem.riemannian_hessian, 0.0), 1, v0=guess[:, 0], tol=1e-4)
+    hessian, inverse = (
+        operator(problem.riemannian_hessian, most),
+        operator(problem.preconditioner, 1.0),
     )
-    return report.compare([("5: large", instances)], {"RTRMC 2, preconditioned": ("rtrmc", {})})
+    (least,), _ = lobpcg(hessian, guess, M=inverse, largest=False, tol=1e-8 * most, maxiter=300)
+    return most / least
+
+
+def large(options):
+    """Scenario 5, at rank 20, which RTRMC recovers in the paper."""
+    m = 10_000 if options.full else 2000
+    instances = [
+        low_rank(m, 10 * m, 20, oversampling=5, random_state=s) for s in report.seeds(options)
+    ]
+    return report.compare([(f"5: {m} × {10 * m}", instances)], {"RTRMC 2": ("rtrmc", {})})
 
 
 def noise(options):
