@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dgeqrt
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 
 EPSILON = float(np.finfo(np.float64).eps)
+# From so many numbers on, AᵀA saves time. It is trusted up to this condition number, and for
+# columns whose squares neither overflow nor underflow.
+_TALL, _MOST_CONDITION, _LONGEST = 10_000, 100.0, 1e140
 
 
 def sym(A: Matrix) -> Matrix:
@@ -33,24 +37,44 @@ def complement(U: Matrix, Z: Matrix) -> Matrix:
 class ThinQR:
     """A = Q R, with no negative entry on R's diagonal.
 
-    On a tall matrix LAPACK's `geqrt` takes a third of the time of `numpy.linalg.qr`. It leaves Q as
-    the leading columns of I − V T Vᵀ, so that Q M costs one product, as Q itself does.
+    A tall matrix with nearly orthogonal columns, as most factors are, has R = chol(AᵀA) and
+    Q = A R⁻¹, in a tenth of the time of Householder's method. For any other, LAPACK's `geqrt`
+    leaves Q as the leading columns of I − V T Vᵀ. Either way Q M costs one product, as Q does.
     """
 
     def __init__(self, A: Matrix) -> None:
+        self._A = None
+        if A.size >= _TALL and (gram := _safe_gram(A)) is not None:
+            self._A, self.R = A, np.linalg.cholesky(gram, upper=True).astype(np.float64)
+            return
         k = min(A.shape)
         V, T = dgeqrt(k, A)[:2] if k else (np.array(A), np.zeros((0, 0)))
         self._signs = np.where(V.diagonal() < 0, -1.0, 1.0)[:, None]
-        self.R: Matrix = self._signs * np.triu(V[:k])
+        self.R = self._signs * np.triu(V[:k])
         self._V, self._T = V[:, :k], T
         self._V[:k] = np.tril(self._V[:k], -1) + np.eye(k)
 
     def q_times(self, M: Matrix) -> Matrix:
         """Q M."""
+        if self._A is not None:
+            return self._A @ solve_triangular(self.R, M, check_finite=False)
         V, M = self._V, self._signs * M
         product: Matrix = V @ (-self._T @ (V[: len(M)].T @ M))
         product[: len(M)] += M
         return product
+
+
+def _safe_gram(A: Matrix) -> Matrix | None:
+    """AᵀA, if forming it loses at most two digits, whatever the columns' lengths."""
+    if len(A) < A.shape[1]:
+        return None
+    with np.errstate(all="ignore"):
+        gram: Matrix = A.T @ A
+    lengths = np.sqrt(gram.diagonal())
+    if not ((lengths > 1 / _LONGEST) & (lengths < _LONGEST)).all():
+        return None
+    values = np.linalg.eigvalsh(gram / np.outer(lengths, lengths))
+    return gram if values[-1] <= _MOST_CONDITION * values[0] else None
 
 
 def qr(A: Matrix) -> Factors:

@@ -16,10 +16,11 @@ _ROUNDING = 1e-13
 _LEAST_CORE = 1e-3
 
 
-def relaxed_core(here: Evaluation, U: Matrix, carried: Matrix, V: Matrix, t: float) -> Evaluation:
+def relaxed_core(
+    here: Evaluation, U: Matrix, carried: Matrix, V: Matrix, t: float, EV: Matrix
+) -> Evaluation:
     """Eq. (5): the core of X − t ∇f in the new bases U and V, in which X's own is `carried`."""
-    change = U.T @ here.residual.times(V)
-    return here.at((U, (1 - t * here.objective.ridge) * carried - t * change, V))
+    return here.at((U, (1 - t * here.objective.ridge) * carried - t * (U.T @ EV), V))
 
 
 def exact_core(here: Evaluation, slack: float = 0.0, faithful: bool = False) -> Evaluation:

@@ -1,11 +1,13 @@
 """The method of Ngo and Saad (2012): an exact step in U and V, then a new core."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymanopt_mc.errors import check_choice
+from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.dense import polar, qr
 from pymanopt_mc.manifolds.bi_grassmann import ScaledBiGrassmann
 from pymanopt_mc.manifolds.orthonormal import core_inverse
@@ -18,7 +20,7 @@ from pymanopt_mc.optimizers.conjugate_gradients import (
     named_rule,
     signed_polak_ribiere,
 )
-from pymanopt_mc.optimizers.line_search import exact_search
+from pymanopt_mc.optimizers.line_search import polynomial_step
 from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.problems.formulas import require_squared
 from pymanopt_mc.problems.objective import Evaluation
@@ -35,7 +37,16 @@ def _hold_core(_: Parts, tangent_vector: Parts) -> Tangent:
     return Tangent(xi_U, np.zeros_like(xi_S), xi_V)
 
 
-def _move(here: Evaluation, direction: Parts, t: float, *, exact: bool) -> Evaluation:
+def _search(here: Evaluation, direction: Parts, *, move: Callable[..., Evaluation]) -> Any:
+    """The exact step with S fixed. Its pass over the entries also gives E ξ_V, which (5) needs."""
+    line, penalty = here.lift.line(direction), here.objective.penalty
+    gram, E_xi = here.sampling.line_gram_and_product(*line)
+    if penalty is not None:
+        gram = gram + penalty.line_gram(line)
+    return polynomial_step(here, direction, gram, partial(move, E_xi=E_xi))
+
+
+def _move(here: Evaluation, direction: Parts, t: float, *, E_xi: Matrix, exact: bool) -> Evaluation:
     """Line 4 of Algorithm 4. As the paper advises, (6) steps in where (5) gains too little."""
     (U, S, V), (xi_U, _, xi_V) = here.point, direction
     (U_new, Q_U), (V_new, Q_V) = polar(U + t * xi_U), polar(V + t * xi_V)
@@ -43,7 +54,8 @@ def _move(here: Evaluation, direction: Parts, t: float, *, exact: bool) -> Evalu
     carried = core_inverse(Q_U) @ S @ core_inverse(Q_V)
     if exact:
         return exact_core(here.at((U_new, carried, V_new)))
-    there = relaxed_core(here, U_new, carried, V_new, t)
+    EV = (here.misfit.gradient[0] + t * E_xi) @ core_inverse(Q_V)
+    there = relaxed_core(here, U_new, carried, V_new, t, EV)
     G_S = there.gradient[1]
     forgone = np.vdot(G_S, G_S) / (2 * (here.sampling.density + here.objective.ridge))
     if here.cost - there.cost > _POOR_GAIN * forgone:
@@ -53,11 +65,15 @@ def _move(here: Evaluation, direction: Parts, t: float, *, exact: bool) -> Evalu
     return exact_core(there)
 
 
-def _printed_move(here: Evaluation, direction: Parts, t: float, *, exact: bool) -> Evaluation:
+def _printed_move(
+    here: Evaluation, direction: Parts, t: float, *, E_xi: Matrix, exact: bool
+) -> Evaluation:
     """The same with the paper's qf, and with (6) only where (5) gains nothing at all."""
     (U, S, V), (xi_U, _, xi_V) = here.point, direction
     U_new, V_new = qr(U + t * xi_U)[0], qr(V + t * xi_V)[0]
-    there = relaxed_core(here, U_new, (U_new.T @ U) @ S @ (V.T @ V_new), V_new, t)
+    turn = V.T @ V_new  # V_new = (V + t ξ_V) turn, since Vᵀξ_V = 0
+    EV = (here.misfit.gradient[0] + t * E_xi) @ turn
+    there = relaxed_core(here, U_new, (U_new.T @ U) @ S @ turn, V_new, t, EV)
     return there if not exact and there.cost < here.cost else exact_core(there, faithful=True)
 
 
@@ -90,9 +106,7 @@ def scgrass(
     descent = partial(
         conjugate_gradients,
         rule=signed_polak_ribiere if faithful and beta_rule == "PolakRibiere" else rule,
-        search=partial(
-            exact_search, move=partial(_printed_move if faithful else _move, exact=exact)
-        ),
+        search=partial(_search, move=partial(_printed_move if faithful else _move, exact=exact)),
         precondition=_hold_core,
     )
     return descend(task, monitor, lambda: exact_core(first(), slack, faithful), descent)

@@ -35,7 +35,7 @@ def _step(
         V_new = qr(V @ S.T - G_right @ (t * core_inverse(S)))[0]
         S_new = (U_new.T @ left) @ (V.T @ V_new)
         if not exact:
-            return relaxed_core(here, U_new, S_new, V_new, t)
+            return relaxed_core(here, U_new, S_new, V_new, t, here.residual.times(V_new))
     else:
         kept = (1 - t * here.objective.ridge) * (left.T @ U_new)
         V_new, R = qr(V @ kept - t * here.residual.transposed_times(U_new))

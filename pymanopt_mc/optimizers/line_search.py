@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.linalg.dense import EPSILON
 from pymanopt_mc.optimizers.polynomial import minimize_polynomial
 from pymanopt_mc.problems.evaluation import CostAtPoint
@@ -64,21 +65,29 @@ def linearized_search(here: Evaluation, direction: Any) -> tuple[float, Evaluati
 
 
 def exact_search(
+    here: Evaluation, direction: Any, plain_armijo: bool = False
+) -> tuple[float, Evaluation] | None:
+    """Minimise the line polynomial, if there is one."""
+    if (gram := here.line_gram(direction)) is None:
+        return linearized_search(here, direction)
+    return polynomial_step(here, direction, gram, plain_armijo=plain_armijo)
+
+
+def polynomial_step(
     here: Evaluation,
     direction: Any,
+    gram: Matrix,
     move: Move[Evaluation] = CostAtPoint.moved,
     plain_armijo: bool = False,
 ) -> tuple[float, Evaluation] | None:
-    """Minimise the line polynomial, if there is one.
+    """Step to the minimum of the polynomial that `line_gram` describes.
 
-    Where the polynomial only approximates the cost of the move, backtracking guards the step, or
-    on a manifold that this package does not know, interpolation refines it.
+    Where it only approximates the cost of the move, backtracking guards the step, or on a manifold
+    that this package does not know, interpolation refines it.
 
     Args:
         plain_armijo: Always ask for a share of −t · slope, which a far minimum may not give.
     """
-    if (gram := here.line_gram(direction)) is None:
-        return linearized_search(here, direction)
     slope = float(gram[0, 1])
     if not (np.isfinite(gram).all() and slope < 0 < gram[1, 1]):
         return None

@@ -23,6 +23,10 @@ THIN |= {
     "zero": np.zeros((60, 6)),
     "square": with_spectrum(np.logspace(0, -4, 6), rows=6),
 }
+# Many rows take the way through AᵀA, if that is accurate.
+THIN |= {
+    f"tall, {name}": np.tile(A, (36, 1)) / 6 for name, A in THIN.items() if name != "square"
+} | {"tall, condition 9": with_spectrum(np.linspace(1, 1 / 9, 6), rows=2000)}
 thin = pytest.mark.parametrize("A", THIN.values(), ids=THIN)
 
 
@@ -31,7 +35,7 @@ def assert_orthonormal(Q):
 
 
 @thin
-@pytest.mark.parametrize("scale", [1e-100, 1.0, 1e100])
+@pytest.mark.parametrize("scale", [1e-200, 1e-100, 1.0, 1e100, 1e200])
 def test_qr(A, scale):
     Q, R = dense.qr(scale * A)
     assert_orthonormal(Q)
@@ -40,8 +44,9 @@ def test_qr(A, scale):
     assert (R.diagonal() >= 0).all()
 
 
-def test_qr_is_accurate_in_each_column_whatever_its_size():
-    A = THIN["scaled columns"]
+@pytest.mark.parametrize("name", ["scaled columns", "tall, scaled columns"])
+def test_qr_is_accurate_in_each_column_whatever_its_size(name):
+    A = THIN[name]
     Q, R = dense.qr(A)
     assert (np.linalg.norm(Q @ R - A, axis=0) < 1e-14 * np.linalg.norm(A, axis=0)).all()
 
