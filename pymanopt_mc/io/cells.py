@@ -71,9 +71,10 @@ def is_number(cell: str) -> bool:
 def bare(cell: str) -> str:
     """A number without its percent sign, currency or flags; any other cell as it is."""
     parts = _DECORATED.fullmatch(cell)
-    if parts and (sign := "".join(parts.group("minus", "inner", "end"))) in _SIGNS:
-        return _SIGNS[sign] + parts["digits"]
-    return cell
+    if not parts or (parts["end"] == "-" and parts["digits"].isdecimal()):  # 24- is an age group
+        return cell
+    sign = "".join(parts.group("minus", "inner", "end"))
+    return _SIGNS[sign] + parts["digits"] if sign in _SIGNS else cell
 
 
 def decoration(cell: str) -> tuple[str, str]:

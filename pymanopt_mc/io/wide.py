@@ -19,7 +19,9 @@ from pymanopt_mc.sampling import Observations
 if TYPE_CHECKING:
     from pymanopt_mc.model.completion import Completion
 
-_ALMOST_NUMBER = re.compile(r"[-+<>~($€£¥ ]*[\d.,' ]*\d[.,]* ?(?!st|nd|rd|th)[%‰°$€£*)a-zA-Z]{0,3}")
+_ALMOST_NUMBER = re.compile(
+    r"[-+<>~($€£¥ ]*[\d.,' ]*\d[.,]* ?(?!st|nd|rd|th)[-%‰°$€£*)a-zA-Z]{0,3}"
+)
 # In fewer rows, labels that repeat may be a slip rather than categories.
 _CATEGORY_EVIDENCE = 6
 # In fewer rows, a column may equal the count of the others by chance.

@@ -1,6 +1,7 @@
 """Tables as offices, spreadsheets, R and pandas write them give the clean file's observations."""
 
 import gzip
+import io
 import re
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -154,7 +155,7 @@ def test_a_stray_number_beside_a_sheet_passes_through(tmp_path, place):
     observations = mc.read(path)
     assert_array_equal(dense(observations), MATRIX)
     assert observations.row_labels.tolist() == TOWNS
-    sheet = openpyxl.load_workbook(filled(path, "out.xlsx")).active
+    sheet = openpyxl.load_workbook(io.BytesIO(filled(path, "out.xlsx").read_bytes())).active
     assert str(sheet[place].value) == "42"
 
 
@@ -188,6 +189,7 @@ def test_signs_that_differ_and_flags_are_announced(read):
 
 
 def test_negative_numbers_of_accounts(read):
+    assert read("k,age,y,z\na,24-,1,3\nb,25+,2,4\n").shape == (2, 2)
     assert read("k,x,y\na,1.5-,1\nb,2.5-,2\n").values.tolist() == [-1.5, 1, -2.5, 2]
     with pytest.warns(mc.DataWarning, match="negative"):
         assert read('k,x\na,"($1,200.5)"\nb,$(3)\nc,$4\n').values.tolist() == [-1200.5, -3, 4]
@@ -335,7 +337,9 @@ def test_limits_on_a_line_and_on_a_declared_shape(read, path):
 
 
 def test_formatted_empty_cells_do_not_widen_a_sheet(tmp_path):
-    book = openpyxl.load_workbook(workbook(tmp_path / "a.xlsx", rows(float)))
+    book = openpyxl.load_workbook(
+        io.BytesIO(workbook(tmp_path / "a.xlsx", rows(float)).read_bytes())
+    )
     for line in range(1, 8):
         book.active[f"XFD{line}"].number_format = "0.00"
     book.save(tmp_path / "a.xlsx")
