@@ -7,7 +7,7 @@ import numpy as np
 
 from pymanopt_mc.inference import columns, linkage
 from pymanopt_mc.inference.noise import first_cap
-from pymanopt_mc.inference.relations import extended, find_relations
+from pymanopt_mc.inference.relations import Relation, extended, find_relations
 from pymanopt_mc.inference.result import posterior, with_thin_lines
 from pymanopt_mc.inference.search import Fit, Search
 from pymanopt_mc.linalg.arrays import Vector
@@ -15,7 +15,7 @@ from pymanopt_mc.model import tuning
 from pymanopt_mc.model.factor import Offsets
 from pymanopt_mc.model.likelihood import Cells, Precisions, Weighted
 from pymanopt_mc.model.posterior import Posterior
-from pymanopt_mc.sampling import Indices, Sampling
+from pymanopt_mc.sampling import Sampling
 from pymanopt_mc.sampling.moments import Moments
 
 
@@ -60,40 +60,39 @@ def _with_best_offsets(search: Search, rank: int | None, wanted: bool | str) -> 
         return fit
     # A product of positive factors shows offsets too, but scarce entries cannot spare them.
     plain = search.fit(rank, Offsets())
-    better = 2 * plain.state.expected_error < fit.state.expected_error
+    better = 2 * plain.state.plain_error < fit.state.plain_error
     if plain.is_exact and fit.is_exact:
         better = plain.state.leverage < fit.state.leverage
     fit = plain if better else fit
     return fit if plain.reason.converged else fit._replace(reason=plain.reason)
 
 
-def _model(search: Search, fit: Fit) -> Posterior:
+def _checked(search: Search, fit: Fit) -> tuple[Posterior, Fit]:
+    """The model of a fit, or of a smaller one, with what weak links add to its uncertainty."""
+    side = linkage.weak_split(search.weighted.data, search.rng) if fit.reason.converged else None
+    if side is not None:
+        fit = linkage.shrunk(search, fit, side)
     model = posterior(fit.stage, fit.here, search.units, search.robust)
-    return with_thin_lines(model, fit.state.weighted)
+    model = with_thin_lines(model, fit.state.weighted)
+    if side is not None and fit.reason.converged:
+        model = linkage.with_samples(model, fit, search.rng)
+    return model, fit
 
 
 def fit_linear(
     search: Search, rank: int | None, offsets: bool | str
-) -> tuple[Posterior, Fit, Indices]:
-    """The model, the fit that it comes from, and the columns that follow exactly from others."""
-    data, none = search.weighted.data, np.zeros(0, int)
-    fit = _with_best_offsets(search, rank, offsets)
-    side = linkage.weak_split(data, search.rng) if fit.reason.converged else None
-    if side is not None:
-        fit = linkage.shrunk(search, fit, side)
-    model = _model(search, fit)
-    if not fit.reason.converged:
-        return model, fit, none
-    if side is not None:
-        model = linkage.with_samples(model, fit, search.rng)
+) -> tuple[Posterior, Fit, list[Relation]]:
+    """The model, the fit that it comes from, and the exact relations among the columns."""
+    data = search.weighted.data
+    model, fit = _checked(search, _with_best_offsets(search, rank, offsets))
     # An exact fit of low rank has found the relations as components.
-    if not offsets or rank or (fit.is_exact and 2 * fit.state.width <= data.shape[1] + 1):
-        return model, fit, none
-    relations = find_relations(fit.state.weighted, model)
-    if not relations:
-        return model, fit, none
-    derived = np.array([relation.column for relation in relations])
-    rest = replace(search.weighted, ignored=np.isin(np.arange(data.shape[1]), derived))
-    chosen = columns.choose_offsets(rest.sampling, offsets, search.standardized)
-    fit = replace(search, weighted=rest, given=None).fit(None, chosen._replace(columns=True))
-    return extended(_model(search, fit), relations, data), fit, derived
+    is_simple = fit.is_exact and 2 * fit.state.width <= data.shape[1] + 1
+    if not offsets or rank or is_simple or not fit.reason.converged:
+        return model, fit, []
+    if not (relations := find_relations(fit.state.weighted, model)):
+        return model, fit, []
+    derived = np.isin(np.arange(data.shape[1]), [relation.column for relation in relations])
+    search = replace(search, weighted=replace(search.weighted, ignored=derived), given=None)
+    chosen = columns.choose_offsets(search.weighted.sampling, offsets, search.standardized)
+    model, fit = _checked(search, search.fit(None, chosen._replace(columns=True)))
+    return extended(model, relations, data), fit, relations

@@ -22,6 +22,8 @@ from pymanopt_mc.sampling.observations import cell_hash
 _PROBES, _LEAST_STEPS, _POWER_STEPS = 4, 5, 15
 # The steps for one draw. Errors that they have not yet removed only widen the intervals.
 _DRAW_STEPS = 500
+# Each sweep of row updates leaves about a tenth of an error that is not a whole group's.
+_SWEEPS = 3
 # Cells enough to compare two mean variances.
 _CELLS = 2000
 
@@ -66,8 +68,8 @@ def shrunk(search: Search, fit: Fit, side: NDArray[np.bool_]) -> Fit:
         trial = search.fit(rank, fit.state.offsets)
         if not trial.reason.converged:
             return fit._replace(reason=trial.reason)
-        bar = (1 + tuning.AS_GOOD) * fit.state.expected_error
-        if trial.is_exact or (not fit.is_exact and trial.state.expected_error < bar):
+        bar = (1 + tuning.AS_GOOD) * fit.state.plain_error
+        if trial.is_exact or (not fit.is_exact and trial.state.plain_error < bar):
             fit = trial
         else:
             too_low = rank
@@ -99,16 +101,24 @@ def with_samples(model: Posterior, fit: Fit, rng: np.random.Generator) -> Poster
 
 
 def _draw(model: Posterior, fit: Fit, rng: np.random.Generator) -> Factors:
-    """The errors (dG, dH) that the linearised model would make on data drawn from its priors."""
+    """The errors (dG, dH) that the linearised model would make on data drawn from its priors.
+
+    Turning one group against another costs the priors nothing, though their linearisation resists
+    it. So they are widened for the draw, and what that adds to single rows is then damped.
+    """
     from scipy.sparse.linalg import LinearOperator, cg
 
     state, sides = fit.state, (model.rows, model.columns)
     sampling, (G, H) = state.sampling, (side.mean[:-1] for side in sides)
     noise = max(model.likelihood.variance, model.likelihood.least_variance)
-    updates = [
-        RowUpdate(state.gram(axis), np.zeros_like(side.mean[:-1]), side.prior, noise)
-        for axis, side in enumerate(sides)
-    ]
+    widening, grams = len(G) + len(H), [state.gram(0), state.gram(1)]
+
+    def row_updates(noise: float) -> list[RowUpdate]:
+        return [
+            RowUpdate(M, 0 * s.mean[:-1], s.prior, noise) for M, s in zip(grams, sides, strict=True)
+        ]
+
+    updates = row_updates(noise / widening)
     seed, size = int(rng.integers(2**63)), (len(G) + len(H)) * G.shape[1]
 
     def errors(i: Indices, j: Indices, _: Vector, w: Vector | None) -> tuple[Vector, Vector | None]:
@@ -133,11 +143,17 @@ def _draw(model: Posterior, fit: Fit, rng: np.random.Generator) -> Factors:
         return np.vstack([u.solve(g) for u, g in zip(updates, split(vector), strict=True)]).ravel()
 
     noisy = sampling.transformed(errors)
-    spreads = [np.broadcast_to(np.sqrt(s.prior.variance), s.mean[:-1].shape) for s in sides]
+    spreads = [
+        np.broadcast_to(np.sqrt(widening * s.prior.variance), s.mean[:-1].shape) for s in sides
+    ]
     truth = np.vstack(spreads).ravel() * rng.standard_normal(size)
     # The weakest directions hold a small part of the gradient that the noise alone gives.
     accuracy = 1e-3 * np.linalg.norm(gradient(split(np.zeros(size)), -1.0))
     A, M = (LinearOperator((size, size), f, dtype=np.float64) for f in (hessian, precondition))
     target = gradient(split(truth), -1.0)
     estimate = cg(A, target, rtol=0.0, atol=accuracy, maxiter=_DRAW_STEPS, M=M)[0]
-    return split(truth - estimate)
+    step = list(split(truth - estimate))
+    for axis, update in [*enumerate(row_updates(noise))] * _SWEEPS:
+        step[axis] = np.zeros_like(step[axis])
+        step[axis] = -update.solve(split(gradient((step[0], step[1]), 0.0))[axis])
+    return step[0], step[1]

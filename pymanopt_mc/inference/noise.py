@@ -49,7 +49,7 @@ def refined_noise(state: VariationalState) -> VariationalState | None:
         spare = stage.spare_entries(axis, stage.start)
         spread, chance = dispersion(squares, spare), np.sqrt(8 * len(spare)) / (spare.sum() or 1.0)
         differ = spread > max(tuning.HETEROSCEDASTIC, tuning.SIGNIFICANT * chance)
-        freedoms.append(2 / spread if differ else np.inf)
+        freedoms.append(max(2 / spread, tuning.LEAST_FREEDOM) if differ else np.inf)
     if min(freedoms) == np.inf:
         return None
     state = replace(state, freedoms=(freedoms[0], freedoms[1]))

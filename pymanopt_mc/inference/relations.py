@@ -131,9 +131,12 @@ def extended(model: Posterior, relations: list[Relation], data: Sampling) -> Pos
     C_H = np.pad(C_H, [(0, 0), (0, H.shape[1] * (H.shape[1] + 1) // 2 - C_H.shape[1])])
     spread = np.r_[row_prior.variance, np.ones(len(sources))]
     variances = np.zeros(len(H))
+    samples = model.samples and np.pad(model.samples[1], [(0, 0), (0, 0), (0, len(sources))])
     for column, used, coefficients, intercept, variance in relations:
         H[column], variances[column] = coefficients @ H[used], variance
         H[column, model.offsets.column_effect] += intercept
+        if samples is not None:
+            samples[column] = np.tensordot(coefficients, samples[used], 1)
     tied = np.r_[sources, [relation.column for relation in relations]]
     variances = likelihood.mean_weight * (variances + _TRACE * H**2 @ spread)[tied]
     column_noise = likelihood.column_noise.copy()
@@ -156,7 +159,7 @@ def extended(model: Posterior, relations: list[Relation], data: Sampling) -> Pos
             precisions=likelihood.precisions._replace(columns=b),
             row_freedom=np.inf,
         ),
-        samples=None,
+        samples=None if samples is None else (samples[:0], samples),
     )
     units = model.units
     return fold_in(

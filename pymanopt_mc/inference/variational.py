@@ -97,6 +97,16 @@ class VariationalState:
         return self.noise / (1 - self.leverage)
 
     @property
+    def plain_error(self) -> float:
+        """The same without the lines' precisions, by which a poor fit can discount its misfit."""
+        error, weighted = self.expected_error, self.weighted
+        for axis, counts in enumerate(weighted.counts):
+            error *= (
+                counts @ (1 / weighted.precisions.along(axis, len(counts))) / max(weighted.size, 1)
+            )
+        return error
+
+    @property
     def tightening(self) -> float:
         """Narrows the priors near interpolation, where noise that is not as assumed does harm."""
         return 1 - self.leverage**2

@@ -30,10 +30,10 @@ def auto(
     units = task.unit * (np.ones(data.shape[1]) if own is None else own)
     given = None if isinstance(initial, str) else (initial[0], initial[1] / units[:, None])
     fixed = units, own is not None, given, task.rules.tolerance, robust
-    model, fit, derived = fit_linear(Search(weighted, *fixed, task.rng, monitor), rank, offsets)
+    model, fit, relations = fit_linear(Search(weighted, *fixed, task.rng, monitor), rank, offsets)
 
     notes = empty_lines(data, "the average of the others") + remarks.constant_values(data)
-    if fit.reason.converged and not len(derived):
+    if fit.reason.converged and not relations:
         found = [] if fit.is_exact else remarks.weak_support(fit.state)
         # A generous cap is no fault of the data, unless the fit had use for it.
         capped = rank == fit.state.rank and data.size < rank * (sum(data.shape) - rank)

@@ -86,7 +86,15 @@ class Posterior:
             if self.samples is not None:
                 dg, dh = self.samples[0][i], self.samples[1][j]
                 errors = np.vecdot(dg, h[:, None]) + np.vecdot(dh, g[:, None])
-                variance[at] = np.maximum(variance[at], np.mean(errors**2, axis=1))
+                # Two unrelated values differ by no more than this, however the groups are turned.
+                most = (
+                    2
+                    * (self.columns.prior.variance + ~self.columns.prior.free)
+                    @ self.rows.prior.variance
+                )
+                variance[at] = np.maximum(
+                    variance[at], np.minimum(np.mean(errors**2, axis=1), most)
+                )
         return variance
 
 

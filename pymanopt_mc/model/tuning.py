@@ -69,6 +69,8 @@ CHANCE = 0.5
 LOW_LEVERAGE = 0.3
 # Lines get a noise of their own if its variance differs among them by more than this share.
 HETEROSCEDASTIC = 0.05
+# Under a prior worth fewer entries than this, a few lines' noise collapses to zero.
+LEAST_FREEDOM = 4.0
 # Weights start with a cap of this many times their median, which rises by this factor at a time.
 WEIGHT_RATIO = 10.0
 # In standard deviations: Student's t with 4 degrees of freedom passes this once in 10,000.
@@ -79,7 +81,7 @@ LARGE = 4.0
 # No real value is this far from the others of a tight fit.
 ABSURD = 100.0
 # A column's largest deviations stand apart if they are this many times the next.
-GAP = 4.0
+GAP = 3.0
 
 # Weakly linked groups of entries
 
