@@ -26,9 +26,8 @@ def trimmed_moments(sampling: Sampling) -> Moments:
     return moments
 
 
-def isolated_values(weighted: Weighted) -> Cells:
+def isolated_values(weighted: Weighted, bulk: Moments) -> Cells:
     """The entries far outside their column's bulk, beyond a gap that a skewed column lacks."""
-    bulk = trimmed_moments(weighted.sampling)
     means, limits = bulk.means, bulk.limits(tuning.GAP)
     far = Cells(*weighted.data.select(lambda _, j, a, w: np.abs(a - means[j]) > limits[j])[:3])
     sizes = np.abs(far.values - means[far.columns]) / limits[far.columns]

@@ -41,14 +41,16 @@ def scaled(data: Sampling, standardize: bool | str, robust: bool | str) -> Scale
         return Scaled(weighted, None)
     if robust:
         # One gross error can pass for a column's unit.
-        weighted = weighted.without(columns.isolated_values(weighted))
+        bulk = columns.trimmed_moments(weighted.sampling)
+        weighted = replace(weighted, exempt=bulk.variances == 0)
+        weighted = weighted.without(columns.isolated_values(weighted, bulk))
     if weighted.has_outliers:
         moments = Moments.of(weighted.sampling)
         if standardize == "auto" and not columns.units_differ(weighted.sampling, moments):
             return Scaled(weighted, None)
     units, (i, j, a) = columns.column_units(moments), weighted.outliers
     data = data.transformed(lambda _, j, a, w: (a / units[j], w))
-    return Scaled(Weighted(data, weighted.precisions, Cells(i, j, a / units[j])), units)
+    return Scaled(replace(weighted, data=data, outliers=Cells(i, j, a / units[j])), units)
 
 
 def _with_best_offsets(search: Search, rank: int | None, wanted: bool | str) -> Fit:
@@ -92,7 +94,12 @@ def fit_linear(
     if not (relations := find_relations(fit.state.weighted, model)):
         return model, fit, []
     derived = np.isin(np.arange(data.shape[1]), [relation.column for relation in relations])
-    search = replace(search, weighted=replace(search.weighted, ignored=derived), given=None)
+    earlier = fit.state.weighted.outliers
+    rest = replace(search.weighted, outliers=earlier, ignored=derived)
+    search = replace(search, weighted=rest, given=None)
     chosen = columns.choose_offsets(search.weighted.sampling, offsets, search.standardized)
     model, fit = _checked(search, search.fit(None, chosen._replace(columns=True)))
-    return extended(model, relations, data), fit, relations
+    later = fit.state.weighted.outliers
+    parts = earlier.take(derived[earlier.columns]), later.take(~derived[later.columns])
+    outliers = Cells(*map(np.concatenate, zip(*parts, strict=True)))
+    return extended(model, relations, rest.without(outliers)), fit, relations

@@ -16,7 +16,7 @@ from pymanopt_mc.model.factor import Factor, Prior
 from pymanopt_mc.model.fold_in import fold_in
 from pymanopt_mc.model.likelihood import Weighted, among, cell_keys
 from pymanopt_mc.model.posterior import Posterior
-from pymanopt_mc.sampling import Indices, Sampling, blocks
+from pymanopt_mc.sampling import Indices, blocks
 
 # Relations are sought in this many rows, of tables with at most this many columns.
 _ROWS, _COLUMNS = 600, 500
@@ -113,7 +113,7 @@ def _substituted(old: Relation, new: Relation) -> Relation:
     )
 
 
-def extended(model: Posterior, relations: list[Relation], data: Sampling) -> Posterior:
+def extended(model: Posterior, relations: list[Relation], weighted: Weighted) -> Posterior:
     """Add the derived columns to a model that has column offsets, and infer its rows again.
 
     Each source's noise becomes a component, which the derived columns share.
@@ -161,7 +161,10 @@ def extended(model: Posterior, relations: list[Relation], data: Sampling) -> Pos
         ),
         samples=None if samples is None else (samples[:0], samples),
     )
-    units = model.units
+    units, data = model.units, weighted.data
     return fold_in(
-        wider, data.transformed(lambda _, j, a, w: (a * units[j], w)), np.arange(len(H) - 1)
+        wider,
+        data.transformed(lambda _, j, a, w: (a * units[j], w)),
+        np.arange(len(H) - 1),
+        weighted.outliers,
     )

@@ -42,6 +42,7 @@ def posterior(stage: Stage, here: Evaluation, units: Vector, robust: bool | str)
         robust,
         state.plausible,
         state.least_variance,
+        None if weighted.exempt is None else np.append(weighted.exempt, False),
     )
     _, j, a = weighted.outliers
     outliers = weighted.outliers._replace(values=a * units[j])

@@ -126,7 +126,7 @@ class Search:
     ) -> VariationalState:
         """The state that follows a stage, with that stage's outliers."""
         old = stage.state
-        judge = Judge(self.robust, old.least_variance, old.plausible)
+        judge = Judge(self.robust, old.least_variance, old.plausible, old.weighted.exempt)
         fitted = here.factors, stage.covariances, old.noise, here.residual.energies
         return state.reweighted(state.weighted.without(judge.outliers(old.weighted, *fitted)))
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pymanopt_mc.errors import check_memory
-from pymanopt_mc.linalg.arrays import Factors, Matrix
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.model import tuning
 from pymanopt_mc.model.factor import Factor, Prior
 from pymanopt_mc.model.likelihood import Cells, Weighted, shrunk_precisions
 from pymanopt_mc.model.outliers import Judge
@@ -49,8 +50,28 @@ def infer_rows(
     return mean, covariance, update
 
 
-def fold_in(model: Posterior, sampling: Sampling, columns: Indices) -> Posterior:
-    """Infer new rows from their entries, whose columns are these of the model's."""
+def _far_values(weighted: Weighted, other: Factor, prior: Prior, noise: Vector) -> Cells:
+    """The entries far outside their column's range, several of which would hide each other."""
+    means = other.mean @ prior.mean
+    variances = other.mean**2 @ prior.variance + noise
+    variances += blocks.diagonals(other.covariance, len(prior.mean)) @ (
+        prior.mean**2 + prior.variance
+    )
+    limits = 2 * tuning.LARGE * np.sqrt(variances)
+    informative = weighted.precisions.along(1, len(means)) > 0
+    far = weighted.data.select(
+        lambda _, j, a, w: (np.abs(a - means[j]) > limits[j]) & informative[j]
+    )
+    return Cells(*far[:3])
+
+
+def fold_in(
+    model: Posterior, sampling: Sampling, columns: Indices, outliers: Cells | None = None
+) -> Posterior:
+    """Infer new rows from their entries, whose columns are these of the model's.
+
+    If the `outliers` are given, in the model's units, no others are sought.
+    """
     likelihood, prior, units = model.likelihood, model.rows.prior, model.units[columns]
     other = Factor(model.columns.mean[columns], model.columns.covariance[columns], prior)
     H, noise, typical = other.mean, likelihood.variance, likelihood.mean_weight
@@ -63,11 +84,18 @@ def fold_in(model: Posterior, sampling: Sampling, columns: Indices) -> Posterior
     def infer(weighted: Weighted) -> tuple[Matrix, Matrix, RowUpdate]:
         return infer_rows(weighted.sampling, other, prior, noise, likelihood.least_variance)
 
+    exempt = None if likelihood.exempt is None else likelihood.exempt[columns]
+    if outliers is not None:
+        weighted = weighted.without(outliers)
+    elif likelihood.robust:
+        noises = likelihood.noise(np.array([-1]), columns)
+        noises = noises if exempt is None else np.where(exempt, np.inf, noises)
+        weighted = weighted.without(_far_values(weighted, other, prior, noises))
     G, C, update = infer(weighted)
-    if likelihood.robust:
+    if likelihood.robust and outliers is None:
         column_noise = noise * likelihood.column_noise[columns] * by_column
         judge = Judge(
-            likelihood.robust, likelihood.least_variance, likelihood.plausible, column_noise
+            likelihood.robust, likelihood.least_variance, likelihood.plausible, exempt, column_noise
         )
         for _ in range(_MOST_ROUNDS):
             energies = Residual(weighted.sampling, (G, H)).energies

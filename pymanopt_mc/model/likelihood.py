@@ -72,12 +72,14 @@ class Weighted:
 
     Attributes:
         outliers: Entries of weight zero, sorted by cell.
+        exempt: Whether each column is mostly one value, and so keeps its rare ones; or None.
         ignored: Whether each column has weight zero, if any has.
     """
 
     data: Sampling
     precisions: Precisions = field(default_factory=Precisions)
     outliers: Cells = NO_CELLS
+    exempt: NDArray[np.bool_] | None = None
     ignored: NDArray[np.bool_] | None = None
 
     @property
@@ -157,6 +159,7 @@ class Likelihood:
         robust: Whether gross errors in new rows are left out: "auto", True or False.
         plausible: As in `Judge`.
         least_variance: Below this σ², rounding hides which rows their entries do not determine.
+        exempt: As in `Judge`.
     """
 
     variance: float
@@ -167,6 +170,7 @@ class Likelihood:
     robust: bool | str = False
     plausible: float = 0.0
     least_variance: float = 0.0
+    exempt: NDArray[np.bool_] | None = None
 
     def noise(self, rows: Indices, columns: Indices) -> Vector:
         """The variance of a new entry's noise."""

@@ -30,12 +30,14 @@ class Judge(NamedTuple):
         robust: "auto", or True to leave out every large residual.
         least_noise: A variance below which residuals are rounding errors.
         plausible: A squared error up to this needs far stronger evidence.
+        exempt: The columns that have no outliers, if any.
         column_noise: Each column's noise variance, if it is known. Each row is then judged alone.
     """
 
     robust: bool | str
     least_noise: float
     plausible: float = 0.0
+    exempt: NDArray[np.bool_] | None = None
     column_noise: Vector | None = None
 
     def outliers(
@@ -97,6 +99,8 @@ class Judge(NamedTuple):
         # The two estimates differ, and an entry near a threshold must not go in and out for ever.
         scores *= np.where(kept, 1.0, _HYSTERESIS) / (common * ratios[0] * ratios[1])
 
+        # A column that is nearly always predictable may still have its rare values.
+        scores /= np.maximum(weighted.precisions.along(1, len(factors[1])), 1.0)[cells.columns]
         gross, band = (
             scores > tuning.GROSS**2,
             (scores > tuning.LARGE**2) & (scores <= tuning.GROSS**2),
@@ -112,6 +116,8 @@ class Judge(NamedTuple):
         if self.robust is not True:
             errors = large / np.where(kept, left[0] * left[1], 1.0) ** 2
             found &= (errors > self.plausible) | (scores > tuning.ABSURD**2) | ~kept
+        if self.exempt is not None:
+            found &= ~self.exempt[cells.columns]
         if found.any() and not alone:
             found &= ~_in_blocks(weighted, cells, scores > tuning.LARGE**2)
         return cells.take(found)

@@ -31,6 +31,7 @@ def stored(model: Posterior) -> tuple[dict[str, Any], dict[str, Any]]:
     header |= {"offsets": model.offsets.width, "robust": likelihood.robust}
     arrays: dict[str, Any] = {"units": model.units, "column_noise": likelihood.column_noise}
     arrays |= {f"outlier_{name}": part for name, part in model.outliers._asdict().items()}
+    arrays["mostly_constant"] = likelihood.exempt
     for axis, (side, factor) in enumerate(zip(_SIDES, (model.rows, model.columns), strict=True)):
         arrays |= {
             f"{side}_mean": factor.mean,
@@ -103,6 +104,7 @@ def restored(header: dict[str, Any], archive: Any) -> Posterior:
         robust,
         number("plausible_error", 0.0),
         number("least_variance", 0.0),
+        arrays.numbers("mostly_constant", (n,)) > 0 if "mostly_constant" in arrays else None,
     )
     offsets = check_count("offsets", header["offsets"])
     if offsets > min(k, 2) or not likelihood.mean_weight:
