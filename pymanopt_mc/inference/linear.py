@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_mc.inference import columns, linkage
+from pymanopt_mc.inference import columns, linkage, shrinking
 from pymanopt_mc.inference.noise import first_cap
 from pymanopt_mc.inference.relations import Relation, extended, find_relations
 from pymanopt_mc.inference.result import posterior, with_thin_lines
@@ -34,20 +34,25 @@ class Scaled(NamedTuple):
 def scaled(data: Sampling, standardize: bool | str, robust: bool | str) -> Scaled:
     """Cap the weights, and give the columns units of their own where that is called for."""
     weighted = Weighted(data, Precisions(first_cap(data)))
-    if not standardize:
-        return Scaled(weighted, None)
-    moments = Moments.of(weighted.sampling)
-    if standardize == "auto" and not columns.units_differ(weighted.sampling, moments):
-        return Scaled(weighted, None)
-    if robust:
-        # One gross error can pass for a column's unit.
+    moments, (m, n) = Moments.of(weighted.sampling), data.shape
+
+    def has_units(moments: Moments) -> bool:
+        return (
+            columns.units_differ(weighted.sampling, moments)
+            if standardize == "auto"
+            else bool(standardize)
+        )
+
+    differ = has_units(moments)
+    if robust and (differ or tuning.TABLE_DENSITY * m * n <= data.size <= tuning.SMALL_TABLE):
         bulk = columns.trimmed_moments(weighted.sampling)
         weighted = replace(weighted, exempt=bulk.variances == 0)
+        # One gross error can pass for a column's unit.
         weighted = weighted.without(columns.isolated_values(weighted, bulk))
     if weighted.has_outliers:
-        moments = Moments.of(weighted.sampling)
-        if standardize == "auto" and not columns.units_differ(weighted.sampling, moments):
-            return Scaled(weighted, None)
+        differ = has_units(moments := Moments.of(weighted.sampling))
+    if not differ:
+        return Scaled(weighted, None)
     units, (i, j, a) = columns.column_units(moments), weighted.outliers
     data = data.transformed(lambda _, j, a, w: (a / units[j], w))
     return Scaled(replace(weighted, data=data, outliers=Cells(i, j, a / units[j])), units)
@@ -62,7 +67,7 @@ def _with_best_offsets(search: Search, rank: int | None, wanted: bool | str) -> 
         return fit
     # A product of positive factors shows offsets too, but scarce entries cannot spare them.
     plain = search.fit(rank, Offsets())
-    better = 2 * plain.state.plain_error < fit.state.plain_error
+    better = 2 * plain.state.expected_error < fit.state.expected_error
     if plain.is_exact and fit.is_exact:
         better = plain.state.leverage < fit.state.leverage
     fit = plain if better else fit
@@ -71,9 +76,10 @@ def _with_best_offsets(search: Search, rank: int | None, wanted: bool | str) -> 
 
 def _checked(search: Search, fit: Fit) -> tuple[Posterior, Fit]:
     """The model of a fit, or of a smaller one, with what weak links add to its uncertainty."""
+    fit = shrinking.without_absorbed_errors(search, fit)
     side = linkage.weak_split(search.weighted.data, search.rng) if fit.reason.converged else None
     if side is not None:
-        fit = linkage.shrunk(search, fit, side)
+        fit = shrinking.without_copies(search, fit, side)
     model = posterior(fit.stage, fit.here, search.units, search.robust)
     model = with_thin_lines(model, fit.state.weighted)
     if side is not None and fit.reason.converged:

@@ -1,7 +1,6 @@
 """Groups of entries that few rows or columns link, as in merged surveys or along a band.
 
-Growth can give each group its own copy of the components. And even the right model errs between
-groups by more than any one row's covariance shows.
+Even the right model errs between such groups by more than any one row's covariance shows.
 """
 
 from dataclasses import replace
@@ -9,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pymanopt_mc.inference.search import Fit, Search
+from pymanopt_mc.inference.search import Fit
 from pymanopt_mc.linalg.arrays import Factors, Vector
 from pymanopt_mc.linalg.dense import joined
 from pymanopt_mc.model import tuning
@@ -48,34 +47,6 @@ def weak_split(sampling: Sampling, rng: np.random.Generator) -> NDArray[np.bool_
     return np.asarray(x[:, np.sum(by_row * x**2, axis=0).argmax()] > 0)
 
 
-def _has_local_components(fit: Fit, side: NDArray[np.bool_]) -> bool:
-    """Whether the rows on one side have next to nothing of some component."""
-    seen = fit.state.sampling.counts[0] > 0
-    U = np.linalg.qr(fit.here.factors[0][seen])[0]
-    for rows in side[seen], ~side[seen]:
-        if np.count_nonzero(rows) > 2 * U.shape[1] > 0:
-            least = np.linalg.svdvals(U[rows])[-1] ** 2
-            if least < tuning.LOCAL_SHARE * rows.mean():
-                return True
-    return False
-
-
-def shrunk(search: Search, fit: Fit, side: NDArray[np.bool_]) -> Fit:
-    """The fit of least rank that is as good, found by bisection."""
-    search, too_low = replace(search, given=None), 0
-    while fit.state.rank > too_low + 1 and _has_local_components(fit, side):
-        rank = (too_low + fit.state.rank + 1) // 2
-        trial = search.fit(rank, fit.state.offsets)
-        if not trial.reason.converged:
-            return fit._replace(reason=trial.reason)
-        bar = (1 + tuning.AS_GOOD) * fit.state.plain_error
-        if trial.is_exact or (not fit.is_exact and trial.state.plain_error < bar):
-            fit = trial
-        else:
-            too_low = rank
-    return fit
-
-
 def random_cells(sampling: Sampling, rng: np.random.Generator) -> tuple[Indices, Indices]:
     """Some cells of the rows and columns that have entries."""
     rows, columns = (rng.choice(np.flatnonzero(counts), _CELLS) for counts in sampling.counts)
@@ -90,7 +61,7 @@ def with_samples(model: Posterior, fit: Fit, rng: np.random.Generator) -> Poster
         rows, columns = (np.pad(side, [(0, 1), (0, 0), (0, 0)]) for side in sides)
         return replace(model, samples=(rows, columns))
 
-    if not fit.state.rank:
+    if not fit.state.rank or fit.state.unexplained > tuning.INFORMATIVE:
         return model
     draws, cells = [_draw(model, fit, rng)], random_cells(fit.state.sampling, rng)
     plain = model.deviation(*cells) ** 2

@@ -42,14 +42,13 @@ def refined_noise(state: VariationalState) -> VariationalState | None:
     if cap < np.inf and np.mean(_some_weights(weighted.data) > cap) > state.leverage:
         raised = weighted.precisions._replace(cap=cap * tuning.WEIGHT_RATIO)
         return state.reweighted(replace(weighted, precisions=raised))
-    if min(state.freedoms) < np.inf:
+    if min(state.freedoms) < np.inf or state.leverage >= tuning.COLUMN_LEVERAGE:
         return None
     stage, freedoms = Stage.of(state), []
     for axis, squares in enumerate(stage.start.residual.energies):
         spare = stage.spare_entries(axis, stage.start)
         spread, chance = dispersion(squares, spare), np.sqrt(8 * len(spare)) / (spare.sum() or 1.0)
-        # A row has few entries, and where the fit uses up many of them they cannot tell its noise.
-        can_tell = axis or state.leverage < tuning.LOW_LEVERAGE
+        can_tell = state.leverage < (tuning.COLUMN_LEVERAGE if axis else tuning.LOW_LEVERAGE)
         differ = can_tell and spread > max(tuning.HETEROSCEDASTIC, tuning.SIGNIFICANT * chance)
         freedoms.append(max(2 / spread, tuning.LEAST_FREEDOM) if differ else np.inf)
     if min(freedoms) == np.inf:

@@ -132,11 +132,12 @@ class Stage:
             zip(("rows", "columns"), state.freedoms, strict=True)
         ):
             if freedom < np.inf:
-                squares = here.residual.energies[axis]
-                squares = squares / (state.noise * old.along(axis, len(squares)))
+                squares, counts = here.residual.energies[axis], state.weighted.counts[axis]
+                before = old.along(axis, len(counts))
+                squares = squares * before[counts > 0].mean() / (state.noise * before)
                 own = shrunk_precisions(squares, self.spare_entries(axis, here), freedom)
-                # Their scale belongs to σ², and would otherwise drift there over many stages.
-                new[name] = own / own[state.weighted.counts[axis] > 0].mean()
+                # σ² stays the mean variance, which it would otherwise leave over many stages.
+                new[name] = own * np.average(1 / own, weights=counts)
         return state.reweighted(replace(state.weighted, precisions=old._replace(**new)))
 
     def _components(self, factors: Factors) -> tuple[Factors, tuple[Vector, Vector]]:

@@ -97,14 +97,10 @@ class VariationalState:
         return self.noise / (1 - self.leverage)
 
     @property
-    def plain_error(self) -> float:
-        """The same without the lines' precisions, by which a poor fit can discount its misfit."""
-        error, weighted = self.expected_error, self.weighted
-        for axis, counts in enumerate(weighted.counts):
-            error *= (
-                counts @ (1 / weighted.precisions.along(axis, len(counts))) / max(weighted.size, 1)
-            )
-        return error
+    def unexplained(self) -> float:
+        """That error, as a share of the entries' variance about their columns' means."""
+        spread = self.weighted.centred_share * self.sampling.norm
+        return self.expected_error * self.weighted.size / (spread**2 or 1.0)
 
     @property
     def tightening(self) -> float:

@@ -11,6 +11,8 @@ COSTLY_OFFSETS = 0.15
 LEAST_COLUMNS = 20
 # Ratings are sparser than this; tables of measurements are fuller.
 TABLE_DENSITY = 0.1
+# Up to this many entries, a table is worth the passes that find each column's bulk.
+SMALL_TABLE = 10**6
 # Columns of one random low-rank matrix exceed their median spread by less than this factor. In a
 # sparse matrix, whose columns are many and short, the second holds.
 UNIT_RATIO, SPARSE_UNIT_RATIO = 8.0, 30.0
@@ -65,8 +67,8 @@ CHANCE = 0.5
 
 # The likelihood
 
-# Up to this leverage, residuals tell each entry's noise.
-LOW_LEVERAGE = 0.3
+# Up to the first leverage residuals tell a row's noise, and up to the second a column's.
+LOW_LEVERAGE, COLUMN_LEVERAGE = 0.3, 0.6
 # Lines get a noise of their own if its variance differs among them by more than this share.
 HETEROSCEDASTIC = 0.05
 # Under a prior worth fewer entries than this, a few lines' noise collapses to zero.
@@ -92,6 +94,8 @@ WEAK_LINK = 0.65
 LOCAL_SHARE = 0.1
 # A smaller model is as good if its expected error is at most this share higher.
 AS_GOOD = 0.05
+# Where a fit leaves more than this share of the variance, noise outweighs what weak links add.
+INFORMATIVE = 0.4
 # The covariances understate the error if a draw's variance is this many times theirs.
 UNDERSTATED = 1.1
 # A cell is barely determined if it keeps this share of the variance of one in an empty row.

@@ -1,0 +1,67 @@
+"""Smaller models that fit as well: growth adds components that serve only a part of the entries."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymanopt_mc.inference.search import Fit, Search
+from pymanopt_mc.model import tuning
+
+# A line has a component to itself if its leverage among the others is above the first number, in a
+# factor with the second number of lines for each component.
+_OWN, _LINES = 0.6, 4
+
+
+def _is_as_good(trial: Fit, fit: Fit) -> bool:
+    bar = max((1 + tuning.AS_GOOD) * fit.state.expected_error, fit.state.least_variance)
+    return trial.is_exact or (not fit.is_exact and trial.state.expected_error < bar)
+
+
+def without_absorbed_errors(search: Search, fit: Fit) -> Fit:
+    """Drop the components that single rows or columns have to themselves, if those hid errors."""
+    while fit.reason.converged and fit.state.weighted.has_outliers:
+        factors, o, counts = [F.copy() for F in fit.here.factors], fit.state.offsets.width, []
+        for F in factors:
+            own = np.sum(np.linalg.qr(F[:, o:])[0] ** 2, axis=1) > _OWN
+            own &= len(F) > _LINES * fit.state.rank
+            F[own, o:] = 0.0
+            counts.append(np.count_nonzero(own))
+        if not 0 < max(counts) < fit.state.rank:
+            break
+        weighted = replace(fit.state.weighted, precisions=search.weighted.precisions)
+        restart = replace(search, weighted=weighted, given=(factors[0], factors[1]))
+        trial = restart.fit(fit.state.rank - max(counts), fit.state.offsets)
+        if not trial.reason.converged:
+            return fit._replace(reason=trial.reason)
+        if not _is_as_good(trial, fit):
+            break
+        fit = trial
+    return fit
+
+
+def _has_local_components(fit: Fit, side: NDArray[np.bool_]) -> bool:
+    """Whether the rows on one side have next to nothing of some component."""
+    seen = fit.state.sampling.counts[0] > 0
+    U = np.linalg.qr(fit.here.factors[0][seen])[0]
+    for rows in side[seen], ~side[seen]:
+        if np.count_nonzero(rows) > 2 * U.shape[1] > 0:
+            least = np.linalg.svdvals(U[rows])[-1] ** 2
+            if least < tuning.LOCAL_SHARE * rows.mean():
+                return True
+    return False
+
+
+def without_copies(search: Search, fit: Fit, side: NDArray[np.bool_]) -> Fit:
+    """If weakly linked groups have their own components, find the least rank by bisection."""
+    search, too_low = replace(search, given=None), 0
+    while fit.state.rank > too_low + 1 and _has_local_components(fit, side):
+        rank = (too_low + fit.state.rank + 1) // 2
+        trial = search.fit(rank, fit.state.offsets)
+        if not trial.reason.converged:
+            return fit._replace(reason=trial.reason)
+        if _is_as_good(trial, fit):
+            fit = trial
+        else:
+            too_low = rank
+    return fit
