@@ -45,9 +45,10 @@ def square(options):
 
 def large(options):
     """Figure 4 (e) to (g). In the paper A-R3MC1's lead is clearer than at n = 5000."""
-    n, conditions = (200_000, (100, 1e5, 1e10)) if options.full else (20_000, (100,))
-    cases = (_case((n, n), 3, condition, report.seeds(options)) for condition in conditions)
-    return report.compare(cases, METHODS, **SETTINGS | _limit(options))
+    conditions = (100, 1e5, 1e10) if options.full else (100,)
+    cases = (_case((200_000, 200_000), 3, c, report.seeds(options)) for c in conditions)
+    methods = {name: own for name, own in METHODS.items() if options.full or name.endswith("1")}
+    return report.compare(cases, methods, **SETTINGS | _limit(options))
 
 
 def rectangular(options):

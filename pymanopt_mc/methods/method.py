@@ -22,6 +22,8 @@ ITERATIONS, STAGED_ITERATIONS = 1000, 10_000
 _LEAST_SCALE = 1e-300
 # The line polynomial holds high powers of the weights, which must stay within range.
 _MOST_WEIGHT = 1e20
+# So must those of the values, where they are not rescaled.
+_MOST_UNSCALED = 1e40
 
 
 class Outcome(NamedTuple):
@@ -98,6 +100,11 @@ class Task:
                 "multiply them by a constant that brings it nearer to 1"
             )
         if not rescale:
+            if not 1 / _MOST_UNSCALED <= largest <= _MOST_UNSCALED:
+                raise ValueError(
+                    f"this fit keeps the data's scale, and values up to {largest:g} are too "
+                    "extreme to compute with; bring them nearer to 1"
+                )
             return cls(data, data._sampling, 1.0, initial, rules, rng)
         rms = bounded.norm / np.sqrt(bounded.total_weight) or 1.0
         sampling = bounded.scaled(1 / rms)

@@ -366,3 +366,9 @@ def test_the_svd_start_takes_degenerate_data(method, table):
 def test_an_option_that_the_paper_lacks_is_refused(method, option):
     with pytest.raises(ValueError, match=f"faithful=True.*{next(iter(option))}="):
         run(method, **option)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_a_scale_whose_squares_are_out_of_range_is_refused(scale):
+    with pytest.raises(ValueError, match="keeps the data's scale"):
+        mc.complete(scale * dense(DATA), K, method="scgrass", faithful=True)
