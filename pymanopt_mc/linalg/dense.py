@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dgeqrt
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 
@@ -38,8 +36,8 @@ class ThinQR:
     """A = Q R, with no negative entry on R's diagonal.
 
     A tall matrix with nearly orthogonal columns, as most factors are, has R = chol(AᵀA) and
-    Q = A R⁻¹, in a tenth of the time of Householder's method. For any other, LAPACK's `geqrt`
-    leaves Q as the leading columns of I − V T Vᵀ. Either way Q M costs one product, as Q does.
+    Q = A R⁻¹, in a tenth of the time of Householder's method. For any other, that method leaves Q
+    as the leading columns of I − V T Vᵀ. Either way Q itself need not be formed.
     """
 
     def __init__(self, A: Matrix) -> None:
@@ -47,19 +45,21 @@ class ThinQR:
         if A.size >= _TALL and (gram := _safe_gram(A)) is not None:
             self._A, self.R = A, np.linalg.cholesky(gram, upper=True).astype(np.float64)
             return
-        k = min(A.shape)
-        V, T = dgeqrt(k, A)[:2] if k else (np.array(A), np.zeros((0, 0)))
+        reflectors, self._tau = np.linalg.qr(A, mode="raw")
+        V, k = reflectors.T, min(A.shape)
         self._signs = np.where(V.diagonal() < 0, -1.0, 1.0)[:, None]
         self.R = self._signs * np.triu(V[:k])
-        self._V, self._T = V[:, :k], T
+        self._V = V[:, :k]
         self._V[:k] = np.tril(self._V[:k], -1) + np.eye(k)
 
     def q_times(self, M: Matrix) -> Matrix:
         """Q M."""
         if self._A is not None:
-            return self._A @ solve_triangular(self.R, M, check_finite=False)
-        V, M = self._V, self._signs * M
-        product: Matrix = V @ (-self._T @ (V[: len(M)].T @ M))
+            return self._A @ np.linalg.solve(self.R, M)
+        V, tau, M = self._V, self._tau[:, None], self._signs * M
+        # T⁻¹ is diag(1 / τ) plus the strict upper triangle of VᵀV, but τ may be zero.
+        scaled_inverse = np.eye(len(M)) + tau * np.triu(V.T @ V, 1)
+        product: Matrix = V @ np.linalg.solve(scaled_inverse, -tau * (V[: len(M)].T @ M))
         product[: len(M)] += M
         return product
 
