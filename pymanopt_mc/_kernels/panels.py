@@ -15,6 +15,9 @@ _ENTRIES_PER_BLOCK, _LEAST_BLOCKS, _MOST_BLOCKS = 5000, 8, 256
 # A kernel is compiled for its width from this many entries on, and up to this width. Otherwise it
 # would not win back the second or so that this takes.
 _LEAST_FITTED, _WIDEST_FITTED = 100_000, 64
+# That is for the passes of an iteration. Those that a fit makes seldom need so many times the
+# entries, and those of two widths, of which there are many kinds, need more still.
+_SELDOM, _MIXED = 10, 100
 _LOWER = np.tril_indices(4)
 
 
@@ -42,8 +45,8 @@ class CompiledPasses:
             cuts = np.searchsorted(work, np.arange(self._blocks + 1) * work[-1] / self._blocks)
             self._panels.append((window, (panel, cuts, own, indices)))
 
-    def _strips(self, width: int) -> tuple[int, ...]:
-        fitted = self._size >= _LEAST_FITTED and width <= _WIDEST_FITTED
+    def _strips(self, width: int, rarity: int = 1) -> tuple[int, ...]:
+        fitted = self._size >= rarity * _LEAST_FITTED and width <= _WIDEST_FITTED
         return (0,) * (width // LANES * fitted)
 
     def sample(self, left: Matrix, right: Matrix) -> Vector:
@@ -57,12 +60,14 @@ class CompiledPasses:
     def multiply(
         self, left: Matrix, right: Matrix, data: float, shift: float, other: Matrix
     ) -> tuple[Matrix, Vector]:
-        left, k, reused = contiguous(left), other.shape[1], other is right
+        left, k = contiguous(left), other.shape[1]
+        reused = other is right and k > 1
         out = np.empty((self._rows, k)), np.empty(self._rows)
         width, breadth = whole_strips(right.shape[1]), whole_strips(k)
-        # Iterations make passes of one width. The others are too many kinds to compile each.
-        fitted = max(k, left.shape[1]) > 1 and (width == breadth or not width or not k)
+        mixed = max(k, left.shape[1]) <= 1 or (width != breadth and width and breadth)
+        rarity = 1 if reused else _MIXED if mixed else _SELDOM
         # The kernel takes both widths from the strips, or neither.
+        fitted = len(self._strips(max(width, breadth), rarity)) > 0
         strips, other_strips = self._strips(width * fitted), self._strips(breadth * fitted)
         gathered = width if reused else width + breadth
         room, work = scratch(2 * self._blocks, gathered), self._per_panel * (gathered + LANES)

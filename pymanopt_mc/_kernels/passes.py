@@ -13,6 +13,8 @@ the kernel is compiled for that width and keeps a row in registers. An empty one
 
 from typing import Any
 
+import numpy as np
+
 from pymanopt_mc._kernels import SLACK
 from pymanopt_mc._kernels.compiler import Kernel, inlined
 from pymanopt_mc._kernels.instructions import LANES, LINE
@@ -53,6 +55,14 @@ _CACHED = 2**13
 _AHEAD, _WIDE = SLACK - LANES, 4 * LINE
 # What is read in order is asked for too: the gathers crowd out the processor's own requests.
 _FAR_AHEAD = 256
+# Which lines of the later rows a loop asks for.
+_EVEN, _ODD, _ALL, _NONE = np.arange(4)
+
+
+@inlined
+def _width(strips: Any, factor: Any) -> Any:
+    """A padded row's width. Of a Python int, Numba would compile the helpers for each value."""
+    return np.int64(LANES * len(strips) or factor.shape[1])
 
 
 @inlined
@@ -90,26 +100,26 @@ def _fill(room: Any, width: int, factor: Any, i: int) -> None:
 
 
 @inlined
-def _ask(later: Any, c: int, half: int | None) -> None:
-    """Ask for the `later` rows' lines that start at column c: all, or the even (0) or odd half.
+def _ask(later: Any, c: int, lines: int) -> None:
+    """Ask for the `later` rows' lines that start at column c, if they are among `lines`.
 
     Doing so amid the arithmetic keeps both it and the memory busy.
     """
-    if later is not None and c % LINE == 0 and (half is None or c // LINE % 2 == half):
+    if c % LINE == 0 and (lines == _ALL or c // LINE % 2 == lines):
         prefetch(later, c)
 
 
 @inlined
-def _dots(tile: Any, own: Any, rows: Any, width: int, later: Any = None, half: Any = None) -> Any:
-    """Add the strips of own * rows to a tile, whose `row_sums` are then dot products."""
+def _dots(own: Any, rows: Any, width: int, later: Any, lines: int) -> Any:
+    """Add up the strips of own * rows to a tile, whose `row_sums` are then dot products."""
     # Each sum waits for the one before, so a wide row has two chains of them.
-    cut, second = width // LINE * LINE * (width >= _WIDE), zero_tile()
+    cut, tile, second = width // LINE * LINE * (width >= _WIDE), zero_tile(), zero_tile()
     for c in range(0, cut, LINE):
-        _ask(later, c, half)
+        _ask(later, c, lines)
         tile = multiply_add(tile, gather(rows, c), load(own, c))
         second = multiply_add(second, gather(rows, c + LANES), load(own, c + LANES))
     for c in range(cut, width, LANES):
-        _ask(later, c, half)
+        _ask(later, c, lines)
         tile = multiply_add(tile, gather(rows, c), load(own, c))
     return multiply_add(tile, second, splat(1.0))
 
@@ -120,12 +130,10 @@ def _add_at(sums: Any, c: int, factors: Any, tile: Any) -> None:
 
 
 @inlined
-def _add_rows(
-    sums: Any, factors: Any, rows: Any, width: int, later: Any = None, half: Any = None
-) -> None:
+def _add_rows(sums: Any, factors: Any, rows: Any, width: int, later: Any, lines: int) -> None:
     """Add the rows to sums[:width], each times its strip of the tile `factors`."""
     for c in range(0, width, LANES):
-        _ask(later, c, half)
+        _ask(later, c, lines)
         _add_at(sums, c, factors, gather(rows, c))
 
 
@@ -161,7 +169,7 @@ def sample(
     out: Any,
 ) -> None:
     """out[0, e] = left[i] · right[j] for each entry e = (i, j)."""
-    width = LANES * len(strips) or right.shape[1]
+    width = _width(strips, right)
     for block in range(first, last):
         # What a last batch writes past its row, the next row replaces, within a block.
         own, end = workspace(scratch, block, strips), starts[blocks[block + 1]]
@@ -169,7 +177,7 @@ def sample(
             _fill(own, width, left, i)
             for e in range(starts[i], starts[i + 1], LANES):
                 rows, later = _now_and_later(right, width, indices, e)
-                dots = row_sums(_dots(zero_tile(), own, rows, width, later))
+                dots = row_sums(_dots(own, rows, width, later, _ALL))
                 store_before(row(out, 0), e, end, dots)
 
 
@@ -203,7 +211,7 @@ def multiply(
     width = LANES * len(strips) if fitted else right.shape[1]
     breadth = width if other is None else LANES * len(other_strips) if fitted else other.shape[1]
     # Rows that serve twice are asked for in both loops.
-    half = 0 if other is None else None
+    lines = _EVEN if other is None else _ALL
     for block in range(first, last):
         own = workspace(scratch, 2 * block, strips)
         sums = workspace(scratch, 2 * block + 1, other_strips)
@@ -216,14 +224,14 @@ def multiply(
                 rows, later = _now_and_later(right, width, indices, e)
                 r = splat(shift) - splat(scale) * _values(values, e)
                 if width:
-                    r = r + row_sums(_dots(zero_tile(), own, rows, width, later, half))
+                    r = r + row_sums(_dots(own, rows, width, later, lines))
                 weighted = keep_first(load_entries(weights, e) * r, stop - e)
                 square = square + weighted * r
                 if other is None:
-                    _add_rows(sums, spread(weighted), rows, breadth, later, 1)
+                    _add_rows(sums, spread(weighted), rows, breadth, later, _ODD)
                 else:
                     rows, later = _now_and_later(other, breadth, indices, e)
-                    _add_rows(sums, spread(weighted), rows, breadth, later)
+                    _add_rows(sums, spread(weighted), rows, breadth, later, _ALL)
             squares[i] = total(square) + (squares[i] if panel else 0.0)
             _write_row(sums, breadth, product, i, panel)
 
@@ -241,7 +249,7 @@ def _line_terms(L0: Any, L1: Any, L2: Any, cubic: bool, rows: Any, later: Any, w
     """The terms in t of (L0 + t L1 + t² L2) · (R0 + t R1), from rows that weave R0 with R1."""
     t0 = t1 = t2 = zero_tile()
     for c in range(0, width, LANES):
-        _ask(later, c, None)
+        _ask(later, c, _ALL)
         own = load(L0, c), load(L1, c)
         if cubic:
             t0, t1, t2 = add_gathered((t0, t1, t2), rows, c, (*own, load(L2, c)))
@@ -283,7 +291,7 @@ def line_gram(
     A block has four rows of `scratch`, and writes a 4 × 4 lower triangle to its row of `out`.
     Unless `product` is None, it gets the weighted constant term times R₁.
     """
-    cubic, width = len(lefts) == 3, LANES * len(strips) or rights.shape[1]
+    cubic, width = len(lefts) == 3, _width(strips, rights)
     for block in range(first, last):
         L0 = workspace(scratch, 4 * block, strips)
         L1 = workspace(scratch, 4 * block + 1, strips)
@@ -309,7 +317,7 @@ def line_gram(
                 if cubic:
                     g3 = multiply_add(g3, r, w * r[3])
                 if product is not None:
-                    _add_rows(sums, spread(w * r[0]), rows, width)
+                    _add_rows(sums, spread(w * r[0]), rows, width, later, _NONE)
             if product is not None:
                 _unweave(sums, width, False)
                 _write_row(sums, width // 2, product, i, panel)
@@ -340,7 +348,7 @@ def gradient_change(
 
     If the left factor does not move, `lefts` has one term. A block has three rows of `scratch`.
     """
-    moving, width = len(lefts) == 2, LANES * len(strips) or rights.shape[1]
+    moving, width = len(lefts) == 2, _width(strips, rights)
     for block in range(first, last):
         L0 = workspace(scratch, 3 * block, strips)
         L1 = workspace(scratch, 3 * block + 1, strips)
@@ -353,12 +361,12 @@ def gradient_change(
             start, stop = starts[i], starts[i + 1]
             for e in range(start, stop, LANES):
                 rows, later = _now_and_later(rights, width, indices, e)
-                r0, r1 = half_sums(_dots(zero_tile(), L0, rows, width, later, 0))
+                r0, r1 = half_sums(_dots(L0, rows, width, later, _EVEN))
                 if moving:
-                    r1 = r1 + half_sums(_dots(zero_tile(), L1, rows, width))[0]
+                    r1 = r1 + half_sums(_dots(L1, rows, width, later, _NONE))[0]
                 r0, w = r0 - splat(scale) * _values(values, e), load_entries(weights, e)
                 factors = spread_pairs(keep_first(w * r1, stop - e), keep_first(w * r0, stop - e))
-                _add_rows(sums, factors, rows, width, later, 1)
+                _add_rows(sums, factors, rows, width, later, _ODD)
             _unweave(sums, width, True)
             _write_row(sums, width // 2, out, i, panel)
 

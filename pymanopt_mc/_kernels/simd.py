@@ -260,10 +260,11 @@ def times(call: Call) -> Any:
 @instruction(VECTOR)
 def combine(call: Call) -> Any:
     """combine(total, a, b): total + (a * b).sum(axis=0), for two tiles."""
-    total = call.values[0]
+    # With `total` added last, a running sum waits for one addition and not for four products.
+    products = DOUBLES([-0.0] * LANES)
     for pair in zip(call.parts(1), call.parts(2), strict=True):
-        total = call.math("fmuladd", *pair, total)
-    return total
+        products = call.math("fmuladd", *pair, products)
+    return call.builder.fadd(call.values[0], products)
 
 
 def _merged(call: Call, rows: list[Any], span: int) -> list[Any]:

@@ -132,7 +132,8 @@ class Sampling(ABC):
         *arrays, weights = zip(*self._selected(predicate, factors), strict=True)
         i, j, a = map(np.concatenate, arrays)
         w = None if weights[0] is None else np.concatenate(weights)
-        order = np.lexsort((j, i))
+        # A stable sort merges the pieces, each of which is mostly in order already.
+        order = np.argsort(i.astype(np.int64) * self.shape[1] + j, kind="stable")
         return i[order], j[order], a[order], None if w is None else w[order]
 
     def squared_norm(

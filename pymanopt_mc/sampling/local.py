@@ -154,7 +154,7 @@ class LocalSampling(Sampling):
     def _selected(self, predicate: Predicate, factors: Factors | None) -> list[Entries]:
         selected = []
         for _, arguments in self._pieces(0, factors):
-            (i, j, a, w), kept = arguments[:4], predicate(*arguments)
+            (i, j, a, w), kept = arguments[:4], np.flatnonzero(predicate(*arguments))
             selected.append((i[kept], j[kept], a[kept], None if w is None else w[kept]))
         return selected
 
