@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pymanopt_mc.manifolds.three_factor import FixedRankThreeFactor
     from pymanopt_mc.manifolds.two_factor import FixedRankTwoFactor
     from pymanopt_mc.methods.complete import complete
+    from pymanopt_mc.methods.evaluate import evaluate
     from pymanopt_mc.model.completion import Completion, load
     from pymanopt_mc.model.problem import CompletionProblem
     from pymanopt_mc.optimizers.exact import ExactLineSearchCG, ExactLineSearcher
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from pymanopt_mc.sampling import Observations, as_observations
     from pymanopt_mc.threads import get_threads, set_threads
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ColumnSpace",
@@ -43,6 +44,7 @@ __all__ = [
     "StopReason",
     "as_observations",
     "complete",
+    "evaluate",
     "get_threads",
     "load",
     "make_objective",
@@ -60,6 +62,7 @@ _HOMES = {
     "manifolds.three_factor": "FixedRankThreeFactor",
     "manifolds.two_factor": "FixedRankTwoFactor",
     "methods.complete": "complete",
+    "methods.evaluate": "evaluate",
     "model.completion": "Completion load",
     "model.problem": "CompletionProblem",
     "optimizers.exact": "ExactLineSearchCG ExactLineSearcher",

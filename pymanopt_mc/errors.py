@@ -5,8 +5,9 @@ import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from types import FrameType, ModuleType
@@ -55,8 +56,23 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
+_silenced: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
+
+
+@contextmanager
+def silenced(*categories: type[Warning]) -> Iterator[None]:
+    """Withhold some of this package's warnings, in this thread alone."""
+    token = _silenced.set(categories)
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside this package."""
+    if issubclass(category, _silenced.get()):
+        return
     package = str(Path(__file__).parent) + os.sep
     frame: FrameType | None = inspect.currentframe()
     level = 1

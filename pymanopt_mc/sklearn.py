@@ -1,14 +1,15 @@
 """Matrix completion as a scikit-learn imputer."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pymanopt_mc.errors import require
+from pymanopt_mc.errors import is_integer, require
 from pymanopt_mc.methods.complete import complete
-from pymanopt_mc.sampling.frames import is_frame, to_pandas
+from pymanopt_mc.sampling.frames import is_frame, to_pandas, unlabelled
 
 require("sklearn", "sklearn")
 
@@ -74,18 +75,43 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
             raise
         return self
 
-    def transform(self, X: Any) -> NDArray[np.floating]:
-        """Return a copy of `X` with its gaps filled."""
+    def transform(self, X: Any) -> Any:
+        """Return a copy of `X` with its gaps filled: a DataFrame if it has more than numbers."""
         check_is_fitted(self)
-        X = self._validate(X, reset=False)
-        gaps = np.isnan(X).any(axis=1)
-        filled = X.copy()
+        table = self._validate(X, reset=False)
+        if is_frame(table):
+            filled = self.completion_.fold_in(table).fill(table)
+            given = to_pandas(X)
+            return filled.set_axis(given.index) if is_frame(given) else filled
+        gaps, filled = np.isnan(table).any(axis=1), table.copy()
         if gaps.any():
-            filled[gaps] = self.completion_.fold_in(X[gaps]).fill(X[gaps])
-        return filled  # type: ignore[no-any-return]
+            filled[gaps] = self.completion_.fold_in(table[gaps]).fill(table[gaps])
+        return filled
 
     def _validate(self, X: Any, *, reset: bool) -> Any:
         X = to_pandas(X)
+        if reset:
+            names = (self.method_options or {}).values()
+            self._keeps_frames = (
+                is_frame(X)
+                and self.method == "auto"
+                and (
+                    _has_more_than_numbers(X)
+                    or any(
+                        isinstance(each, Mapping) and not all(map(is_integer, each))
+                        for each in names
+                    )
+                )
+            )
+        if self._keeps_frames:
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            frame = (
+                X
+                if is_frame(X)
+                else pd.DataFrame(X, columns=getattr(self, "feature_names_in_", None))
+            )
+            # Each row is filled by itself, so its label must not count.
+            return frame.set_axis(unlabelled(len(frame)))
         if is_frame(X):
             X = pd.DataFrame(_with_nan(X.to_numpy()), columns=X.columns, copy=False)
         elif isinstance(X, (np.ndarray, list)):
@@ -98,6 +124,20 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _has_more_than_numbers(frame: Any) -> bool:
+    # Booleans beside numbers are numbers to scikit-learn, and give an array.
+    kinds = {pd.api.types.infer_dtype(series.dropna().to_numpy()) for _, series in frame.items()}
+    return not kinds <= {
+        "integer",
+        "floating",
+        "mixed-integer-float",
+        "decimal",
+        "boolean",
+        "empty",
+        "complex",
+    }
 
 
 def _with_nan(array: NDArray[Any]) -> NDArray[Any]:

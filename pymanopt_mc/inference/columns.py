@@ -100,12 +100,3 @@ def units_differ(sampling: Sampling, moments: Moments) -> bool:
     # The size of a column's larger deviations: a pixel that is seldom lit has the usual unit.
     fourth = sampling.transformed(lambda _, j, a, w: (((a - means[j]) ** 2) ** 2, w))
     return too_small(np.sqrt(means_by_column(fourth)[0][known]) / deviations)
-
-
-def column_units(moments: Moments) -> Vector:
-    """Each column's standard deviation, or for a constant column its size."""
-    varied, deviations = moments.variances > 0, np.sqrt(moments.variances)
-    fallback = np.median(deviations[varied]) if varied.any() else 1.0
-    return np.where(
-        varied, deviations, np.where(moments.means == 0, fallback, np.abs(moments.means))
-    )

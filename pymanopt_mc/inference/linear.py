@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymanopt_mc.inference import columns, linkage, shrinking
 from pymanopt_mc.inference.noise import first_cap
@@ -16,7 +17,7 @@ from pymanopt_mc.model.factor import Offsets
 from pymanopt_mc.model.likelihood import Cells, Precisions, Weighted
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.sampling import Sampling
-from pymanopt_mc.sampling.moments import Moments
+from pymanopt_mc.sampling.moments import Moments, column_units
 
 
 class Scaled(NamedTuple):
@@ -31,9 +32,20 @@ class Scaled(NamedTuple):
     units: Vector | None
 
 
-def scaled(data: Sampling, standardize: bool | str, robust: bool | str) -> Scaled:
+class LinearFit(NamedTuple):
+    """The model, the fit that it comes from, and the exact relations among the columns."""
+
+    model: Posterior
+    fit: Fit
+    relations: list[Relation]
+    standardized: bool
+
+
+def scaled(
+    data: Sampling, standardize: bool | str, robust: bool | str, ignored: NDArray[np.bool_] | None
+) -> Scaled:
     """Cap the weights, and give the columns units of their own where that is called for."""
-    weighted = Weighted(data, Precisions(first_cap(data)))
+    weighted = Weighted(data, Precisions(first_cap(data)), ignored=ignored)
     moments, (m, n) = Moments.of(weighted.sampling), data.shape
 
     def has_units(moments: Moments) -> bool:
@@ -53,7 +65,7 @@ def scaled(data: Sampling, standardize: bool | str, robust: bool | str) -> Scale
         differ = has_units(moments := Moments.of(weighted.sampling))
     if not differ:
         return Scaled(weighted, None)
-    units, (i, j, a) = columns.column_units(moments), weighted.outliers
+    units, (i, j, a) = column_units(moments), weighted.outliers
     data = data.transformed(lambda _, j, a, w: (a / units[j], w))
     return Scaled(replace(weighted, data=data, outliers=Cells(i, j, a / units[j])), units)
 
@@ -63,6 +75,7 @@ def _with_best_offsets(search: Search, rank: int | None, wanted: bool | str) -> 
     offsets = columns.choose_offsets(sampling, wanted, search.standardized)
     fit = search.fit(rank, offsets, flexible=wanted == "auto" and rank is None)
     costly = sum(sampling.shape[2 - offsets.width :]) > tuning.COSTLY_OFFSETS * sampling.size
+    costly = costly and not any(fit.state.regressions)
     if not (wanted == "auto" and costly and fit.state.leverage and fit.reason.converged):
         return fit
     # A product of positive factors shows offsets too, but scarce entries cannot spare them.
@@ -87,25 +100,27 @@ def _checked(search: Search, fit: Fit) -> tuple[Posterior, Fit]:
     return model, fit
 
 
-def fit_linear(
-    search: Search, rank: int | None, offsets: bool | str
-) -> tuple[Posterior, Fit, list[Relation]]:
-    """The model, the fit that it comes from, and the exact relations among the columns."""
+def fit_linear(search: Search, rank: int | None, offsets: bool | str) -> LinearFit:
+    """Fit the linear model, and again without any columns that follow exactly from others."""
     data = search.weighted.data
     model, fit = _checked(search, _with_best_offsets(search, rank, offsets))
     # An exact fit of low rank has found the relations as components.
     is_simple = fit.is_exact and 2 * fit.state.width <= data.shape[1] + 1
-    if not offsets or rank or is_simple or not fit.reason.converged:
-        return model, fit, []
+    has_regression = any(fit.state.regressions)
+    if not offsets or rank or has_regression or is_simple or not fit.reason.converged:
+        return LinearFit(model, fit, [], search.standardized)
     if not (relations := find_relations(fit.state.weighted, model)):
-        return model, fit, []
+        return LinearFit(model, fit, [], search.standardized)
     derived = np.isin(np.arange(data.shape[1]), [relation.column for relation in relations])
     earlier = fit.state.weighted.outliers
-    rest = replace(search.weighted, outliers=earlier, ignored=derived)
+    rest = replace(
+        search.weighted, outliers=earlier, ignored=derived | (search.weighted.counts[1] == 0)
+    )
     search = replace(search, weighted=rest, given=None)
     chosen = columns.choose_offsets(search.weighted.sampling, offsets, search.standardized)
     model, fit = _checked(search, search.fit(None, chosen._replace(columns=True)))
     later = fit.state.weighted.outliers
-    parts = earlier.take(derived[earlier.columns]), later.take(~derived[later.columns])
-    outliers = Cells(*map(np.concatenate, zip(*parts, strict=True)))
-    return extended(model, relations, rest.without(outliers)), fit, relations
+    outliers = earlier.take(derived[earlier.columns]).joined(later.take(~derived[later.columns]))
+    return LinearFit(
+        extended(model, relations, rest.without(outliers)), fit, relations, search.standardized
+    )

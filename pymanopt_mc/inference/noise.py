@@ -35,6 +35,13 @@ def first_cap(data: Sampling) -> float:
     return cap if excess.total_weight else np.inf
 
 
+def _rows_can_tell(state: VariationalState) -> bool:
+    """In a full and noisy table, a row with more noise has more signal too, and needs no change."""
+    data = state.sampling
+    is_sparse = data.size < tuning.SPARSE * data.shape[0] * data.shape[1]
+    return state.leverage < tuning.LOW_LEVERAGE and (is_sparse or state.unexplained < tuning.NOISY)
+
+
 def refined_noise(state: VariationalState) -> VariationalState | None:
     """The same fit with the next refinement that its residual supports, if there is one."""
     weighted, cap = state.weighted, state.weighted.precisions.cap
@@ -44,12 +51,16 @@ def refined_noise(state: VariationalState) -> VariationalState | None:
         return state.reweighted(replace(weighted, precisions=raised))
     if min(state.freedoms) < np.inf or state.leverage >= tuning.COLUMN_LEVERAGE:
         return None
-    stage, freedoms = Stage.of(state), []
+    stage = Stage.of(state)
+    freedoms: list[float] = []
     for axis, squares in enumerate(stage.start.residual.energies):
         spare = stage.spare_entries(axis, stage.start)
         spread, chance = dispersion(squares, spare), np.sqrt(8 * len(spare)) / (spare.sum() or 1.0)
-        can_tell = state.leverage < (tuning.COLUMN_LEVERAGE if axis else tuning.LOW_LEVERAGE)
-        differ = can_tell and spread > max(tuning.HETEROSCEDASTIC, tuning.SIGNIFICANT * chance)
+        bar = (
+            tuning.BESIDE_ROWS if min(freedoms, default=np.inf) < np.inf else tuning.HETEROSCEDASTIC
+        )
+        can_tell = axis or _rows_can_tell(state)
+        differ = can_tell and spread > max(bar, tuning.SIGNIFICANT * chance)
         freedoms.append(max(2 / spread, tuning.LEAST_FREEDOM) if differ else np.inf)
     if min(freedoms) == np.inf:
         return None

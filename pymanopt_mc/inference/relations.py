@@ -51,6 +51,7 @@ def find_relations(weighted: Weighted, model: Posterior) -> list[Relation]:
     seen = ~np.isnan(table)
     filled = np.where(seen, table, model.rows.mean[rows] @ model.columns.mean[:-1].T)
     free = np.ptp(np.where(seen, table, filled[seen.argmax(0), np.arange(n)]), axis=0) > 0
+    free &= weighted.counts[1] > 0
     Z = (filled - filled.mean(axis=0)) / np.where(free, filled.std(axis=0), np.inf)
     correlations = Z.T @ Z / len(Z)
     precision = np.linalg.inv(correlations + 1e-3 * np.eye(n))
@@ -157,7 +158,7 @@ def extended(model: Posterior, relations: list[Relation], weighted: Weighted) ->
             likelihood,
             column_noise=column_noise,
             precisions=likelihood.precisions._replace(columns=b),
-            row_freedom=np.inf,
+            freedoms=(np.inf, np.inf),
         ),
         samples=None if samples is None else (samples[:0], samples),
     )

@@ -55,10 +55,13 @@ def undetermined_cells(model: Posterior, sampling: Sampling, rng: np.random.Gene
 
 
 def constant_values(sampling: Sampling) -> list[str]:
-    """A remark if all entries are equal."""
+    """A remark if all entries are equal, and not zero."""
     largest = sampling.extremes()[0]
     root = np.sqrt(sampling.total_weight)
-    if sampling.size < 2 or not np.isclose(sampling.norm, largest * root, rtol=1e-9, atol=0):
+    has_gaps = 1 < sampling.size < sampling.shape[0] * sampling.shape[1]
+    if not (has_gaps and largest) or not np.isclose(
+        sampling.norm, largest * root, rtol=1e-9, atol=0
+    ):
         return []
     spread = min(sampling.squared_norm(None, shift=sign * largest) for sign in (1, -1))
     if np.sqrt(spread) > 1e-15 * sampling.norm:

@@ -5,13 +5,36 @@ from dataclasses import replace
 import numpy as np
 
 from pymanopt_mc.inference.stage import Stage
-from pymanopt_mc.linalg.arrays import Vector
+from pymanopt_mc.inference.variational import VariationalState
+from pymanopt_mc.linalg.arrays import Factors, Vector
+from pymanopt_mc.model.cold import with_cold_lines
 from pymanopt_mc.model.factor import Factor, average_row
 from pymanopt_mc.model.fold_in import infer_rows
 from pymanopt_mc.model.likelihood import Likelihood, Precisions, Weighted, relative_noise
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.problems.objective import Evaluation
-from pymanopt_mc.sampling import Transposed, blocks
+from pymanopt_mc.sampling import Residual, Transposed, blocks
+
+
+def _best_blank(state: VariationalState, factors: Factors, axis: int) -> Vector:
+    """The one row of a factor that best fits the entries of all, thin rows counting for more.
+
+    Under the pattern's prior, the average row is that of a row which is typical of no entry.
+    """
+    sampling = Transposed(state.sampling) if axis else state.sampling
+    prior, other = state.priors[axis], factors[1 - axis]
+    weights = np.maximum(state.weighted.counts[axis], 1.0)[:, None] ** -0.5
+    start = np.tile(prior.mean, (len(weights), 1))
+    gradient = Residual(sampling, (start, other)).transposed_times(weights)[:, 0] @ other
+    gram = other.T @ (sampling.sums_along(weights, 1) * other)
+    step = np.linalg.solve(gram + np.diag(prior.ridge(state.noise)), gradient)
+    return np.asarray(prior.mean - step * prior.free)
+
+
+def _blank(state: VariationalState, factors: Factors, axis: int) -> Vector:
+    if any(each and each.design.pattern is not None for each in state.regressions):
+        return _best_blank(state, factors, axis)
+    return average_row(factors[axis], state.weighted.counts[axis])
 
 
 def posterior(stage: Stage, here: Evaluation, units: Vector, robust: bool | str) -> Posterior:
@@ -21,8 +44,9 @@ def posterior(stage: Stage, here: Evaluation, units: Vector, robust: bool | str)
     # A tightened prior has the ridge of a plain one under more noise, and that doubt is real.
     priors = [prior._replace(variance=prior.variance / share) for prior in state.priors]
     covariances = stage.covariances[0] / share, stage.covariances[1]
-    sides = zip(here.factors, covariances, priors, counts, strict=True)
-    rows, columns = (Factor.of(F, C, p, c, average_row(F, c)) for F, C, p, c in sides)
+    blanks = [_blank(state, here.factors, axis) for axis in (0, 1)]
+    sides = zip(here.factors, covariances, priors, counts, blanks, strict=True)
+    rows, columns = (Factor.of(*side) for side in sides)
 
     cap, by_row, by_column = weighted.precisions
     if by_column is None:
@@ -38,7 +62,7 @@ def posterior(stage: Stage, here: Evaluation, units: Vector, robust: bool | str)
         Precisions(
             cap, None if by_row is None else np.append(by_row, 1.0), np.append(informative, 0)
         ),
-        state.freedoms[0],
+        state.freedoms,
         robust,
         state.plausible,
         state.least_variance,
@@ -47,7 +71,19 @@ def posterior(stage: Stage, here: Evaluation, units: Vector, robust: bool | str)
     _, j, a = weighted.outliers
     outliers = weighted.outliers._replace(values=a * units[j])
     all_units = np.append(units, np.median(units))
-    return Posterior(rows, columns, all_units, likelihood, state.offsets, outliers)
+    means = tuple(
+        None
+        if each is None
+        else each.prior_means(
+            stage.surprises(axis, here.factors[axis]), priors[axis].variance, counts[axis] > 0
+        )
+        for axis, each in enumerate(state.regressions)
+    )
+    model = Posterior(rows, columns, all_units, likelihood, state.offsets, outliers, None, means)
+    for axis, regression in enumerate(state.regressions):
+        if regression is not None:
+            model = with_cold_lines(model, axis, counts[axis], regression.features)
+    return model
 
 
 def with_thin_lines(model: Posterior, weighted: Weighted) -> Posterior:

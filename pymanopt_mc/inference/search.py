@@ -7,6 +7,7 @@ import numpy as np
 
 from pymanopt_mc.inference.growth import propose
 from pymanopt_mc.inference.noise import refined_noise
+from pymanopt_mc.inference.regression import Design, Regression, is_uneven
 from pymanopt_mc.inference.result import posterior
 from pymanopt_mc.inference.stage import Stage
 from pymanopt_mc.inference.variational import VariationalState
@@ -14,12 +15,13 @@ from pymanopt_mc.linalg.arrays import Factors, Vector
 from pymanopt_mc.linalg.dense import EPSILON
 from pymanopt_mc.model import tuning
 from pymanopt_mc.model.factor import Offsets, average_row
+from pymanopt_mc.model.features import Features
 from pymanopt_mc.model.likelihood import Weighted, least_noise
 from pymanopt_mc.model.outliers import Judge
 from pymanopt_mc.optimizers.monitor import Monitor, Snapshot
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.problems.objective import Evaluation
-from pymanopt_mc.sampling import Residual
+from pymanopt_mc.sampling import Residual, Transposed
 
 
 class Fit(NamedTuple):
@@ -58,6 +60,8 @@ class Search:
         given: Factors to start from, in the fit's units.
         tolerance: On the relative residual.
         robust: The option of that name.
+        features: Those of the rows and of the columns.
+        pattern: The option of that name.
     """
 
     weighted: Weighted
@@ -68,23 +72,80 @@ class Search:
     robust: bool | str
     rng: np.random.Generator
     monitor: Monitor
+    features: tuple[Features | None, ...] = None, None
+    pattern: bool | str = False
 
     def fit(self, rank: int | None, offsets: Offsets, flexible: bool = False) -> Fit:
         """Grow a model to at most this rank. If `flexible`, the rows' offset may become free."""
         cap, first = rank or min(self.weighted.data.shape), rank or tuning.FIRST_GROWTH
         state = VariationalState.first(self.weighted, offsets, self.given, cap)
+        first = min(first, tuning.GIVEN_GROWTH)
+        regressions = [
+            self._regression(axis, state) if given else None
+            for axis, given in enumerate(self.features)
+        ]
+        state = replace(state, regressions=tuple(regressions))
         try:
+            if state.width:
+                state = self._settle(state, tuning.SETTLED)
+            if offsets.columns and is_uneven(self.weighted.data):
+                state = self._as_ratings(state, cap, first, flexible)
             while True:
-                if state.width:
-                    state = self._settle(state, tuning.SETTLED)
-                state = self._grow(state, cap, min(first, tuning.GIVEN_GROWTH), flexible)
-                if state.noise <= state.least_variance or (refined := refined_noise(state)) is None:
+                state = self._grow(state, cap, first, flexible)
+                if (refined := self._refined(state)) is None:
                     break
-                state = refined
+                state = self._settle(refined, tuning.SETTLED) if refined.width else refined
             stage = Stage.of(self._settle(state, tuning.CONVERGED))
-            return Fit(stage, stage.start, StopReason.STAGNATION)
+            # A regression has moved the means since they were last fitted.
+            end = self._descend(stage)[0] if any(state.regressions) else stage.start
+            return Fit(stage, end, StopReason.STAGNATION)
         except _Stopped as stopped:
             return stopped.fit
+
+    def _as_ratings(
+        self, state: VariationalState, cap: int, first: int, flexible: bool
+    ) -> VariationalState:
+        """If the first components leave much, give the rows their noise before too many follow."""
+        state = self._grow(state, cap, first, flexible, 0.0)
+        if state.unexplained < tuning.NOISY:
+            return state
+        state = self._grow(
+            replace(state, is_ratings=True), cap, first, flexible, tuning.RATING_LEVERAGE
+        )
+        refined = refined_noise(state)
+        return state if refined is None else self._settle(refined, tuning.SETTLED)
+
+    def _refined(self, state: VariationalState) -> VariationalState | None:
+        """The state with the next part of the likelihood, and the first time with the pattern."""
+        if state.noise <= state.least_variance:
+            return None
+        refined = refined_noise(state)
+        if state.pattern_tried or not (
+            state.is_ratings if self.pattern == "auto" else self.pattern
+        ):
+            return refined
+        return replace(self._with_pattern(refined or state), pattern_tried=True)
+
+    def _regression(self, axis: int, state: VariationalState, pattern: bool = False) -> Regression:
+        data = Transposed(self.weighted.data) if axis else self.weighted.data
+        old, features = state.regressions[axis], self.features[axis]
+        design = old.design if old else Design.of(features, data.counts[0] > 0, self.rng)
+        design = design.with_pattern(data, self.rng) if pattern else design
+        weights = np.zeros((len(design.groups), state.width))
+        if old:
+            weights[: len(old.weights)] = old.weights
+        return Regression(design, weights, features)
+
+    def _with_pattern(self, state: VariationalState) -> VariationalState:
+        """Add the pattern to the regression of each side on which the evidence supports it."""
+        stage = Stage.of(state)
+        for axis in 0, 1:
+            regressions = list(state.regressions)
+            regressions[axis] = self._regression(axis, state, pattern=True)
+            tried, evidence = stage.regressed(replace(state, regressions=tuple(regressions)), axis)
+            if self.pattern is True or evidence > stage.regressed(state, axis)[1] + tuning.EVIDENCE:
+                state = tried
+        return state
 
     def _snapshot(self, stage: Stage, here: Evaluation) -> Snapshot:
         return Snapshot(
@@ -106,6 +167,7 @@ class Search:
     def _descend(self, stage: Stage) -> tuple[Evaluation, bool]:
         """A few steps on one stage's cost, and whether they met the tolerance."""
         before = np.inf
+        least = tuning.RATING_STEPS if stage.state.is_ratings else tuning.LEAST_STEPS
         for steps, (here, size) in enumerate(stage.steps()):
             self.monitor.record(here, size, self._snapshot(stage, here))
             if self._has_arrived(stage.state, here):
@@ -115,7 +177,7 @@ class Search:
                 raise _Stopped(Fit(stage, here, StopReason.RESIDUAL))
             if reason := self.monitor.exhausted():
                 raise _Stopped(Fit(stage, here, reason))
-            slow = steps >= 2 and here.cost > (1 - tuning.STEP_GAIN) * before
+            slow = steps >= least and here.cost > (1 - tuning.STEP_GAIN) * before
             if slow or steps >= tuning.MOST_STEPS:
                 break
             before = here.cost
@@ -128,7 +190,8 @@ class Search:
         old = stage.state
         judge = Judge(self.robust, old.least_variance, old.plausible, old.weighted.exempt)
         fitted = here.factors, stage.covariances, old.noise, here.residual.energies
-        return state.reweighted(state.weighted.without(judge.outliers(old.weighted, *fitted)))
+        state = state.reweighted(state.weighted.without(judge.outliers(old.weighted, *fitted)))
+        return replace(state, reviewed_noise=state.noise)
 
     def _settle(
         self, state: VariationalState, change: float, growing: bool = False
@@ -144,7 +207,8 @@ class Search:
             state = stage.revised(end)
             state = state if growing else stage.with_line_noise(state, end)
             still = _is_still(old, state, noises, change, least)
-            if self.robust and (still or state.weighted.has_outliers):
+            due = still and state.noise < tuning.REVIEW * state.reviewed_noise
+            if self.robust and (due or state.weighted.has_outliers):
                 state = self._reviewed(state, stage, end)
                 still = _is_still(old, state, noises, change, least)
             del stage, end
@@ -155,7 +219,12 @@ class Search:
                 return state
 
     def _grow(
-        self, state: VariationalState, cap: int, first: int, flexible: bool
+        self,
+        state: VariationalState,
+        cap: int,
+        first: int,
+        flexible: bool,
+        most_leverage: float = 1.0,
     ) -> VariationalState:
         """Add components for as long as that pays. One that may be noise stays only if it does."""
         data = self.weighted.data
@@ -180,7 +249,7 @@ class Search:
             if grown.expected_error > bar:
                 better = significant and grown.expected_error < state.expected_error
                 return grown if certain or better else state
-            if (
+            if grown.leverage > most_leverage or (
                 grown.rank <= state.rank
                 and grown.expected_error > (1 - tuning.WORTHWHILE) * state.expected_error
             ):

@@ -26,7 +26,7 @@ def without_absorbed_errors(search: Search, fit: Fit) -> Fit:
             own = np.sum(np.linalg.qr(F[:, o:])[0] ** 2, axis=1) > _OWN
             own &= len(F) > _LINES * fit.state.rank
             F[own, o:] = 0.0
-            counts.append(np.count_nonzero(own))
+            counts.append(int(own.sum()))
         if not 0 < max(counts) < fit.state.rank:
             break
         weighted = replace(fit.state.weighted, precisions=search.weighted.precisions)

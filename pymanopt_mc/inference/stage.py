@@ -14,7 +14,7 @@ from pymanopt_mc.manifolds.factored import FactorPairs
 from pymanopt_mc.manifolds.tangent import Tangent
 from pymanopt_mc.model import tuning
 from pymanopt_mc.model.factor import spread
-from pymanopt_mc.model.likelihood import shrunk_precisions
+from pymanopt_mc.model.likelihood import Precisions, shrunk_precisions
 from pymanopt_mc.model.row_update import RowUpdate
 from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
 from pymanopt_mc.problems.line import Line
@@ -71,7 +71,7 @@ class Stage:
 
         def update(axis: int) -> RowUpdate:
             sums[axis] *= etas[axis]
-            return RowUpdate(grams.pop(0), sums[axis], state.priors[axis], state.noise)
+            return RowUpdate(grams.pop(0), sums[axis], state.row_priors(axis), state.noise)
 
         return cls(state, (update(0), update(1)), (C_G, C_H), etas)
 
@@ -119,9 +119,28 @@ class Stage:
         # Mixing the components changes nothing, so that many parameters were counted twice.
         gamma -= (gamma / lines) ** 2
         leverage = float(np.clip(gamma / max(old.weighted.size, 1), 0.0, tuning.MOST_LEVERAGE))
-        factors, variances = self._components(here.factors)
-        state = replace(old, factors=factors, variances=variances, leverage=leverage)
+        state = self._with_components(replace(old, factors=here.factors, leverage=leverage))
         return state.with_noise(here.residual.squared_norm)
+
+    def surprises(self, axis: int, factor: Matrix) -> tuple[Matrix, Matrix]:
+        """Each row's distance from its prior mean, and 1 − C_cc / τ_c; zero for an empty row."""
+        prior, seen = self.state.row_priors(axis), self.state.weighted.counts[axis][:, None] > 0
+        variances = blocks.diagonals(self.updates[axis].covariances(), self.state.width)
+        shares = (1 - variances / np.where(prior.free, prior.variance, 1.0)).clip(0) * prior.free
+        return (factor - prior.mean) * seen, shares * seen
+
+    def regressed(self, state: VariationalState, axis: int) -> tuple[VariationalState, float]:
+        """Update one side's regression, which the rows follow, and give its evidence."""
+        regressions, factors = list(state.regressions), list(state.factors)
+        if (old := regressions[axis]) is None:
+            return state, 0.0
+        errors, shares = self.surprises(axis, factors[axis])
+        new, evidence = old.updated(errors, shares, np.sqrt(self.state.priors[axis].variance))
+        factors[axis] = factors[axis] + (1 - shares) * (new.shifts - old.shifts)
+        regressions[axis] = new
+        return replace(
+            state, factors=(factors[0], factors[1]), regressions=tuple(regressions)
+        ), evidence
 
     def with_line_noise(self, state: VariationalState, here: Evaluation) -> VariationalState:
         """Estimate the precisions of the lines that have their own, in a revised state."""
@@ -138,38 +157,54 @@ class Stage:
                 own = shrunk_precisions(squares, self.spare_entries(axis, here), freedom)
                 # σ² stays the mean variance, which it would otherwise leave over many stages.
                 new[name] = own * np.average(1 / own, weights=counts)
-        return state.reweighted(replace(state.weighted, precisions=old._replace(**new)))
+        return state.reweighted(
+            replace(
+                state.weighted, precisions=Precisions(old.cap, new.get("rows"), new.get("columns"))
+            )
+        )
 
-    def _components(self, factors: Factors) -> tuple[Factors, tuple[Vector, Vector]]:
-        """The factors without the components that have collapsed, and their τ.
+    def _with_components(self, state: VariationalState) -> VariationalState:
+        """Drop the components that have collapsed, and estimate the others' priors.
 
-        The components are mixed so that both factors have the same diagonal second moments, which
-        leaves the matrix as it is and spares EM many slow steps.
+        The components are mixed so that both factors have the same diagonal second moments about
+        their prior means, which leaves the matrix as it is and spares EM many slow steps.
         """
         old, o = self.state, self.state.offsets.width
-        grams, moments = [], []
-        for axis, (F, counts) in enumerate(zip(factors, old.weighted.counts, strict=True)):
-            centred = (F if counts.all() else F[counts > 0]) - old.priors[axis].mean
+        grams, wholes, moments = [], [], []
+        for axis, counts in enumerate(old.weighted.counts):
+            state, seen = (
+                self.regressed(state, axis)[0],
+                slice(None) if counts.all() else counts > 0,
+            )
+            centred = state.factors[axis][seen] - old.priors[axis].mean
             total = blocks.unpack(((counts > 0) @ self.covariances[axis])[None], old.width)[0]
-            grams.append(centred.T @ centred)
-            moments.append(grams[axis] + total / old.tightening)
-        grams, free = [gram[o:, o:] for gram in grams], [moment[o:, o:] for moment in moments]
+            gram, total = centred.T @ centred, total / old.tightening
+            grams.append(gram[o:, o:])
+            wholes.append((gram + total)[o:, o:])
+            if (regression := state.regressions[axis]) is not None:
+                centred -= regression.shifts[seen]
+                gram = centred.T @ centred
+            moments.append(gram + total)
         # Collapse shows along the means' singular vectors; a trace of the rest keeps them regular.
-        axes, s = _balancers(*(M + NEGLIGIBLE * E for M, E in zip(grams, free, strict=True)))
-        wholes = [(D.T @ E @ D).diagonal() for D, E in zip(axes, free, strict=True)]
-        kept = [D[:, s > tuning.LEAST_SHARE * np.sqrt(wholes[0] * wholes[1])] for D in axes]
-        mixers, s = _balancers(*(D.T @ E @ D for D, E in zip(kept, free, strict=True)))
-
-        def factor(axis: int) -> Matrix:
+        axes, s = _balancers(*(M + NEGLIGIBLE * E for M, E in zip(grams, wholes, strict=True)))
+        sizes = [np.abs((D.T @ E @ D).diagonal()) for D, E in zip(axes, wholes, strict=True)]
+        kept = [D[:, s > tuning.LEAST_SHARE * np.sqrt(sizes[0] * sizes[1])] for D in axes]
+        turns, s = _balancers(*(D.T @ E[o:, o:] @ D for D, E in zip(kept, moments, strict=True)))
+        factors, variances, regressions = [], [], []
+        for axis, regression in enumerate(state.regressions):
             mixer = np.eye(old.width, o + len(s))
-            mixer[o:, o:] = kept[axis] @ mixers[axis]
-            return factors[axis] @ mixer
-
-        def variances(axis: int) -> Vector:
+            mixer[o:, o:] = kept[axis] @ turns[axis]
+            factors.append(state.factors[axis] @ mixer)
+            regressions.append(regression and regression.mixed(mixer))
             offsets = moments[axis].diagonal()[:o] * (old.variances[axis][:o] > 0)
-            return np.append(offsets, s) / np.count_nonzero(old.weighted.counts[axis])
-
-        return (factor(0), factor(1)), (variances(0), variances(1))
+            variances.append(np.append(offsets, s) / np.count_nonzero(old.weighted.counts[axis]))
+        G, H = factors
+        return replace(
+            state,
+            factors=(G, H),
+            variances=(variances[0], variances[1]),
+            regressions=tuple(regressions),
+        )
 
 
 def _balancers(first: Matrix, second: Matrix) -> tuple[Factors, Vector]:

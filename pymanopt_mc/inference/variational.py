@@ -10,6 +10,7 @@ import numpy as np
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.inference.columns import line_effects
+from pymanopt_mc.inference.regression import Regression
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import EPSILON, factored_svd, joined
 from pymanopt_mc.model import tuning
@@ -42,6 +43,10 @@ class VariationalState:
         leverage: The effective number of parameters, over the number of entries.
         freedoms: For rows and for columns, how many entries the prior of a line's precision is
             worth; infinite while the lines share one noise.
+        regressions: For rows and for columns, what gives each its own prior mean.
+        is_ratings: Whether the entries are sparse, uneven and noisy.
+        pattern_tried: Whether the evidence for the pattern has been weighed.
+        reviewed_noise: σ² when outliers were last sought.
     """
 
     weighted: Weighted
@@ -51,6 +56,10 @@ class VariationalState:
     offsets: Offsets
     leverage: float = 0.0
     freedoms: tuple[float, float] = np.inf, np.inf
+    regressions: tuple[Regression | None, ...] = None, None
+    is_ratings: bool = False
+    pattern_tried: bool = False
+    reviewed_noise: float = np.inf
 
     @classmethod
     def first(cls, weighted: Weighted, offsets: Offsets, given: Factors | None, most: int) -> Self:
@@ -143,6 +152,14 @@ class VariationalState:
         )
         return rows, columns
 
+    def row_priors(self, axis: int) -> Prior:
+        """One of those, with a mean for each row if there is a regression."""
+        prior, regression = self.priors[axis], self.regressions[axis]
+        return prior if regression is None else prior._replace(mean=prior.mean + regression.shifts)
+
+    def _mixed(self, mixer: Matrix) -> tuple[Regression | None, ...]:
+        return tuple(each and each.mixed(mixer) for each in self.regressions)
+
     def with_noise(self, squares: float | None = None) -> Self:
         """Estimate σ² = ‖E‖² / (N − γ), from this squared residual or from a pass."""
         squares = self.sampling.squared_norm(self.factors) if squares is None else squares
@@ -170,7 +187,8 @@ class VariationalState:
         G, H = (np.mean(F**2, axis=0) for F in new)
         boost = np.sqrt(1 + detectable / (G * H))
         variances = np.append(self.variances[0], boost * G), np.append(self.variances[1], boost * H)
-        return replace(grown, variances=variances)
+        regressions = self._mixed(np.eye(self.width, grown.width))
+        return replace(grown, variances=variances, regressions=regressions)
 
     def _is_thin(self, axis: int) -> bool:
         """Whether a factor's rows have Gram blocks that are far from diagonal."""
@@ -199,7 +217,11 @@ class VariationalState:
         tau_G, tau_H = (tau[order] for tau in self.variances)
         tau_H[1] = 1.0
         return replace(
-            self, factors=(G, H), variances=(tau_G, tau_H), offsets=Offsets(columns=True)
+            self,
+            regressions=self._mixed(np.eye(self.width)[:, order]),
+            factors=(G, H),
+            variances=(tau_G, tau_H),
+            offsets=Offsets(columns=True),
         )
 
     def gram(self, axis: int) -> Matrix:

@@ -5,6 +5,7 @@ import numbers
 import os
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -134,7 +135,7 @@ def complete(
         history = monitor.history
         if held_out is not None:
             history["validation_rmse"] = np.array(held_out.errors)
-        labels = observed.row_labels, observed.column_labels
+        labels = outcome.labels or (observed.row_labels, observed.column_labels)
         return Completion(
             outcome.posterior, method, outcome.reason, history, outcome.standardized, *labels
         )
@@ -150,6 +151,7 @@ def complete(
         start, rng = read_initial(initial, observed), generator(random_state, "start")
         task = Task.of(observed, start, rules, rng, chosen.rescales(options))
         held_out = None if validation is None else Validation(observed, validation)
+        task = replace(task, validated=held_out is not None)
         watchers: list[Watcher] = [bar] if held_out is None else [bar, held_out]
         if checkpoint is not None:
             watchers.append(Checkpoint(finished_at, checkpoint, interval))
@@ -157,7 +159,7 @@ def complete(
         outcome = chosen.fit(task, monitor, rank, **options)
         # A checkpoint refers back to the monitor, and the cycle would keep the data alive.
         watchers.clear()
-        best = None if held_out is None else held_out.best
+        best = held_out.best if held_out is not None and outcome.is_iterate else None
         completion = finished(outcome) if best is None else finished_at(best, outcome.reason)
         remarks = [*outcome.remarks, *support.separate_groups(task.sampling)]
     if checkpoint is not None:
@@ -174,6 +176,12 @@ def _record(method: str) -> Method:
     return record
 
 
+def prepared(data: Any, arguments: dict[str, Any]) -> tuple[ObservedData, dict[str, Any]]:
+    """The entries that `complete` would fit, and the arguments to go with a part of them."""
+    check_choice("method", method := arguments.get("method", "auto"), METHODS)
+    return _record(method).prepare(data, arguments)
+
+
 def recipe(method: str) -> Callable[..., Outcome]:
     """The function that runs a method."""
     return _record(method).fit
@@ -182,7 +190,13 @@ def recipe(method: str) -> Callable[..., Outcome]:
 def _resume(path: str | os.PathLike[str], data: ObservedData) -> Completion:
     """Load a checkpoint. A model of another matrix is refused, since the run would replace it."""
     model = load(path)
-    if model.shape != data.shape or any((found < 0).any() for found in align(model._axes, data)):
+    # Features add the lines that the data lack.
+    longer = [bool(each and each.features) for each in model._posterior.linear.prior_means]
+    fits = all(
+        a == b or (more and a > b)
+        for a, b, more in zip(model.shape, data.shape, longer, strict=True)
+    )
+    if not fits or any((found < 0).any() for found in align(model._axes, data)):
         raise ValueError(
             f"the checkpoint {os.fspath(path)} holds a model of other rows or columns (shape "
             f"{model.shape}; the data have {data.shape}). Delete it, or choose another path."

@@ -9,12 +9,14 @@ import numpy as np
 from pymanopt_mc.linalg.arrays import Factors
 from pymanopt_mc.methods.support import empty_lines, too_few_entries
 from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.model.table.posterior import TablePosterior
 from pymanopt_mc.optimizers.monitor import Snapshot
 from pymanopt_mc.optimizers.stopping import Convergence, StopReason
 from pymanopt_mc.problems.objective import Evaluation
 from pymanopt_mc.problems.starts import starting_factors
 from pymanopt_mc.sampling import ObservedData, Sampling, Transposed
 from pymanopt_mc.sampling.convert import as_observed
+from pymanopt_mc.sampling.labels import Labels
 
 # The default budget of a method, and of one that has many stages or starts.
 ITERATIONS, STAGED_ITERATIONS = 1000, 10_000
@@ -32,12 +34,16 @@ class Outcome(NamedTuple):
     Attributes:
         remarks: What the user must be warned of about the data.
         standardized: Whether each column was fitted in units of its own.
+        labels: The model's, if it has lines that the data lack.
+        is_iterate: Whether any iterate would be a whole result, so that validation may choose one.
     """
 
-    posterior: Posterior
+    posterior: Posterior | TablePosterior
     reason: StopReason
     remarks: Sequence[str] = ()
     standardized: bool = False
+    labels: tuple[Labels, Labels] | None = None
+    is_iterate: bool = True
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,7 @@ class Task:
         sampling: The same, divided by `unit`.
         unit: The entries' RMS, or 1 under a loss or a method that depends on the scale.
         initial: The name of a start, or factors in the data's own units.
+        validated: Whether held-out entries choose among the iterates.
     """
 
     data: ObservedData
@@ -80,6 +87,7 @@ class Task:
     initial: str | Factors
     rules: Convergence
     rng: np.random.Generator
+    validated: bool = False
 
     @classmethod
     def of(

@@ -1,5 +1,7 @@
 """Whether the observed entries can determine a completion at all."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from pymanopt_mc.errors import counted
@@ -14,9 +16,12 @@ def _counted(counts: dict[str, int], words: str) -> list[str]:
     return [words.format(" and ".join(parts))] if parts else []
 
 
-def empty_lines(sampling: Sampling, filling: str) -> list[str]:
+def empty_lines(sampling: Sampling, filling: str, axes: Collection[int] = (0, 1)) -> list[str]:
     """A remark on empty rows and columns, if there are any."""
-    rows, columns = (int(np.count_nonzero(count == 0)) for count in sampling.counts)
+    rows, columns = (
+        int(np.count_nonzero(count == 0)) * (axis in axes)
+        for axis, count in enumerate(sampling.counts)
+    )
     counts = {"empty row": rows, "empty column": columns}
     return _counted(counts, "the data have {}, filled with " + filling)
 

@@ -1,5 +1,6 @@
 """Finding a model's rows and columns, by label or by position."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import DataWarning, counted, warn
 from pymanopt_mc.sampling import Indices, ObservedData
+from pymanopt_mc.sampling.convert import possibly_empty
 from pymanopt_mc.sampling.frames import is_frame, labels_of, to_pandas
-from pymanopt_mc.sampling.labels import Labels, Lookup, label_array
+from pymanopt_mc.sampling.labels import Labels, Lookup, label_array, same_labels
 from pymanopt_mc.sampling.validation import as_positions
 
 
@@ -93,3 +95,36 @@ def warn_of_unknown(axes: tuple[Axis, Axis], rows: Indices, columns: Indices) ->
     if unknown:
         message = f"{' and '.join(unknown)}: each is treated as having no entries"
         warn(message + "".join(examples), DataWarning)
+
+
+def excluded_cells(
+    axes: tuple[Axis, Axis], exclude: Any, wanted: Any, rows: Indices
+) -> Callable[[slice], tuple[Indices, Indices]]:
+    """For a slice of the wanted rows, the places in it and the model's columns of their entries."""
+    if exclude is None:
+        return lambda _: (np.zeros(0, np.intp), np.zeros(0, np.intp))
+    check_wide(axes, exclude, "exclude")
+    data, labels = possibly_empty(exclude), axes[0]._labels
+    (m, n), shorter, found = data.shape, data._shape_is_inferred, rows.ravel()
+    if data.row_labels is None or labels is None:
+        axes[0].match(m, data.row_labels, shorter)
+    elif (
+        (found < 0).any()
+        or (found >= m).any()
+        or not same_labels(data.row_labels[found], labels[found])
+    ):
+        # This hashes every label, which the data that were fitted do not need.
+        found = Axis("row", m, data.row_labels).find(wanted).ravel()
+    columns, bounds = axes[1].match(n, data.column_labels, shorter), data._in_order.starts
+    starts = bounds[found.clip(0, m - 1)]
+    counts = (bounds[found.clip(0, m - 1) + 1] - starts) * ((found >= 0) & (found < m))
+    entries = data.columns
+
+    def cells(at: slice) -> tuple[Indices, Indices]:
+        i = np.repeat(np.arange(len(counts[at])), counts[at])
+        j = columns[
+            entries[(starts[at] - np.cumsum(counts[at]) + counts[at])[i] + np.arange(len(i))]
+        ]
+        return i[j >= 0], j[j >= 0]
+
+    return cells

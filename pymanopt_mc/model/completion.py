@@ -8,20 +8,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymanopt_mc.caching import cached_property
-from pymanopt_mc.errors import DataWarning, check_count, check_memory, counted, warn
+from pymanopt_mc.errors import DataWarning, check_choice, check_count, check_memory, counted, warn
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import factored_svd
-from pymanopt_mc.model import file
-from pymanopt_mc.model.axes import Axis, align, check_wide, warn_of_unknown
+from pymanopt_mc.model import draws, file, ranking
+from pymanopt_mc.model.axes import Axis, align, excluded_cells, warn_of_unknown
 from pymanopt_mc.model.contradiction import warn_of_other_rows
-from pymanopt_mc.model.fold_in import fold_in
+from pymanopt_mc.model.features import Features, read_like
+from pymanopt_mc.model.fold_in import fold_in, fold_in_columns
 from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.model.table.columns import Column
+from pymanopt_mc.model.table.frames import Coded
+from pymanopt_mc.model.table.posterior import TablePosterior, dense
 from pymanopt_mc.optimizers.monitor import History
 from pymanopt_mc.optimizers.stopping import StopReason
-from pymanopt_mc.sampling import Observations, Sampling
+from pymanopt_mc.randomness import RandomState, generator
+from pymanopt_mc.sampling import Indices, Observations, Sampling
 from pymanopt_mc.sampling.convert import as_observed, possibly_empty
-from pymanopt_mc.sampling.frames import is_sparse, same_type
-from pymanopt_mc.sampling.labels import Labels, as_labels, same_labels
+from pymanopt_mc.sampling.frames import is_sparse
+from pymanopt_mc.sampling.labels import Labels, as_labels
+from pymanopt_mc.threads import single_threaded_blas
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +46,7 @@ class Completion:
         column_labels: The columns' labels, or None.
     """
 
-    _posterior: Posterior
+    _posterior: Posterior | TablePosterior
     method: str
     stop_reason: StopReason
     history: History
@@ -63,24 +69,24 @@ class Completion:
     @property
     def rank(self) -> int:
         """The number of components, not counting offsets."""
-        return int(self._posterior.rows.mean.shape[1]) - self._posterior.offsets.width
+        return self._posterior.linear.rank
 
     @property
     def offsets(self) -> bool:
         """Whether the model has offsets."""
-        return self._posterior.offsets.columns
+        return self._posterior.linear.offsets.columns
 
     @property
     def noise(self) -> float:
         """The noise's estimated standard deviation; if `standardized`, relative to a column's."""
-        posterior = self._posterior
+        posterior = self._posterior.linear
         deviation = np.sqrt(posterior.likelihood.noise(np.array([-1]), np.array([-1]))[0])
         return float(deviation if self.standardized else deviation * posterior.units[-1])
 
     @property
     def outliers(self) -> Observations | None:
         """The cells that the fit left out as gross errors, with their given values, or None."""
-        i, j, values = self._posterior.outliers
+        i, j, values = self._posterior.linear.outliers
         if not len(i):
             return None
         rows, columns = self.row_labels, self.column_labels
@@ -132,88 +138,164 @@ class Completion:
         check_memory(32 * float(np.prod(shape, dtype=float)), f"predicting cells of shape {shape}")
         warn_of_unknown(self._axes, i, j)
         i, j = (np.broadcast_to(positions, shape).ravel() for positions in (i, j))
-        mean = self._posterior.predict(i, j).reshape(shape)[()]
+        mean = self._levels(self._posterior.predict(i, j), j).reshape(shape)[()]
         return (mean, self._posterior.deviation(i, j).reshape(shape)[()]) if return_std else mean
+
+    def _levels(self, values: Vector, columns: Indices) -> NDArray[Any]:
+        """Put the levels of text columns in place of their codes."""
+        coded = [
+            (j, each)
+            for j, each in enumerate(self._columns)
+            if each.is_coded and (columns == j).any()
+        ]
+        levels = values.astype(object) if coded else values
+        for j, column in coded:
+            levels[columns == j] = column.decoded(values[columns == j])
+        return levels
+
+    @property
+    def _columns(self) -> tuple[Column, ...]:
+        return self._posterior.columns if isinstance(self._posterior, TablePosterior) else ()
+
+    def _coded(self, data: Any) -> Coded:
+        passed = self._posterior.passed if isinstance(self._posterior, TablePosterior) else ()
+        return Coded(data, self._columns, passed, self.column_labels)
 
     def rmse(self, observations: Any) -> float:
         """The root mean squared error on some entries, weighted by their weights."""
-        data = as_observed(observations)
+        data = as_observed(self._coded(observations).numbers)
         i, j = align(self._axes, data, shorter=True)
         sampling = data._sampling
         if (i < 0).any() or (j < 0).any():
             warn_of_unknown(self._axes, i[sampling.counts[0] > 0], j[sampling.counts[1] > 0])
-        return root_mean_square(sampling, self._posterior.factors(i, j))
+        if isinstance(self._posterior, Posterior) or not isinstance(data, Observations):
+            return root_mean_square(sampling, self._posterior.factors(i, j))
+        errors = self._posterior.predict(i[data.rows], j[data.columns]) - data.values
+        size = np.abs(errors).max() or 1.0
+        return float(size * np.sqrt(np.average((errors / size) ** 2, weights=data.weights)))
 
     def to_dense(self) -> Matrix:
         """The whole matrix, in which observed cells too hold the model's values."""
         m, n = self.shape
         check_memory(8 * m * n, f"a dense matrix of {m:,} × {n:,}")
-        left, right = self.factors
-        return left @ right.T
+        return self._posterior.block(slice(-1), slice(-1))
 
-    def fill(self, data: Any) -> Any:
-        """Return a copy of the data, of the same type, with only the gaps filled."""
+    def _given(self, data: Any) -> tuple[Coded, Observations, Indices, Indices]:
+        """Data to be filled, their entries, and their lines' positions in the model."""
         if is_sparse(data) or isinstance(data, Observations):
             m, n = data.shape
             check_memory(48 * m * n, f"filling a matrix of {m:,} × {n:,}")
-        known = possibly_empty(data)
+        known = possibly_empty((coded := self._coded(data)).numbers)
         i, j = align(self._axes, known)
         warn_of_unknown(self._axes, i, j)
-        warn_of_other_rows(self._posterior, known, i, j)
-        left, right = self._posterior.factors(i, j)
-        table = left @ right.T
-        table[known.rows, known.columns] = known.values
-        return same_type(table, data)
+        warn_of_other_rows(self._posterior.linear, known, i, j)
+        return coded, known, i, j
 
-    def fold_in(self, data: Any) -> "Completion":
-        """Complete new rows over the same columns, without refitting.
+    def fill(self, data: Any) -> Any:
+        """Return a copy of the data, of the same type, with only the gaps filled."""
+        coded, known, i, j = self._given(data)
+        table = self._posterior.block(i, j)
+        table[known.rows, known.columns] = known.values
+        return coded.filled(table)
+
+    def draws(self, data: Any, n: int = 20, *, random_state: RandomState = 0) -> list[Any]:
+        """Return n copies of the data with their gaps drawn at random, for multiple imputation."""
+        n, rng = check_count("n", n, 1), generator(random_state, "draws")
+        if self._posterior.linear.implicit is not None:
+            raise ValueError(
+                "a model of clicks ranks the cells, and has no distribution to draw from"
+            )
+        coded, known, i, j = self._given(data)
+        check_memory(8.0 * (n + 20) * len(i) * self.shape[1], f"{n:,} draws of this table")
+        stream, copies = draws.draws(self._posterior, dense(known, self.shape[1], j), i, rng), []
+        with single_threaded_blas():
+            for _ in range(n):
+                table = next(stream)[:, j]
+                table[:, j < 0] = self._posterior.block(i, j[j < 0])
+                table[known.rows, known.columns] = known.values
+                copies.append(coded.filled(table))
+        return copies
+
+    def fold_in(self, data: Any, *, axis: str = "rows", features: Any = None) -> "Completion":
+        """Complete new rows over the same columns, or new columns, without refitting.
 
         Args:
-            data: The new rows' entries, in any form that `as_observations` takes. A row may be
-                empty. Entries in columns that the model does not know are left out.
+            data: The new lines' entries, in any form that `complete` takes. A line may be empty.
+                Entries in lines of the other axis that the model does not know are left out.
+            axis: "rows" or "columns": which are new.
+            features: The new lines' features, if the model was fitted with such.
         """
-        new = possibly_empty(data)
-        columns = self._axes[1].match(new.shape[1], new.column_labels, new._shape_is_inferred)
-        if unknown := int(np.count_nonzero(columns < 0)):
-            warn(f"left out {counted(unknown, 'column')} that the model does not know", DataWarning)
-            new = new._in_columns(columns >= 0)
-        posterior = fold_in(self._posterior, new._sampling, columns)
-        return replace(self, _posterior=posterior, row_labels=new.row_labels)
+        check_choice("axis", axis, ("rows", "columns"))
+        side, model = int(axis == "columns"), self._posterior
+        new = possibly_empty(data if side else self._coded(data).numbers)
+        labels, other = (new.row_labels, new.column_labels), self._axes[1 - side]
+        known = other.match(new.shape[1 - side], labels[1 - side], new._shape_is_inferred)
+        if unknown := int(np.count_nonzero(known < 0)):
+            lines = counted(unknown, "row" if side else "column")
+            warn(f"left out {lines} that the model does not know", DataWarning)
+            new = new._in_lines(1 - side, known >= 0)
+        own = self._features(features, side, new.shape[side], labels[side])
+        if side:
+            linear = fold_in_columns(model.linear, new._sampling, known, own, self.standardized)
+            return replace(self, _posterior=linear, column_labels=labels[1])
+        linear = fold_in(model.linear, new._sampling, known, features=own)
+        if isinstance(model, Posterior):
+            return replace(self, _posterior=linear, row_labels=labels[0])
+        with single_threaded_blas():
+            model = model.for_new_rows().with_rows(linear, dense(new, self.shape[1], known))
+        return replace(self, _posterior=model, row_labels=labels[0])
 
-    def top(self, row: Any, n: int = 10, *, exclude: Any = None) -> tuple[NDArray[Any], Vector]:
+    def _features(self, given: Any, axis: int, size: int, labels: Labels) -> Features | None:
+        if given is None:
+            return None
+        means, side = self._posterior.linear.prior_means[axis], "column" if axis else "row"
+        if means is None or means.features is None:
+            raise ValueError(
+                f"features are of no use here: the model was fitted without {side}_features"
+            )
+        return read_like(given, means.features.fields, len(means.features.centre), size, labels)
+
+    def top(
+        self, row: Any, n: int = 10, *, exclude: Any = None
+    ) -> tuple[NDArray[Any], NDArray[Any]]:
         """Return a row's n best columns and their values, the highest first.
 
         Args:
-            row: The row.
+            row: The row. For a list or array of rows, both results have a line for each. A line
+                that runs out of columns ends in −1, or None among labels, with the value −∞.
             n: How many columns, at most.
-            exclude: Observations; the columns that they hold for this row are passed over.
+            exclude: Observations; the columns that they hold for a row are passed over.
         """
         n, i = check_count("n", n), self._axes[0].find(row)
-        if i.ndim:
-            raise ValueError(f"top takes one row, not an array of shape {i.shape}")
+        if i.ndim > 1:
+            raise ValueError(f"top takes one row or a list, not an array of shape {i.shape}")
+        check_memory(32.0 * i.size * min(n, self.shape[1]), f"{i.size:,} lists of {n:,}")
         warn_of_unknown(self._axes, i, np.zeros(0, int))
-        candidates = np.arange(self.shape[1])
-        if exclude is not None:
-            check_wide(self._axes, exclude, "exclude")
-            seen = self._seen(possibly_empty(exclude), row, int(i))
-            candidates = np.delete(candidates, seen[seen >= 0])
-        values = self._posterior.predict(np.full(len(candidates), i), candidates)
-        best = np.argsort(-values, kind="stable")[:n]
-        labels = self.column_labels
-        return (candidates[best] if labels is None else labels[candidates[best]]), values[best]
+        seen = None if exclude is None else self._coded(exclude).numbers
+        excluded = excluded_cells(self._axes, seen, row, i)
+        columns, values = ranking.top(self._posterior, i.ravel(), n, excluded)
+        if not i.ndim:
+            columns, values = columns[columns >= 0], values[columns >= 0]
+        return self._named(columns), values
 
-    def _seen(self, data: Observations, row: Any, position: int) -> NDArray[Any]:
-        """The model's columns in which the data have an entry for a row; −1 for unknown ones."""
-        shorter, at = data._shape_is_inferred, slice(position, position + 1)
-        if data.row_labels is None or self.row_labels is None:
-            self._axes[0].match(data.shape[0], data.row_labels, shorter)
-        elif position < 0 or not same_labels(data.row_labels[at], self.row_labels[at]):
-            # This hashes every label, which the data that were fitted do not need.
-            position = int(Axis("row", data.shape[0], data.row_labels).find(row))
-        if not 0 <= position < data.shape[0]:
-            return np.zeros(0, int)
-        columns = data.columns[slice(*data._in_order.starts[position : position + 2])]
-        return self._axes[1].match(data.shape[1], data.column_labels, shorter)[columns]
+    def similar(self, column: Any, n: int = 10) -> tuple[NDArray[Any], Vector]:
+        """Return the n columns most like one, and their correlations with it, the highest first."""
+        n, j = check_count("n", n), self._axes[1].find(column)
+        if j.ndim or j < 0:
+            raise ValueError(f"similar takes one of the model's columns, not {column!r}")
+        values = ranking.similarities(self._posterior.linear, int(j))
+        order = np.argsort(-values, kind="stable")
+        best = order[order != j][:n]
+        return self._named(best), values[best]
+
+    def _named(self, columns: Indices) -> NDArray[Any]:
+        if (labels := self.column_labels) is None:
+            return columns
+        return (
+            np.append(labels.astype(object), [None])[columns]
+            if (columns < 0).any()
+            else labels[columns]
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, atomically; `load` reads it."""
@@ -224,6 +306,7 @@ class Completion:
         parts = [f"rank {self.rank}" + " with offsets" * self.offsets]
         parts += ["standardized columns"] if self.standardized else []
         parts += [f"noise {self.noise:.3g}"]
+        parts += self._posterior.parts
         outcome = "converged" if self.converged else "NOT converged"
         if self.iterations:  # a model made from a point knows nothing of the run
             outcome += f" after {counted(self.iterations, 'iteration')}"

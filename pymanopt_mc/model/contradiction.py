@@ -6,8 +6,8 @@ from pymanopt_mc.errors import DataWarning, warn
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.sampling import Indices, Observations
 
-# Enough cells to tell a median.
-_CELLS = 5000
+# The fewest cells that tell a median, and enough of them.
+_LEAST_CELLS, _CELLS = 5, 5000
 # The median |z| of normal errors is 0.67, give or take 0.8 / √cells.
 _MEDIAN_Z, _CHANCE = 0.9, 3.0
 # Errors on other rows are about those of shuffled rows; the fitted rows' are below this share.
@@ -18,10 +18,14 @@ def warn_of_other_rows(
     model: Posterior, data: Observations, rows: Indices, columns: Indices
 ) -> None:
     """Warn if the given cells contradict the model, which has their lines at these positions."""
+    if model.implicit is not None:
+        return
     rng = np.random.default_rng(0)
     at = rng.choice(len(data), min(len(data), _CELLS), replace=False)
     at = at[(rows[data.rows[at]] >= 0) & (columns[data.columns[at]] >= 0)]
-    if not len(at):
+    if (informative := model.likelihood.precisions.columns) is not None:
+        at = at[informative[columns[data.columns[at]]] > 0]
+    if len(at) < _LEAST_CELLS:
         return
     i, j, values = rows[data.rows[at]], columns[data.columns[at]], data.values[at]
     deviations = model.deviation(i, j) + np.finfo(np.float64).tiny

@@ -11,7 +11,10 @@ import numpy as np
 from pymanopt_mc.atomic import atomic_write
 from pymanopt_mc.errors import TooLargeError, check_count, check_memory
 from pymanopt_mc.model.label_codes import decode, encode
-from pymanopt_mc.model.stored import restored, stored
+from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.model.stored import Arrays, restored, stored
+from pymanopt_mc.model.table.posterior import TablePosterior
+from pymanopt_mc.model.table.stored import restored_table, stored_table
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.sampling.labels import Labels, as_labels
 
@@ -25,7 +28,10 @@ _SIDES = ("row", "column")
 
 def write(path: str | os.PathLike[str], parts: dict[str, Any]) -> None:
     """Save the fields of a Completion."""
-    header, arrays = stored(parts["_posterior"])
+    header, arrays = stored((model := parts["_posterior"]).linear)
+    if isinstance(model, TablePosterior):
+        header["table"], more = stored_table(model)
+        arrays |= more
     header |= {"format": FORMAT, "version": VERSION, "standardized": bool(parts["standardized"])}
     header |= {name: parts[name] for name in ("method", "stop_reason")}
     arrays |= {f"history_{name}": column for name, column in parts["history"].items()}
@@ -89,7 +95,9 @@ _DAMAGE = (
 
 
 def _fields(header: dict[str, Any], archive: Any) -> dict[str, Any]:
-    posterior = restored(header, archive)
+    posterior: Posterior | TablePosterior = restored(header, arrays := Arrays(archive))
+    if "table" in header:
+        posterior = restored_table(posterior.linear, header["table"], arrays)
     fields = {
         f"{side}_labels": _labels(header, archive, f"{side}_labels", size)
         for side, size in zip(_SIDES, posterior.shape, strict=True)

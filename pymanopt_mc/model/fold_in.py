@@ -7,12 +7,16 @@ import numpy as np
 from pymanopt_mc.errors import check_memory
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.model import tuning
+from pymanopt_mc.model.cold import with_cold_lines
 from pymanopt_mc.model.factor import Factor, Prior
-from pymanopt_mc.model.likelihood import Cells, Weighted, shrunk_precisions
+from pymanopt_mc.model.features import Features
+from pymanopt_mc.model.implicit import check_counts
+from pymanopt_mc.model.likelihood import Cells, Precisions, Weighted, shrunk_precisions
 from pymanopt_mc.model.outliers import Judge
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.model.row_update import RowUpdate
-from pymanopt_mc.sampling import Indices, Residual, Sampling, blocks
+from pymanopt_mc.sampling import Indices, Residual, Sampling, Transposed, blocks
+from pymanopt_mc.sampling.moments import Moments, column_units
 
 # A row loses at least its worst error in each round, and seldom needs more than a few.
 _MOST_ROUNDS = 30
@@ -29,10 +33,10 @@ def infer_rows(
 
     Beside a noise below `least_noise` rounding hides the prior, so rows that need it get that.
     """
-    H, (m, k) = other.mean, (sampling.shape[0], len(prior.mean))
+    H, (m, k) = other.mean, (sampling.shape[0], len(prior.variance))
     check_memory(24 * m * k * k, f"inferring {m:,} rows at rank {k}")
     gram, uncertainty = sampling.gram_blocks(H, 0), sampling.sums_along(other.covariance, 0)
-    start = np.tile(prior.mean, (m, 1))
+    start = prior.mean + np.zeros((m, k))
     gradient = Residual(sampling, (start, H)).times(H)
 
     def solved(noise: float) -> tuple[Matrix, Matrix, RowUpdate]:
@@ -66,12 +70,21 @@ def _far_values(weighted: Weighted, other: Factor, prior: Prior, noise: Vector) 
 
 
 def fold_in(
-    model: Posterior, sampling: Sampling, columns: Indices, outliers: Cells | None = None
+    model: Posterior,
+    sampling: Sampling,
+    columns: Indices,
+    outliers: Cells | None = None,
+    features: Features | None = None,
 ) -> Posterior:
     """Infer new rows from their entries, whose columns are these of the model's.
 
     If the `outliers` are given, in the model's units, no others are sought.
     """
+    if model.implicit is not None:
+        check_counts(sampling)
+        G = model.implicit.rows(sampling, model.columns.mean[columns], model.columns.mean[:-1])
+        rows = Factor.of(G, 0 * G, model.rows.prior, sampling.counts[0], model.rows.mean[-1])
+        return replace(model, rows=rows)
     likelihood, prior, units = model.likelihood, model.rows.prior, model.units[columns]
     other = Factor(model.columns.mean[columns], model.columns.covariance[columns], prior)
     H, noise, typical = other.mean, likelihood.variance, likelihood.mean_weight
@@ -81,8 +94,12 @@ def fold_in(
     by_column = likelihood.precisions.along(1, len(model.units))[columns]
     weighted = Weighted(sampling, likelihood.precisions._replace(rows=None, columns=by_column))
 
+    own = prior
+    if (means := model.prior_means[0]) is not None:
+        own = prior._replace(mean=prior.mean + means.shifts(sampling, columns, features))
+
     def infer(weighted: Weighted) -> tuple[Matrix, Matrix, RowUpdate]:
-        return infer_rows(weighted.sampling, other, prior, noise, likelihood.least_variance)
+        return infer_rows(weighted.sampling, other, own, noise, likelihood.least_variance)
 
     exempt = None if likelihood.exempt is None else likelihood.exempt[columns]
     if outliers is not None:
@@ -104,13 +121,13 @@ def fold_in(
                 break
             G, C, update = infer(weighted := revised)
     precisions = likelihood.precisions._replace(rows=None)
-    if likelihood.row_freedom < np.inf:
+    if likelihood.freedoms[0] < np.inf:
         by_row, k = np.ones(len(G)), G.shape[1]
         for _ in range(_NOISE_ROUNDS):
             squares = Residual(weighted.sampling, (G, H)).by_rows.squares / (noise * by_row)
             used = np.sum(1 - blocks.diagonals(C, k)[:, prior.free] / prior.variance[prior.free], 1)
             spare = np.maximum(weighted.counts[0] - used, 0.0)
-            by_row = shrunk_precisions(squares, spare, likelihood.row_freedom)
+            by_row = shrunk_precisions(squares, spare, likelihood.freedoms[0])
             weighted = replace(weighted, precisions=weighted.precisions._replace(rows=by_row))
             G, C, update = infer(weighted)
         precisions = precisions._replace(rows=np.append(by_row, 1.0))
@@ -118,13 +135,66 @@ def fold_in(
     i, j, a = weighted.outliers
     # A row whose entries all lie in columns that say nothing is as good as empty.
     informed = weighted.sampling.sums_along(np.ones((len(H), 1)), 0)[:, 0] > 0
-    return replace(
+    folded = replace(
         model,
         rows=Factor.of(G, C, prior, informed.astype(np.intp), model.rows.mean[-1]),
         likelihood=replace(likelihood, precisions=precisions),
         outliers=Cells(i, columns[j], a * units[j]),
         samples=model.samples
         and _followed(model.samples, weighted.sampling, (G, H), columns, update),
+    )
+    return with_cold_lines(folded, 0, informed.astype(np.intp), features)
+
+
+def fold_in_columns(
+    model: Posterior,
+    sampling: Sampling,
+    rows: Indices,
+    features: Features | None,
+    standardized: bool,
+) -> Posterior:
+    """Infer new columns from their entries, whose rows are these of the model's."""
+    old, (m, n) = model.likelihood, (model.shape[0], sampling.shape[1])
+    units, share = np.full(n + 1, model.units[-1]), old.column_noise[-1]
+    if standardized and sampling.size:
+        size = sampling.extremes()[0] or 1.0
+        units[:-1] = size * column_units(Moments.of(sampling.scaled(1 / size)))
+    by_row = old.precisions.along(0, m + 1)
+    precisions = Precisions(old.precisions.cap, None, np.append(by_row[:-1], 0.0))
+    turned = replace(
+        old,
+        column_noise=share / by_row,
+        precisions=precisions,
+        freedoms=old.freedoms[::-1],
+        exempt=None,
+    )
+    other = Posterior(
+        model.columns,
+        model.rows,
+        np.ones(m + 1),
+        turned,
+        prior_means=model.prior_means[::-1],
+        implicit=model.implicit,
+    )
+    sampling = Transposed(sampling.transformed(lambda _, j, a, w: (a / units[j], w)))
+    new = fold_in(other, sampling, rows, features=features)
+    by_column, (j, i, a) = new.likelihood.precisions.along(0, n + 1), new.outliers
+    likelihood = replace(
+        old,
+        column_noise=share / by_column,
+        precisions=old.precisions._replace(columns=by_column),
+        exempt=None,
+    )
+    # The rows' regression knows only the pattern of the old columns.
+    means = model.prior_means[0] and model.prior_means[0]._replace(pattern=None, by_count=None)
+    return replace(
+        model,
+        columns=new.rows,
+        units=units,
+        likelihood=likelihood,
+        outliers=Cells(i, j, a * units[j]),
+        samples=None,
+        prior_means=(means, model.prior_means[1]),
     )
 
 

@@ -24,6 +24,14 @@ class Cells(NamedTuple):
         """Some of them."""
         return Cells(self.rows[which], self.columns[which], self.values[which])
 
+    def joined(self, other: "Cells") -> "Cells":
+        """These and some others."""
+        return Cells(
+            np.r_[self.rows, other.rows],
+            np.r_[self.columns, other.columns],
+            np.r_[self.values, other.values],
+        )
+
     @property
     def keys(self) -> NDArray[np.int64]:
         """One number for each cell."""
@@ -154,8 +162,8 @@ class Likelihood:
         mean_weight: The weight of a typical entry, and so of a new one.
         column_noise: The variance of a new entry in each column, over σ² / `mean_weight`.
         precisions: Those of the fit. A column of precision zero says nothing about a row.
-        row_freedom: How many entries the prior of a row's precision is worth; infinite if rows
-            do not differ.
+        freedoms: How many entries the prior of a row's precision is worth, and of a column's;
+            infinite if they do not differ.
         robust: Whether gross errors in new rows are left out: "auto", True or False.
         plausible: As in `Judge`.
         least_variance: Below this σ², rounding hides which rows their entries do not determine.
@@ -166,7 +174,7 @@ class Likelihood:
     mean_weight: float
     column_noise: Vector
     precisions: Precisions = field(default_factory=Precisions)
-    row_freedom: float = np.inf
+    freedoms: tuple[float, float] = np.inf, np.inf
     robust: bool | str = False
     plausible: float = 0.0
     least_variance: float = 0.0

@@ -77,7 +77,11 @@ class Judge(NamedTuple):
             whole = np.zeros(len(large), np.intp), large, rests[0].sum(keepdims=True)
             common = _scales(*whole, counts[0].sum(keepdims=True))[0]
         common = max(common, self.least_noise)
-        if self.robust is not True and not (large > tuning.LARGE**2 * common).any():
+        beyond = large[large > tuning.LARGE**2 * common]
+        # Frequent errors hold about half of the squared residual, and leverage halves a rare one.
+        frequent = 3 * beyond.sum() > rests[0].sum() or alone or weighted.has_outliers
+        rare = 2 * beyond.max(initial=0.0) > tuning.GROSS**2 * common
+        if self.robust is not True and not (len(beyond) and (frequent or rare)):
             return NO_CELLS
 
         # A residual, as it would be had its entry been left out, over its standard deviation.

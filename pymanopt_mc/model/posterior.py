@@ -1,13 +1,16 @@
 """A matrix as Gaussian factors: means to predict with, and covariances to say how well."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pymanopt_mc.errors import counted
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import balance
 from pymanopt_mc.model.factor import Factor, Offsets, Prior, spread
+from pymanopt_mc.model.implicit import Implicit
 from pymanopt_mc.model.likelihood import NO_CELLS, Cells, Likelihood, least_noise, relative_noise
+from pymanopt_mc.model.prior_means import PriorMeans
 from pymanopt_mc.sampling import Indices, Sampling, blocks
 
 # Numbers gathered at once when predicting, which stay in the cache.
@@ -27,6 +30,8 @@ class Posterior:
         outliers: The entries that were left out, with their values in the data's units.
         samples: Draws of the errors of G and H together, each of shape (lines, draws, k). Where
             groups of entries are weakly linked, they err in ways that no row's covariance shows.
+        prior_means: The regressions of the rows and of the columns.
+        implicit: The cost's settings, if the entries were clicks or counts.
     """
 
     rows: Factor
@@ -36,6 +41,8 @@ class Posterior:
     offsets: Offsets = field(default_factory=Offsets)
     outliers: Cells = NO_CELLS
     samples: Factors | None = None
+    prior_means: tuple[PriorMeans | None, ...] = None, None
+    implicit: Implicit | None = None
 
     @classmethod
     def around(cls, sampling: Sampling, factors: Factors, unit: float) -> "Posterior":
@@ -57,6 +64,44 @@ class Posterior:
     def shape(self) -> tuple[int, int]:
         """The matrix's shape."""
         return len(self.rows.mean) - 1, len(self.columns.mean) - 1
+
+    @property
+    def rank(self) -> int:
+        """The number of components beyond the offsets."""
+        return int(self.rows.mean.shape[1]) - self.offsets.width
+
+    @property
+    def linear(self) -> "Posterior":
+        """Itself; a table's model has one as a part."""
+        return self
+
+    @property
+    def parts(self) -> list[str]:
+        """What the fit chose, in words."""
+        precisions = self.likelihood.precisions
+        by_column = precisions.columns is not None and not np.isin(precisions.columns, (0, 1)).all()
+        found = {
+            "noise by row": precisions.rows is not None,
+            "noise by column": by_column,
+            "the pattern": any(each and each.pattern is not None for each in self.prior_means),
+            "features": any(each and each.features for each in self.prior_means),
+            "implicit feedback": self.implicit is not None,
+            "weak links": self.samples is not None,
+            counted(len(self.outliers.rows), "outlier"): len(self.outliers.rows) > 0,
+        }
+        return [name for name, is_on in found.items() if is_on]
+
+    def with_blank_row(self) -> "Posterior":
+        """The model of one row without entries."""
+        rows, precisions = self.rows, self.likelihood.precisions._replace(rows=None)
+        blank = rows._replace(mean=rows.mean[[-1, -1]], covariance=rows.covariance[[-1, -1]])
+        likelihood = replace(self.likelihood, precisions=precisions)
+        return replace(self, rows=blank, likelihood=likelihood, outliers=NO_CELLS, samples=None)
+
+    def block(self, rows: Indices | slice, columns: Indices | slice) -> Matrix:
+        """All cells of these rows and columns."""
+        left, right = self.factors(rows, columns)
+        return left @ right.T
 
     def factors(self, rows: Indices | slice, columns: Indices | slice) -> Factors:
         """These rows of the factors, in the data's units."""

@@ -10,10 +10,15 @@ from numpy.typing import NDArray
 
 from pymanopt_mc.errors import check_choice, check_count, check_number
 from pymanopt_mc.model.factor import Factor, Offsets, Prior
+from pymanopt_mc.model.features import Field
+from pymanopt_mc.model.implicit import Implicit
+from pymanopt_mc.model.label_codes import decode, encode
 from pymanopt_mc.model.likelihood import NO_CELLS, Cells, Likelihood, Precisions
 from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.model.prior_means import FeatureWeights, PriorMeans
 
 _SIDES = ("row", "column")
+_REGRESSION, _FEATURES = ("variance", "pattern", "by_count"), ("centre", "weights", "alone")
 
 
 def stored(model: Posterior) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -25,7 +30,8 @@ def stored(model: Posterior) -> tuple[dict[str, Any], dict[str, Any]]:
         "plausible_error": likelihood.plausible,
         "least_variance": likelihood.least_variance,
         "weight_cap": likelihood.precisions.cap,
-        "row_freedom": likelihood.row_freedom,
+        "row_freedom": likelihood.freedoms[0],
+        "column_freedom": likelihood.freedoms[1],
     }
     header: dict[str, Any] = {key: float(x) for key, x in numbers.items() if x < np.inf}
     header |= {"offsets": model.offsets.width, "robust": likelihood.robust}
@@ -40,6 +46,13 @@ def stored(model: Posterior) -> tuple[dict[str, Any], dict[str, Any]]:
             f"{side}_precisions": likelihood.precisions[1 + axis],
             f"{side}_samples": model.samples and model.samples[axis],
         }
+        if (means := model.prior_means[axis]) is not None:
+            arrays |= {f"{side}_{name}": getattr(means, name) for name in _REGRESSION}
+            if (features := means.features) is not None:
+                header[f"{side}_fields"] = encode(features.fields and tuple(features.fields))
+                arrays |= {f"{side}_feature_{name}": getattr(features, name) for name in _FEATURES}
+    if model.implicit is not None:
+        header["implicit"] = model.implicit._asdict()
     return header, {name: array for name, array in arrays.items() if array is not None}
 
 
@@ -78,9 +91,9 @@ class Arrays:
         return self.numbers(name, shape, least=least) if name in self else None
 
 
-def restored(header: dict[str, Any], archive: Any) -> Posterior:
+def restored(header: dict[str, Any], arrays: Arrays) -> Posterior:
     """The inverse of `stored`."""
-    arrays, factors, precisions = Arrays(archive), [], []
+    factors, precisions = [], []
     k = arrays.numbers("row_prior", (2, -1)).shape[1]
     for side in _SIDES:
         size = len(mean := arrays.numbers(f"{side}_mean", (-1, k)))
@@ -100,7 +113,7 @@ def restored(header: dict[str, Any], archive: Any) -> Posterior:
         check_number("mean_weight", header["mean_weight"]),
         arrays.numbers("column_noise", (n,), least=0),
         Precisions(number("weight_cap", np.inf), *precisions),
-        number("row_freedom", np.inf),
+        (number("row_freedom", np.inf), number("column_freedom", np.inf)),
         robust,
         number("plausible_error", 0.0),
         number("least_variance", 0.0),
@@ -116,4 +129,30 @@ def restored(header: dict[str, Any], archive: Any) -> Posterior:
     if (first := arrays.optional("row_samples", (m, -1, k))) is not None:
         samples = first, arrays.numbers("column_samples", (n, *first.shape[1:]))
     units, width = arrays.numbers("units", (n,), least=0), Offsets.of_width(offsets)
-    return Posterior(factors[0], factors[1], units, likelihood, width, outliers, samples)
+    means = _prior_means(header, arrays, "row", n, k), _prior_means(header, arrays, "column", m, k)
+    implicit = None
+    if "implicit" in header:
+        implicit = Implicit(
+            *(check_number(key, header["implicit"][key]) for key in Implicit._fields)
+        )
+    return Posterior(
+        factors[0], factors[1], units, likelihood, width, outliers, samples, means, implicit
+    )
+
+
+def _prior_means(
+    header: dict[str, Any], arrays: Arrays, side: str, others: int, k: int
+) -> PriorMeans | None:
+    if (variance := arrays.optional(f"{side}_variance", (k,), 0)) is None:
+        return None
+    features = None
+    if (centre := arrays.optional(f"{side}_feature_centre", (-1,))) is not None:
+        fields = decode(header[f"{side}_fields"])
+        weights = (
+            arrays.numbers(f"{side}_feature_{name}", (len(centre), k)) for name in _FEATURES[1:]
+        )
+        features = FeatureWeights(
+            fields and tuple(Field(*each) for each in fields), centre, *weights
+        )
+    pattern = arrays.optional(f"{side}_pattern", (others, k))
+    return PriorMeans(variance, pattern, arrays.optional(f"{side}_by_count", (2, k)), features)

@@ -42,6 +42,9 @@ GENEROSITY = 4.0
 
 # A stage ends when a step gains less than this share of its cost: the ridge is then out of date.
 STEP_GAIN, MOST_STEPS = 0.01, 20
+# It has the first number of steps at least, or the second on ratings, whose weak components gain
+# little in a step and would be dropped before they have formed.
+LEAST_STEPS, RATING_STEPS = 2, 3
 # A stage that changes σ² by less than the first share has got what it can from the present rank,
 # and by less than the second, has converged.
 SETTLED, CONVERGED = 0.1, 0.003
@@ -69,10 +72,13 @@ CHANCE = 0.5
 
 # Up to the first leverage residuals tell a row's noise, and up to the second a column's.
 LOW_LEVERAGE, COLUMN_LEVERAGE = 0.3, 0.6
-# Lines get a noise of their own if its variance differs among them by more than this share.
-HETEROSCEDASTIC = 0.05
+# Lines get a noise of their own if its relative variance among them is above this; beside that of
+# the rows, a column's pays from the second on.
+HETEROSCEDASTIC, BESIDE_ROWS = 0.1, 0.03
 # Under a prior worth fewer entries than this, a few lines' noise collapses to zero.
 LEAST_FREEDOM = 4.0
+# Beyond this leverage, ratings without a noise for each row spend components on the noisiest.
+RATING_LEVERAGE = 0.17
 # Weights start with a cap of this many times their median, which rises by this factor at a time.
 WEIGHT_RATIO = 10.0
 # In standard deviations: Student's t with 4 degrees of freedom passes this once in 10,000.
@@ -80,10 +86,22 @@ GROSS = 15.0
 # Frequent errors disturb the fit, and so stand out less. They show in that those beyond this hold
 # most of the squared residual; those of the same t distribution hold a fifth.
 LARGE = 4.0
+# Outliers are sought again once σ² has fallen to this share.
+REVIEW = 0.6
 # No real value is this far from the others of a tight fit.
 ABSURD = 100.0
 # A column's largest deviations stand apart if they are this many times the next.
 GAP = 3.0
+
+# Prior means
+
+# The pattern's singular vectors in the regression, and the most regressors from features.
+PATTERN_RANK, MOST_FEATURES = 64, 128
+# Up to this many columns of a table of features, each has a ridge of its own.
+MOST_FIELDS = 12
+# The pattern is tried if the counts vary this many times as much as random ones, and the fit leaves
+# this share of the variance. It stays if it raises the evidence's logarithm by this much.
+UNEVEN, NOISY, EVIDENCE = 4.0, 0.25, 20.0
 
 # Weakly linked groups of entries
 

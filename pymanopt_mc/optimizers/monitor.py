@@ -122,6 +122,12 @@ class Monitor:
         columns = zip(*self._rows, strict=True)
         return {name: np.array(column) for name, column in zip(_COLUMNS, columns, strict=False)}
 
+    def aside(self) -> "Monitor":
+        """A monitor for a fit that is no part of the history, with the time that is left."""
+        return Monitor(
+            self.max_iterations, max(self._max_time - self.elapsed, 0.0), None, self._show
+        )
+
     def record(
         self, here: CostAtPoint, step_size: float | None, snapshot: Snapshot | None = None
     ) -> None:

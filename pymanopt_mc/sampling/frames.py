@@ -52,6 +52,13 @@ def to_pandas(data: Any) -> Any:
     return pd.DataFrame(columns, pd.RangeIndex(len(table), name=_UNLABELLED))
 
 
+def unlabelled(size: int) -> "pd.Index[Any]":
+    """An index that stands for no labels."""
+    import pandas as pd
+
+    return pd.RangeIndex(size, name=_UNLABELLED)
+
+
 def labels_of(index: "pd.Index[Any]") -> "pd.Index[Any] | None":
     """The labels in an index or the columns of `to_pandas`, or None if the table had none."""
     return None if index.name == _UNLABELLED else index

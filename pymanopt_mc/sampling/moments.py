@@ -54,3 +54,12 @@ class Moments(NamedTuple):
     def limits(self, deviations: float | Vector) -> Vector:
         """So many standard deviations; a column that does not vary has no limit."""
         return np.where(self.variances > 0, deviations * np.sqrt(self.variances), np.inf)
+
+
+def column_units(moments: Moments) -> Vector:
+    """Each column's standard deviation, or for a constant column its size."""
+    varied, deviations = moments.variances > 0, np.sqrt(moments.variances)
+    fallback = np.median(deviations[varied]) if varied.any() else 1.0
+    return np.where(
+        varied, deviations, np.where(moments.means == 0, fallback, np.abs(moments.means))
+    )

@@ -269,8 +269,8 @@ class Observations(ObservedData):
         del numbers
         return self._select(~held), self._select(held)
 
-    def _in_columns(self, wanted: NDArray[np.bool_]) -> Self:
-        return self._select(wanted[self._entries.columns()])
+    def _in_lines(self, axis: int, wanted: NDArray[np.bool_]) -> Self:
+        return self._select(wanted[self._entries.columns() if axis else self._entries.rows()])
 
     def _select(self, kept: NDArray[np.bool_]) -> Self:
         part = object.__new__(type(self))

@@ -244,7 +244,7 @@ def test_top_checks_its_arguments(labelled):
     with pytest.raises(ValueError, match="n must be an integer"):
         labelled.top("u0", -1)
     with pytest.raises(ValueError, match="one row"):
-        labelled.top(["u0", "u1"])
+        labelled.top([["u0", "u1"]])
     with pytest.warns(mc.DataWarning, match="1 unknown row label"):
         assert_array_equal(labelled.top("stranger", 2, exclude=FRAME)[1], [0, 0])
 

@@ -1,0 +1,1 @@
+"""Choosing and fitting the parts that need the whole table in memory."""

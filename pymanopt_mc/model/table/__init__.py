@@ -1,0 +1,1 @@
+"""The parts of the model that need the whole table in memory."""

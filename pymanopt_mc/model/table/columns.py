@@ -1,0 +1,121 @@
+"""What values a column takes, and the scale on which the clusters see it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymanopt_mc.linalg.arrays import Matrix, Vector
+
+Array = NDArray[np.float64]
+KINDS = "real", "positive", "count", "binary", "ordinal", "category"
+# A larger variance of a logarithm is an extrapolation, whose tail would decide the mean.
+_MOST_LOG_VARIANCE = 2.0
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column. The matrix holds a level that is no number as its position among the levels.
+
+    Attributes:
+        kind: One of `KINDS`.
+        levels: The values of a binary, ordinal or category column.
+        whole: Whether fills are levels or whole counts, and not conditional means.
+        low: The least fill.
+        high: The greatest fill.
+        strict: Whether the user set those, so that they hold even for a cell that is determined.
+        origin: For a skewed column, the clusters see log(x − origin).
+        centre: What is then subtracted.
+        spread: What it is then divided by.
+    """
+
+    kind: str = "real"
+    levels: tuple[Any, ...] = ()
+    whole: bool = False
+    low: float = -np.inf
+    high: float = np.inf
+    strict: bool = False
+    origin: float | None = None
+    centre: float = 0.0
+    spread: float = 1.0
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether the matrix holds positions."""
+        return not all(isinstance(level, (int, float)) for level in self.levels)
+
+    @property
+    def is_category(self) -> bool:
+        """Whether its levels have no order."""
+        return self.kind == "category"
+
+    @property
+    def codes(self) -> Vector:
+        """The levels as the matrix holds them."""
+        return np.array(range(len(self.levels)) if self.is_coded else self.levels, np.float64)
+
+    def decoded(self, values: Array) -> NDArray[Any]:
+        """The levels, or the whole counts, that these numbers of the matrix stand for."""
+        if not self.levels:
+            return np.rint(values).astype(np.int64)
+        return np.fromiter(self.levels, object, len(self.levels))[self.nearest(values)]
+
+    def nearest(self, values: Array) -> NDArray[np.intp]:
+        """The position of the level that is nearest to each value."""
+        order = np.argsort(self.codes)
+        codes = self.codes[order]
+        return order[np.searchsorted((codes[1:] + codes[:-1]) / 2, values)]
+
+    def rounded(self, values: Array) -> Array:
+        """The nearest values that the column can take."""
+        if self.levels:
+            inside = (self.low <= self.codes) & (self.codes <= self.high)
+            codes = self.codes[inside] if inside.any() else self.codes
+            return self.codes[self.nearest(np.clip(values, codes.min(), codes.max()))]
+        if self.kind == "count":
+            return np.clip(np.rint(values), np.ceil(self.low), np.floor(self.high))
+        return values
+
+    def forward(self, values: Vector) -> Matrix:
+        """The clusters' columns for these values: one, or a category's indicators."""
+        if self.is_category:
+            found = values[:, None] == self.codes
+            return np.where(found.any(axis=1, keepdims=True), found / self.spread, np.nan)
+        if self.origin is not None:
+            least = np.exp(self.centre - 10 * self.spread)
+            values = np.log(np.maximum(values - self.origin, least))
+        return (values[:, None] - self.centre) / self.spread
+
+    def moments(self, mean: Array, variance: Array | float) -> tuple[Array, Array]:
+        """The mean and variance of a number that the clusters see as normal."""
+        mean, spread = self.centre + self.spread * mean, self.spread**2 * np.asarray(variance)
+        if self.origin is None:
+            return mean, spread
+        spread = np.minimum(spread, _MOST_LOG_VARIANCE)
+        size = np.exp(np.minimum(mean, self.centre + 10 * self.spread) + spread / 2)
+        return self.origin + size, size**2 * np.expm1(spread)
+
+    def chances(self, indicators: Matrix) -> Matrix:
+        """The levels' probabilities, from the indicators' conditional means."""
+        chances = np.maximum(indicators, 0.0) + 1e-9
+        return np.asarray(chances / chances.sum(axis=1, keepdims=True))
+
+
+def places(columns: Sequence[Column]) -> list[slice]:
+    """Where each column lies among the clusters' columns."""
+    widths = [len(column.levels) if column.is_category else 1 for column in columns]
+    return [slice(a, b) for a, b in pairwise(np.cumsum([0, *widths]).tolist())]
+
+
+def forward(columns: Sequence[Column], table: Matrix) -> Matrix:
+    """A table as the clusters see it."""
+    return np.hstack([column.forward(x) for column, x in zip(columns, table.T, strict=True)])
+
+
+def bounds(columns: Sequence[Column]) -> tuple[Vector, Vector]:
+    """The columns' least and greatest fills, with an extra pair for an unknown column."""
+    low, high = np.array([(each.low, each.high) for each in (*columns, Column())]).T
+    return low, high

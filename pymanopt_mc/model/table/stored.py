@@ -1,0 +1,95 @@
+"""A table's model as the arrays and header keys of the model file, and back."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from pymanopt_mc.errors import check_choice, check_number
+from pymanopt_mc.model.label_codes import decode, encode
+from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.model.stored import Arrays
+from pymanopt_mc.model.table.blend import Blend, Gap
+from pymanopt_mc.model.table.columns import KINDS, Column, places
+from pymanopt_mc.model.table.components import Factored, Full
+from pymanopt_mc.model.table.mixtures import Mixtures
+from pymanopt_mc.model.table.posterior import TablePosterior
+from pymanopt_mc.model.table.series import Order, Smoother
+
+_SETTINGS = [each.name for each in fields(Smoother) if each.name not in ("times", "basis")]
+
+
+def stored_table(model: TablePosterior) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header's key "table", and the arrays."""
+    columns = [{key: encode(x) for key, x in vars(each).items()} for each in model.columns]
+    header: dict[str, Any] = {"columns": columns, "passed": encode(model.passed)}
+    header["is_linear"] = model.is_linear
+    if (blend := model.blend) is None or model.cells is None:
+        return header, {}
+    arrays: dict[str, Any] = {"cell_mean": model.cells[0], "cell_deviation": model.cells[1]}
+    arrays |= {name: getattr(blend, name) for name in ("shares", "widening", "relations")}
+    if (mixtures := blend.mixtures) is not None:
+        parts = asdict(mixtures.components) | {
+            "shares": mixtures.shares,
+            "members": mixtures.members,
+        }
+        arrays |= {f"cluster_{name}": part for name, part in parts.items()}
+    if (order := blend.order) is not None:
+        header["ordered_axis"] = order.axis
+        header["smoothers"] = [
+            {key: getattr(each, key) for key in _SETTINGS} for each in order.smoothers
+        ]
+        arrays |= {"order_steps": order.steps, "order_times": order.smoothers[0].times}
+        for index, smoother in enumerate(order.smoothers):
+            if smoother.basis is not None:
+                arrays[f"order_basis_{index}"] = smoother.basis
+    return header, arrays
+
+
+def restored_table(linear: Posterior, header: dict[str, Any], arrays: Arrays) -> TablePosterior:
+    """The inverse of `stored_table`."""
+    columns = tuple(
+        Column(**{key: decode(x) for key, x in each.items()}) for each in header["columns"]
+    )
+    (m, n), passed = linear.shape, decode(header["passed"])
+    for column in columns:
+        check_choice("a column's kind", column.kind, KINDS)
+    if len(columns) != n:
+        raise ValueError("its header describes another number of columns")
+    if "cell_mean" not in arrays:
+        return TablePosterior(linear, columns, passed, is_linear=bool(header["is_linear"]))
+    blend = Blend(
+        arrays.numbers("shares", (len(Gap), 3), least=0),
+        arrays.numbers("widening", (len(Gap),), least=0),
+        arrays.numbers("relations", (-1, n + 2)),
+        _mixtures(arrays, places(columns)[-1].stop) if "cluster_mean" in arrays else None,
+        _order(header, arrays, linear.shape) if "order_steps" in arrays else None,
+    )
+    cells = arrays.numbers("cell_mean", (m + 1, n)), arrays.numbers("cell_deviation", (m + 1, n))
+    return TablePosterior(linear, columns, passed, blend, cells)
+
+
+def _mixtures(arrays: Arrays, d: int) -> Mixtures:
+    K = len(mean := arrays.numbers("cluster_mean", (-1, d)))
+    floor = arrays.numbers("cluster_floor", (d,), least=0)
+    components: Full | Factored
+    if "cluster_covariance" in arrays:
+        components = Full(mean, arrays.numbers("cluster_covariance", (K, d, d)), floor)
+    else:
+        loadings = arrays.numbers("cluster_loadings", (K, d, -1))
+        components = Factored(
+            mean, loadings, arrays.numbers("cluster_noise", (K, d), least=0), floor
+        )
+    shares = arrays.numbers("cluster_shares", (K,), least=0)
+    return Mixtures(components, shares, arrays.positions("cluster_members", (K,), K))
+
+
+def _order(header: dict[str, Any], arrays: Arrays, shape: tuple[int, int]) -> Order:
+    check_choice("ordered_axis", axis := header["ordered_axis"], (0, 1))
+    T, smoothers = shape[axis], []
+    for index, settings in enumerate(header["smoothers"]):
+        for key in _SETTINGS:
+            check_number(key, settings[key] + 0)
+        basis = arrays.optional(f"order_basis_{index}", (T - bool(settings["differenced"]), -1))
+        smoothers.append(Smoother(arrays.numbers("order_times", (T,)), **settings, basis=basis))
+    return Order(axis, arrays.positions("order_steps", (T,), T).astype(np.intp), tuple(smoothers))
