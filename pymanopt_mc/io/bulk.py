@@ -1,4 +1,4 @@
-"""The fast way through a long text file: pandas' parser, on blocks of lines, in threads.
+"""The fast way through a long text file: Arrow's or pandas' parser, on blocks of lines, in threads.
 
 It gives up on anything irregular, and leaves that to the careful way, which knows line numbers.
 """
@@ -7,6 +7,7 @@ import io
 import re
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pymanopt_mc.guard import import_whole
 from pymanopt_mc.io.cells import unescape
 from pymanopt_mc.threads import get_threads
 
@@ -49,6 +51,9 @@ class Lines:
         if any(span.stop - span.start > 4 * _BLOCK for span in self._spans()):
             return None  # a line of that length is no entry
         with ThreadPoolExecutor(get_threads()) as pool:
+            if not as_text and len(self.data) > _BLOCK:
+                with suppress(ImportError, ValueError):
+                    return self._parse_numbers(pool)
             while True:
                 parts = list(pool.map(lambda span: self._parse(span, as_text), self._spans()))
                 frames = [part for part in parts if part is not None]
@@ -59,6 +64,40 @@ class Lines:
                 if texts <= as_text:
                     return pd.concat(frames, ignore_index=True)
                 as_text.update(texts)
+
+    def _parse_numbers(self, pool: ThreadPoolExecutor) -> pd.DataFrame:
+        """Read integer labels and plain numbers with Arrow, which takes half of pandas' time.
+
+        Raises:
+            ValueError: If there is anything else.
+        """
+        arrow, csv = import_whole("pyarrow"), import_whole("pyarrow.csv")
+        kinds = {str(j): "int32" for j in self.keys}
+        kinds |= {str(j): "float64" if self.has_points else "int64" for j in self.values}
+        options = (
+            csv.ReadOptions(use_threads=False, column_names=[*map(str, range(self.width))]),
+            csv.ParseOptions(delimiter=self.separator),
+            csv.ConvertOptions(
+                column_types=kinds, include_columns=[*kinds], null_values=[*self.gaps]
+            ),
+        )
+
+        def read(span: slice) -> Any:
+            codes = np.frombuffer(self.data, np.uint8)[span]
+            # Arrow would read 007 as 7 and 0x10 as 16, and trusts quotes to hold no line end.
+            marks = (self.data.find(mark, span.start, span.stop) for mark in (b'"', b"x", b"X"))
+            if max(marks) >= 0 or _may_be_padded(codes, self.separator):
+                raise ValueError
+            return csv.read_csv(arrow.py_buffer(codes), *options)
+
+        table = arrow.concat_tables(pool.map(read, self._spans()))
+        arrays = zip(map(int, kinds), pool.map(np.asarray, table.columns), strict=True)
+        frame = pd.DataFrame(dict(arrays), copy=False)
+        for j, column in zip(map(int, kinds), table.columns, strict=True):
+            # Arrow also reads words such as -nan, which are no gaps.
+            if not self._is_plain(frame, j) or frame[j].isna().sum() != column.null_count:
+                raise ValueError
+        return frame
 
     def _spans(self) -> Iterator[slice]:
         # A cut inside quotes leaves one unclosed, which pandas refuses.
