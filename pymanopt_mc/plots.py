@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymanopt_mc.errors import check_choice, require
+from pymanopt_mc.model.axes import align
 from pymanopt_mc.model.completion import Completion
+from pymanopt_mc.model.table.frames import read_frame
 from pymanopt_mc.sampling import as_observations
+from pymanopt_mc.sampling.moments import Moments
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,10 +81,10 @@ def pattern(data: Any, *, ax: "Axes | None" = None) -> "Axes":
     """Show which cells are observed; in a large matrix, the observed share of each block.
 
     Args:
-        data: Anything that `as_observations` takes.
+        data: Anything that `complete` takes in this process.
         ax: The axes to draw on.
     """
-    observations = as_observations(data)
+    observations = as_observations(read_frame(data, None)[0])
     m, n = observations.shape
     (i, heights), (j, widths) = _blocks(observations.rows, m), _blocks(observations.columns, n)
     cells = np.outer(heights, widths)
@@ -102,24 +105,41 @@ def pattern(data: Any, *, ax: "Axes | None" = None) -> "Axes":
 def predictions(completion: Completion, data: Any, *, ax: "Axes | None" = None) -> "Axes":
     """Plot predicted against actual values, ideally on entries that the fit has not seen.
 
+    Standardized columns are drawn in their own deviations. Categories are drawn only if the data
+    have nothing else, and then by their codes.
+
     Args:
         completion: The model.
-        data: The entries, as anything that `as_observations` takes. Of many, a sample is drawn.
+        data: The entries, in any form that `complete` takes. Of many, a sample is drawn.
         ax: The axes to draw on.
     """
-    observations = as_observations(data)
-    count = len(observations)
+    observations = as_observations(completion._coded(data).numbers)
+    i, j = align(completion._axes, observations, shorter=True)
+    is_category = np.isin(j, [at for at, each in enumerate(completion._columns) if each.is_nominal])
+    only_levels = is_category[observations.columns].all()
+    if is_category.any() and not only_levels:
+        observations = observations._select(~is_category[observations._entries.columns()])
+    rows, columns, actual = observations.rows, observations.columns, observations.values
+    predicted, unit = completion._posterior.predict(i[rows], j[columns]), ""
+    title = f"RMSE {completion.rmse(observations):.3g}"
+    if only_levels:
+        title = f"{np.average(predicted != actual, weights=observations.weights):.1%} wrong"
+    elif completion.standardized:
+        # The model's units, since a few held-out cells say little of a column's spread.
+        means, units = (
+            Moments.of(observations._sampling).means,
+            completion._posterior.linear.units[j],
+        )
+        actual, predicted = ((x - means[columns]) / units[columns] for x in (actual, predicted))
+        error = np.sqrt(np.average((predicted - actual) ** 2, weights=observations.weights))
+        title, unit = f"RMSE {error:.3g} deviations", ", in its column's deviations"
+    count = len(actual)
     drawn = np.random.default_rng(0).choice(count, min(count, _MOST_POINTS), replace=False)
-    rows, columns = observations.rows[drawn], observations.columns[drawn]
-    predicted = completion.predict(
-        _labels(rows, observations.row_labels, completion.row_labels),
-        _labels(columns, observations.column_labels, completion.column_labels),
-    )
-    actual = observations.values[drawn]
+    actual, predicted = actual[drawn], predicted[drawn]
     ax = _axes(ax)
     ax.scatter(actual, predicted, s=8, alpha=np.clip(800 / len(drawn), 0.1, 0.8), linewidths=0)
     ax.axline((actual[0], actual[0]), slope=1, color="0.3", linewidth=0.6)
-    ax.set(title=f"RMSE {completion.rmse(observations):.3g}", xlabel="actual", ylabel="predicted")
+    ax.set(title=title, xlabel=f"actual{unit}", ylabel="predicted")
     return ax
 
 
@@ -138,7 +158,7 @@ def overview(
         figsize=(8, 5.6), dpi=125, layout="constrained"
     )
     axes = figure.subplots(2, 2, gridspec_kw={"wspace": 0.06, "hspace": 0.06}).ravel()
-    pattern(data, ax=axes[0])
+    pattern(completion._coded(data).numbers, ax=axes[0])
     convergence(completion, ax=axes[1])
     spectrum(completion, ax=axes[2])
     last = predictions(*(held_out or (completion, data)), ax=axes[3])
@@ -165,10 +185,3 @@ def _blocks(positions: Any, size: int) -> tuple[Any, Any]:
     count = min(size, _MOST_BLOCKS)
     starts = -(-np.arange(count + 1) * size // count)
     return positions.astype(np.int64) * count // size, np.diff(starts)
-
-
-def _labels(positions: Any, own: Any, of_model: Any) -> Any:
-    """Entries as the model asks for them: by label if it has labels."""
-    if of_model is None:
-        return positions
-    return (of_model if own is None else own)[positions]

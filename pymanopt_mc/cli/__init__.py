@@ -3,20 +3,28 @@
 import atexit
 import gc
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 
-from pymanopt_mc.cli.arguments import PROGRAM, make_parser
+from pymanopt_mc.cli.arguments import PROGRAM, parse
 
 # As a shell reports a program that SIGINT or SIGPIPE ended.
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
+# The library's messages name its options as Python spells them.
+_SPELLINGS = {
+    r"\b(implicit|robust|pattern)=True": r"--\1",
+    r"\b(robust|pattern)=False": r"--no-\1",
+    r"\b(row|column)_features(?=[:,]|$| has | holds )": r"--\1-features",
+    r"completion\.outliers": "--outliers FILE",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0, or 2 for bad input."""
     try:
-        arguments = make_parser().parse_args(argv)
+        arguments = parse(sys.argv[1:] if argv is None else argv)
         # A process that is ours need not search its modules for garbage: as they load, or at exit.
         if argv is None:
             gc.disable()
@@ -51,4 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _report(kind: str, message: object) -> None:
-    print(f"{PROGRAM}: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+    line = " ".join(str(message).splitlines())
+    for python, shell in _SPELLINGS.items():
+        line = re.sub(python, shell, line)
+    print(f"{PROGRAM}: {kind}: {line}", file=sys.stderr)

@@ -1,6 +1,9 @@
 """The commands' arguments and help."""
 
 import argparse
+import math
+import re
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from pymanopt_mc import __version__
@@ -11,17 +14,34 @@ _EXAMPLES = {
     "complete": [
         "table.csv --holdout 0.2 -o filled.csv",
         "survey.xlsx --missing 99 -o filled.xlsx --plot fit.png",
-        "ratings.csv --model model.npz",
+        "survey.csv --categories --types 'Q*=ordinal' --draws 20 -o draws.csv",
+        "ratings.csv --column-features movies.csv --model model.npz",
+        "clicks.csv --implicit --holdout 0.2 --model model.npz",
         "'parts/*.parquet' --scheduler local --model model.npz",
     ],
     "predict": ["model.npz pairs.csv --std -o predictions.csv"],
-    "top": ["model.npz 17 -n 5 --exclude ratings.csv"],
+    "top": [
+        "model.npz 17 -n 5 --exclude ratings.csv",
+        "model.npz --all --exclude ratings.csv -o lists.csv",
+    ],
 }
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See {self.prog} --help.")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The arguments of a command."""
+    words: list[str] = []
+    for word in argv:
+        # argparse would take the bounds -10,10 for an option.
+        if words[-1:] == ["--bounds"] and re.match(r"-(\.?\d|inf)", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return make_parser().parse_args(words)
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -32,7 +52,7 @@ def make_parser() -> argparse.ArgumentParser:
     for name, summary, add_arguments in (
         ("complete", "Fit a model to a table, and fill its gaps.", _add_complete),
         ("predict", "Predict listed cells from a saved model.", _add_predict),
-        ("top", "List the columns with the highest predictions for a row.", _add_top),
+        ("top", "List the columns with the highest predictions for a row, or for all.", _add_top),
     ):
         add_arguments(commands.add_parser(name, help=summary, **_help(summary, name)))
     return parser
@@ -53,6 +73,9 @@ def _add_complete(parser: argparse.ArgumentParser) -> None:
     _add_output(parser, "the completed table")
     add = parser.add_argument
     add("--model", metavar="FILE", help="save the model, for predict and top")
+    add("--std", metavar="FILE", help="write each fill's standard deviation")
+    add("--outliers", metavar="FILE", help="write the cells that were left out as gross errors")
+    add("--draws", type=_count, metavar="N", help="write N randomly filled copies to OUT")
     add("--plot", metavar="FILE", help="draw the fit, as .png, .svg or .pdf")
     add("--json", action="store_true", help="print the summary as one JSON object")
 
@@ -70,7 +93,62 @@ def _add_complete(parser: argparse.ArgumentParser) -> None:
     add("--threads", type=int, metavar="N", help="how many threads to use (default: all cores)")
     add("--checkpoint", metavar="FILE", help="save the fit at intervals, and resume from it")
     add("--scheduler", metavar="ADDRESS", help="fit Parquet files on this Dask cluster, or local")
+    _add_parts(parser)
     _add_reading(parser, values=True)
+
+
+def _add_parts(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "parts of the model", "For the method auto, which decides what is not given."
+    ).add_argument
+
+    def add_off(name: str, meaning: str) -> None:
+        add(f"--no-{name}", dest=name, action="store_const", const=False, help=meaning)
+
+    switch = argparse.BooleanOptionalAction
+    add("--categories", action="store_true", default=None, help="fill columns of text too")
+    kinds = "real, positive, count, binary, ordinal or category; repeatable"
+    add("--types", type=_kind, action="append", metavar="COL=KIND", help=kinds)
+    limits = "no fill leaves these, as 1,5 or age=0,; repeatable"
+    add("--bounds", type=_bounds, action="append", metavar="[COL=]LOW,HIGH", help=limits)
+    add("--no-bounds", action="store_true", default=None, help="infer no bounds")
+    add("--robust", action=switch, help="leave out gross errors")
+    add("--clusters", type=_clusters, metavar="N", help="rows come from N low-rank models")
+    add_off("clusters", "rows come from one")
+    add("--ordered", choices=["auto", "rows", "columns"], help="neighbours there are alike")
+    add_off("ordered", "the order of the lines says nothing")
+    add("--pattern", action=switch, help="learn from which cells are observed")
+    for axis in "row", "column":
+        add(f"--{axis}-features", metavar="FILE", help=f"a table with a line for each {axis}")
+    add("--implicit", action="store_true", default=None, help="the entries are clicks or counts")
+
+
+def _count(word: str) -> int:
+    if not word.isdecimal() or not int(word):
+        raise argparse.ArgumentTypeError(f"expected a count of at least 1, not {word!r}")
+    return int(word)
+
+
+def _clusters(word: str) -> int | str:
+    return word if word == "auto" else _count(word)
+
+
+def _kind(word: str) -> tuple[str, str]:
+    column, _, kind = word.rpartition("=")
+    if not column:
+        raise argparse.ArgumentTypeError(f"expected COL=KIND, as in visits=count, not {word!r}")
+    return column, kind
+
+
+def _bounds(word: str) -> tuple[str, tuple[float, float]]:
+    column, _, pair = word.rpartition("=")
+    try:
+        low, high = re.split("[,:]", pair)
+        return column, (float(low or -math.inf), float(high or math.inf))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected LOW,HIGH or COL=LOW,HIGH, as in 1,5 or age=0, but not {word!r}"
+        ) from None
 
 
 def _add_predict(parser: argparse.ArgumentParser) -> None:
@@ -83,7 +161,9 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
 
 def _add_top(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a file from complete --model")
-    parser.add_argument("label", metavar="ROW", help="the row's label")
+    # With nargs="?", Python 3.11 would not find a row that follows an option.
+    parser.add_argument("label", metavar="ROW", help="the row's label, or --all").required = False
+    parser.add_argument("--all", action="store_true", help="a list for every row")
     parser.add_argument("-n", type=int, default=10, help="how many columns (default: 10)")
     parser.add_argument("--exclude", metavar="TABLE", help="leave out the cells observed here")
     _add_output(parser, "the list")

@@ -15,9 +15,12 @@ from pymanopt_mc.io.sheets import Frame
 from pymanopt_mc.io.table import Table
 from pymanopt_mc.sampling import Observations
 
+_IN_MEMORY = "it needs the whole table in this process"
 _REFUSED = {
     "output": "the entries stay on the cluster. Save the fit with --model, and use predict",
     "plot": "the plots need the entries in this process",
+    "std": "the entries stay on the cluster. Save the fit with --model, and use predict --std",
+    **dict.fromkeys(("draws", "categories", "types", "bounds"), _IN_MEMORY),
     "threads": "each worker uses the threads that it was started with",
     "missing": "only a null or NaN marks a gap there",
     **dict.fromkeys(
@@ -34,6 +37,11 @@ def cluster_table(arguments: Namespace, options: Options) -> Iterator[Table]:
     for name, reason in _REFUSED.items():
         if getattr(arguments, name, None) is not None:
             raise ValueError(f"--{name} does not work with --scheduler: {reason}")
+    for name in "clusters", "ordered":
+        if getattr(arguments, name) not in (None, False, "auto"):
+            raise ValueError(f"--{name} does not work with --scheduler: {_IN_MEMORY}")
+    if arguments.implicit and arguments.holdout is not None:
+        raise ValueError(f"--holdout does not work with --implicit and --scheduler: {_IN_MEMORY}")
     if options.layout == "wide":
         raise ValueError("--scheduler needs a long table, with one entry to a line")
     frame = _open(arguments.table)
@@ -87,7 +95,8 @@ def _read(name: str, frame: Any, options: Options) -> Table:
     notes = ["Parquet, on a Dask cluster", "long"]
     notes += [f"{role}s from {column!r}" for role, column in names.items()]
     # Whatever needs the entries in this process is among the refused options.
-    return Table(cast(Observations, data), False, notes, _not_written)
+    titles = names["row"], names["column"]
+    return Table(cast(Observations, data), False, notes, _not_written, titles=titles)
 
 
 def _not_written(completion: object) -> NoReturn:

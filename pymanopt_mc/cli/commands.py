@@ -6,102 +6,119 @@ import os
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 import pymanopt_mc as mc
 from pymanopt_mc.atomic import atomic_write
-from pymanopt_mc.cli import summary
+from pymanopt_mc.cli import outputs, scores, summary
 from pymanopt_mc.cli.cluster import cluster_table
-from pymanopt_mc.errors import require, warn
+from pymanopt_mc.cli.fitting import Job, check_flags, make_job
+from pymanopt_mc.cli.top import all_lists, one_list
+from pymanopt_mc.errors import check_memory, require, warn
 from pymanopt_mc.io.options import Options
-from pymanopt_mc.io.pairs import Axis, read_pairs
+from pymanopt_mc.io.pairs import Axis, read_clicks, read_pairs
 from pymanopt_mc.io.reader import read_table
-from pymanopt_mc.io.table import Table
-from pymanopt_mc.io.write import Output, check_size, output_format, write
-from pymanopt_mc.methods.baselines import column_means
+from pymanopt_mc.io.write import check_size, output_format, write
 
-_FIT_OPTIONS = ("tolerance", "max_iterations", "max_time", "offsets", "standardize")
 _PLOT_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
 def complete(arguments: Namespace) -> None:
     """Fit a table, write what was asked for, and print a summary."""
-    outputs = [arguments.output, arguments.model, arguments.plot, arguments.checkpoint]
+    check_flags(arguments)
+    tables = [arguments.output, arguments.std, arguments.outliers]
+    others = [arguments.model, arguments.plot, arguments.checkpoint]
+    features = [arguments.row_features, arguments.column_features]
     if arguments.scheduler is not None:
-        _check_outputs(arguments, glob.glob(arguments.table), outputs)
+        _check_files(arguments, [*glob.glob(arguments.table), *features], tables, others)
         with cluster_table(arguments, _reading(arguments)) as table:
-            _complete_table(arguments, table)
+            _complete(arguments, make_job(arguments, table))
         return
-    _check_outputs(arguments, [arguments.table], outputs)
+    _check_files(arguments, [arguments.table, *features], tables, others)
     if arguments.plot:
         _check_plot(arguments.plot)
     if arguments.threads is not None:
         mc.set_threads(arguments.threads)
-    _complete_table(arguments, read_table(arguments.table, _reading(arguments)))
+    read = read_clicks if arguments.implicit else read_table
+    _complete(arguments, make_job(arguments, read(arguments.table, _reading(arguments))))
 
 
-def _complete_table(arguments: Namespace, table: Table) -> None:
-    observations = table.observations
-    if arguments.output and table.is_wide:
-        check_size(arguments.output, observations.shape)
+def _complete(arguments: Namespace, job: Job) -> None:
+    data, is_wide = job.data, job.table.is_wide
+    if is_wide:
+        m, n = data.shape
+        for path, copies in (arguments.output, arguments.draws or 1), (arguments.std, 1):
+            if path:
+                check_size(path, (copies * m, n))
+        if arguments.draws:
+            check_memory(8.0 * arguments.draws * m * n, f"{arguments.draws:,} draws of this table")
 
-    scores, tested = {}, None
+    found, tested = {}, None
     if arguments.holdout is not None:
-        train, test = observations.split(arguments.holdout, random_state=arguments.seed)
         with warnings.catch_warnings(record=True) as caught:
             # Hidden cells may leave rows empty; the final fit warns of what the data lack.
             warnings.simplefilter("ignore", mc.DataWarning)
-            trial = _fit(train, arguments)
-            scores = {
-                "holdout_cells": len(test),
-                "holdout_rmse": trial.rmse(test),
-                "baseline_rmse": column_means(train).rmse(test),
-            }
+            found, tested = _test(job, arguments.holdout, arguments.seed)
         for warning in caught:
             warn(f"in the held-out test: {warning.message}", warning.category)
-        tested = trial, test
     # Resuming the trial from the checkpoint would show it the hidden cells.
-    completion = _fit(observations, arguments, checkpoint=arguments.checkpoint)
+    completion = mc.complete(data, **job.options, checkpoint=arguments.checkpoint)
 
-    if arguments.model:
-        completion.save(arguments.model)
-    if arguments.output:
-        write(arguments.output, table.completed(completion))
+    _write_results(arguments, job, completion)
     if arguments.plot:
         from pymanopt_mc.plots import overview
 
-        figure = overview(completion, observations, held_out=tested)
+        figure = overview(completion, data, held_out=tested)
         with atomic_write(arguments.plot) as file:
             figure.savefig(file, format=Path(arguments.plot).suffix[1:].lower())
+    found["train_rmse"] = None
+    if not arguments.implicit:
+        found["train_rmse"] = scores.rmse(completion, data, scores.categories(completion))
+        found |= scores.expected(completion, data, is_wide, arguments.seed)
     report = summary.as_json if arguments.json else summary.as_text
-    stream = sys.stderr if arguments.output == "-" else sys.stdout
-    text = report(arguments, table, completion, scores)
+    is_piped = "-" in (arguments.output, arguments.std, arguments.outliers)
+    stream = sys.stderr if is_piped else sys.stdout
+    text = report(arguments, job, completion, found)
     encoding = stream.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
 
 
-def _fit(observations: mc.Observations, arguments: Namespace, **more: Any) -> mc.Completion:
-    options = {name: getattr(arguments, name) for name in _FIT_OPTIONS} | more
-    return mc.complete(
-        observations,
-        arguments.rank,
-        method=arguments.method,
-        random_state=arguments.seed,
-        **{name: value for name, value in options.items() if value is not None},
-    )
+def _test(
+    job: Job, fraction: float, seed: int
+) -> tuple[scores.Scores, tuple[mc.Completion, mc.Observations] | None]:
+    """The scores on hidden cells, and what a plot needs of them."""
+    if job.options.get("implicit"):
+        return scores.ranking(job.data, fraction, job.options), None
+    train, test = job.data.split(fraction, random_state=seed)
+    trial = mc.complete(train, **job.options)
+    return scores.held_out(trial, job.data, train, test, job.table.is_wide), (trial, test)
+
+
+def _write_results(arguments: Namespace, job: Job, completion: mc.Completion) -> None:
+    if arguments.model:
+        completion.save(arguments.model)
+    if arguments.draws:
+        copies = outputs.draws(job, completion, arguments.draws, arguments.seed)
+        write(arguments.output, next(copies), copies)
+    elif arguments.output:
+        write(arguments.output, outputs.completed(job, completion))
+    if arguments.std:
+        write(arguments.std, outputs.deviations(job, completion))
+    if arguments.outliers:
+        write(arguments.outliers, outputs.outliers(completion))
 
 
 def predict(arguments: Namespace) -> None:
     """Write a prediction for each listed pair, in their order."""
-    _check_outputs(arguments, [arguments.model, arguments.pairs], [arguments.output])
+    _check_files(arguments, [arguments.model, arguments.pairs], [arguments.output])
     completion = mc.load(arguments.model)
+    if arguments.std and _is_implicit(completion):
+        raise ValueError("--std does not work for a model of clicks, which only ranks the cells")
     output, (rows, columns) = read_pairs(arguments.pairs, _reading(arguments), _axes(completion))
     if arguments.std:
-        values, deviations = completion.predict(rows, columns, return_std=True)
+        values, deviations = outputs.predictions(completion, rows, columns)
         output = output.beside(prediction=values, std=deviations)
     else:
         output = output.beside(prediction=completion.predict(rows, columns))
@@ -109,25 +126,22 @@ def predict(arguments: Namespace) -> None:
 
 
 def top(arguments: Namespace) -> None:
-    """Write the best columns for a row, best first."""
-    _check_outputs(arguments, [arguments.model, arguments.exclude], [arguments.output])
-    completion = mc.load(arguments.model)
-    rows, columns = _axes(completion)
-    row = rows.match([arguments.label])[0]
-    seen = set()
-    if arguments.exclude:
-        table = read_table(arguments.exclude, _reading(arguments)).observations
-        index = Axis("row", table.row_labels, table.shape[0]).position(arguments.label)
-        if index < 0:
-            message = f"{arguments.exclude} has no row {arguments.label!r}, so nothing is left out"
-            warn(message, mc.DataWarning)
-        cells = table.columns[table.rows == index]
-        labels = cells if table.column_labels is None else table.column_labels[cells]
-        seen = {columns.position(label) for label in labels.tolist()}
-    # The table's labels may differ in type from the model's, so they are compared as typed.
-    best, values = completion.top(row, arguments.n + len(seen) * (arguments.n > 0))
-    kept = np.flatnonzero([columns.position(label) not in seen for label in best])[: arguments.n]
-    write(arguments.output or "-", Output.new(["column", "prediction"], [best[kept], values[kept]]))
+    """Write the best columns for a row or for all, best first."""
+    if arguments.all == (arguments.label is not None):
+        raise ValueError("either ROW or --all is required, and not both")
+    _check_files(arguments, [arguments.model, arguments.exclude], [arguments.output])
+    completion, name, seen = mc.load(arguments.model), arguments.exclude, None
+    if name:
+        read = read_clicks if _is_implicit(completion) else read_table
+        seen = read(name, _reading(arguments)).observations
+    path = arguments.output or "-"
+    if arguments.all:
+        m, n = completion.shape
+        check_size(path, (m * min(arguments.n, n), 4))
+        lists = all_lists(completion, arguments.n, seen, name)
+        write(path, next(lists), lists)
+    else:
+        write(path, one_list(completion, arguments.label, arguments.n, seen, name))
 
 
 COMMANDS = {"complete": complete, "predict": predict, "top": top}
@@ -138,16 +152,25 @@ def _axes(completion: mc.Completion) -> tuple[Axis, Axis]:
     return Axis("row", completion.row_labels, m), Axis("column", completion.column_labels, n)
 
 
+def _is_implicit(completion: mc.Completion) -> bool:
+    return completion._posterior.linear.implicit is not None
+
+
 def _reading(arguments: Namespace) -> Options:
     given = {f.name: getattr(arguments, f.name) for f in fields(Options) if f.name in arguments}
     return Options(**given, shell=True)
 
 
-def _check_outputs(arguments: Namespace, inputs: list[str], outputs: list[str]) -> None:
+def _check_files(
+    arguments: Namespace, inputs: list[str], tables: list[str], others: Sequence[str] = ()
+) -> None:
     """Find out before the work whether its results can be written."""
-    if arguments.output:
-        output_format(arguments.output)
-    files = [path for path in outputs if path not in (None, "-")]
+    for path in filter(None, tables):
+        output_format(path)
+    for paths, stream in (inputs, "input"), (tables, "output"):
+        if paths.count("-") > 1:
+            raise ValueError(f"only one file can be standard {stream}; give the others names")
+    files = [path for path in (*tables, *others) if path not in (None, "-")]
     if len({os.path.realpath(path) for path in files}) < len(files):
         raise ValueError("two outputs name the same file; give each its own")
     for path in files:

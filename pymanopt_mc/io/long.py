@@ -25,9 +25,7 @@ if TYPE_CHECKING:
 def read_long(grid: Grid, entries: Entries) -> Table:
     """Number the labels in sorted order, and take the value of each line."""
     frame, options = grid.without_totals(entries.frame), grid.options
-    with ThreadPoolExecutor(get_threads()) as pool:
-        encoded = pool.map(partial(encode, grid, frame), (entries.row, entries.column))
-        (rows, row_labels), (columns, column_labels) = encoded
+    (rows, row_labels), (columns, column_labels) = _keys(grid, frame, entries.row, entries.column)
     roles = {"rows": entries.row, "columns": entries.column, "values": entries.value}
     if entries.weight is not None:
         roles["weights"] = entries.weight
@@ -63,18 +61,44 @@ def read_long(grid: Grid, entries: Entries) -> Table:
             f"Use {options.spell('duplicates', 'mean', 'last')}.",
         ) from None
 
+    return _table(grid, roles, observations, (rows, columns, values))
+
+
+def read_counts(grid: Grid, row: int, column: int) -> Table:
+    """Take the number of lines that name each pair of labels as its value."""
+    frame = grid.entries([row, column], [])
+    (rows, row_labels), (columns, column_labels) = _keys(grid, frame, row, column)
+    n = len(column_labels)
+    pairs, counts = np.unique(rows.astype(np.int64) * n + columns, return_counts=True)
+    lines = pairs // n, pairs % n, counts
+    observations = Observations(*lines, row_labels=row_labels, column_labels=column_labels)
+    return _table(grid, {"rows": row, "columns": column}, observations, lines)
+
+
+def _keys(grid: Grid, frame: pd.DataFrame, *keys: int) -> list[tuple[NDArray[Any], NDArray[Any]]]:
+    with ThreadPoolExecutor(get_threads()) as pool:
+        return list(pool.map(partial(encode, grid, frame), keys))
+
+
+def _table(
+    grid: Grid, roles: dict[str, int], observations: Observations, lines: tuple[NDArray[Any], ...]
+) -> Table:
     notes = [*grid.describe(), "long"]
     notes += [f"{role} from {grid.title(j)}" for role, j in roles.items()]
+    notes += ["each line is one click"] * ("values" not in roles)
     if others := [j for j in grid.used if j not in roles.values()]:
         notes.append(f"left out: {grid.titles(others)}")
 
     def completed(completion: "Completion") -> Output:
-        pairs = row_labels[rows], column_labels[columns]
-        names = [grid.name_of(j) or role[:-1] for role, j in roles.items()][:3]
+        rows, columns, values = lines
+        labels: Any = observations.row_labels, observations.column_labels
+        pairs = labels[0][rows], labels[1][columns]
+        names = [*(grid.name_of(j) or role[:-1] for role, j in roles.items()), "clicks"][:3]
         table = [*pairs, values, completion.predict(*pairs)]
         return Output.new([*names, "prediction"], table, grid.dialect)
 
-    return Table(observations, False, notes, completed)
+    titles = grid.name_of(roles["rows"]), grid.name_of(roles["columns"])
+    return Table(observations, False, notes, completed, titles=titles)
 
 
 def encode(grid: Grid, frame: pd.DataFrame, column: int) -> tuple[NDArray[np.int32], NDArray[Any]]:

@@ -10,10 +10,13 @@ from pymanopt_mc.errors import DataWarning, warn
 from pymanopt_mc.io import header, source
 from pymanopt_mc.io.cells import is_number, label, text
 from pymanopt_mc.io.grid import Grid, shorten
-from pymanopt_mc.io.layout import assign, role_of
-from pymanopt_mc.io.long import encode
+from pymanopt_mc.io.layout import assign, find_entries, role_of
+from pymanopt_mc.io.long import encode, read_counts, read_long
+from pymanopt_mc.io.matrices import load_matrix, read_matrix
 from pymanopt_mc.io.options import Options
 from pymanopt_mc.io.reader import SHEETS
+from pymanopt_mc.io.table import Table
+from pymanopt_mc.io.wide import read_wide
 from pymanopt_mc.io.write import Output
 
 
@@ -32,6 +35,11 @@ class Axis:
             spellings = typed, typed.removesuffix(".0"), typed + ".0"
             return next((self._positions[s] for s in spellings if s in self._positions), -1)
         return int(typed) if typed.isdecimal() and int(typed) < self._size else -1
+
+    def positions(self, labels: NDArray[Any] | None, size: int) -> NDArray[np.intp]:
+        """The position here of each line of another axis, or −1."""
+        cells = range(size) if labels is None else _cells(labels)
+        return np.fromiter(map(self.position, cells), np.intp, size)
 
     def match(self, cells: Sequence[Any]) -> NDArray[Any]:
         """The model's own label for each cell; an unknown one stays as it was typed."""
@@ -57,6 +65,22 @@ def _cells(labels: NDArray[Any]) -> list[Any]:
     """Labels as Python objects; NumPy would make integers of the finest times."""
     cells: list[Any] = (labels.astype("M8[us]") if labels.dtype.kind == "M" else labels).tolist()
     return cells
+
+
+def read_clicks(path: str, options: Options) -> Table:
+    """Read a table of clicks. Unlike any other, it may list pairs of labels with no values."""
+    name, kind, data = source.load(path)
+    if kind not in SHEETS:
+        return read_matrix(name, kind, load_matrix(name, kind, data, options), options)
+    grid = Grid(SHEETS[kind](name, data, options))
+    if options.layout != "wide":
+        roles, _, rest = assign(grid)
+        if roles.keys() == {"row", "column"} and all(
+            grid.holds_text(j) or role_of(grid.name_of(j)) == "time" for j in rest
+        ):
+            return read_counts(grid, roles["row"], roles["column"])
+    entries = find_entries(grid)
+    return read_wide(grid) if entries is None else read_long(grid, entries)
 
 
 def read_pairs(

@@ -1,7 +1,7 @@
 """What reading a file gives."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -20,6 +20,10 @@ class Table:
     Attributes:
         text_columns: Gives a wide table's columns of text, other than labels and what the options
             leave out, by their place in the output's frame. Each has None in its gaps.
+        places: The place in that frame of each column of a wide table's matrix.
+        find: Gives the place of a wide table's column, from its name or its number.
+        titles: The names of the file's columns of row labels and of column labels, or "".
+        others: The titles of a wide table's other columns, by their place. The last note has them.
     """
 
     observations: Observations
@@ -27,3 +31,7 @@ class Table:
     notes: list[str]
     completed: Callable[["Completion"], Output]
     text_columns: Callable[[], dict[int, "pd.Series[Any]"]] = dict
+    places: Sequence[int] = ()
+    find: Callable[[str], int] | None = None
+    titles: tuple[str, str] = "", ""
+    others: Mapping[int, str] = field(default_factory=dict)

@@ -85,7 +85,8 @@ def read_wide(grid: Grid) -> Table:
     signs = {j: parsed[j].sign for j in columns}
 
     def completed(completion: "Completion") -> Output:
-        filled = np.where(observed, matrix, completion.to_dense())
+        # Features and categories give the model lines beyond the matrix's.
+        filled = np.where(observed, matrix, completion.to_dense()[: len(matrix), : len(columns)])
         numbers = {j: (filled[:, i], ~observed[:, i], signs[j]) for i, j in enumerate(columns)}
         header = grid.names and grid.names[:width]
         above, below = grid.surroundings()
@@ -93,14 +94,19 @@ def read_wide(grid: Grid) -> Table:
         return Output(body.iloc[:, :width], header, grid.dialect, above, below, numbers)
 
     def text_columns() -> dict[int, "pd.Series[Any]"]:
-        found = {}
+        # Among words, "none" is more often an answer than a gap.
+        found, gaps = {}, grid.gaps - ({"none", "None", "NONE"} - set(options.missing))
         for j in sorted(texts.intersection(grid.used) - {key}):
             codes, words = cells.distinct(frame[j])
-            levels = np.array([None if word in grid.gaps else word for word in words], object)
+            levels = np.array([None if word in gaps else word for word in words], object)
             found[j] = pd.Series(levels[codes], dtype=object, name=grid.name_of(j))
         return found
 
-    return Table(observations, True, notes, completed, text_columns)
+    titles = "" if key is None else grid.name_of(key), ""
+    passed = {j: grid.title(j) for j in others}
+    return Table(
+        observations, True, notes, completed, text_columns, columns, grid.find, titles, passed
+    )
 
 
 def _may_label(grid: Grid, column: int, first: int) -> bool:

@@ -5,7 +5,7 @@ import datetime
 import gzip
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
@@ -92,16 +92,22 @@ def check_size(path: str, shape: tuple[int, int]) -> None:
         )
 
 
-def write(path: str, output: Output) -> None:
-    """Write a table atomically, in the format that the name gives; "-" is standard output."""
+def write(path: str, output: Output, more: Iterable[Output] = ()) -> None:
+    """Write a table atomically, in the format that the name gives; "-" is standard output.
+
+    The rows of the tables in `more` follow its own. Text holds only one of those at a time.
+    """
     if path == "-":
         sys.stdout.flush()
         if hasattr(sys.stdout, "buffer"):
-            _write_text(sys.stdout.buffer, output)
+            _write_text(sys.stdout.buffer, output, more)
         else:  # a notebook, or another stream that takes text only
-            sys.stdout.writelines(_lines(output))
+            sys.stdout.writelines(_lines(output, more))
         return
     suffix = output_format(path)
+    if suffix not in _TEXT_SUFFIXES and (rest := [*map(_typed_frame, more)]):
+        frame = pd.concat([_typed_frame(output), *rest], ignore_index=True)
+        output = replace(output, frame=frame, numbers={})
     rows, columns = output.frame.shape
     check_size(path, (rows + len(output.top) + len(output.below), columns))
     if suffix == ".tsv":
@@ -111,21 +117,21 @@ def write(path: str, output: Output) -> None:
     with atomic_write(path) as file:
         if path.lower().endswith(".gz"):
             with gzip.GzipFile("", "wb", compresslevel=6, fileobj=file, mtime=0) as packed:
-                _write_text(packed, output)
+                _write_text(packed, output, more)
+        elif suffix in _TEXT_SUFFIXES:
+            _write_text(file, output, more)
         else:
-            {".xlsx": _write_xlsx, ".parquet": _write_parquet}.get(suffix, _write_text)(
-                file, output
-            )
+            {".xlsx": _write_xlsx, ".parquet": _write_parquet}[suffix](file, output)
 
 
-def _write_text(file: BinaryIO | gzip.GzipFile, output: Output) -> None:
+def _write_text(file: BinaryIO | gzip.GzipFile, output: Output, more: Iterable[Output]) -> None:
     dialect = output.dialect
-    for lines in chain(["\ufeff"] * dialect.byte_order_mark, _lines(output)):
+    for lines in chain(["\ufeff"] * dialect.byte_order_mark, _lines(output, more)):
         file.write(lines.encode(dialect.encoding))
     file.flush()
 
 
-def _lines(output: Output) -> Iterator[str]:
+def _lines(output: Output, more: Iterable[Output]) -> Iterator[str]:
     """Yield the text of a table, a block of lines at a time."""
     dialect = output.dialect
     delimiter = {BLANKS: " ", "::": UNIT_SEPARATOR}.get(dialect.separator, dialect.separator)
@@ -143,9 +149,10 @@ def _lines(output: Output) -> Iterator[str]:
         yield f"sep={delimiter}{dialect.line_end}"
     yield block(map(_as_typed, row) for row in output.top)
     step = max(1, _BLOCK // output.frame.shape[1])
-    for start in range(0, len(output.frame), step):
-        part = slice(start, start + step)
-        yield block(zip(*(_texts(output, j, part) for j in output.frame), strict=True))
+    for table in chain([output], (replace(each, dialect=dialect) for each in more)):
+        for start in range(0, len(table.frame), step):
+            part = slice(start, start + step)
+            yield block(zip(*(_texts(table, j, part) for j in table.frame), strict=True))
     yield block(map(_as_typed, row) for row in output.below)
 
 
@@ -181,6 +188,10 @@ def _typed(output: Output, column: Any) -> "pd.Series[Any]":
         return cells
     typed = [(cell.strip() or None) if isinstance(cell, str) else cell for cell in cells]
     return pd.Series(typed, dtype=object)
+
+
+def _typed_frame(output: Output) -> pd.DataFrame:
+    return pd.DataFrame({j: _typed(output, j) for j in output.frame})
 
 
 def _write_parquet(file: BinaryIO, output: Output) -> None:

@@ -79,6 +79,17 @@ def test_duplicates_are_explained_in_the_words_of_the_shell(address, table, caps
     assert f"30 x 40, {len(table)} observed" in capsys.readouterr().out
 
 
+def test_features_and_outliers_work_on_a_cluster(address, table, capsys):
+    table.iloc[5, -1] = 1e3
+    table.to_parquet("whole.parquet", index=False)
+    pd.DataFrame({"movieId": range(1, 32), "age": range(31)}).to_csv("movies.csv", index=False)
+    flags = ["--column-features", "movies.csv", "--outliers", "out.csv", "--model", "m.npz"]
+    assert main(["complete", "whole.parquet", "--scheduler", address, "--rank", "2", *flags]) == 0
+    assert capsys.readouterr().out.startswith("Expected RMSE")
+    assert 1e3 in pd.read_csv("out.csv")["value"].tolist()
+    assert mc.load("m.npz").shape == (40, 31)
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
@@ -87,6 +98,14 @@ def test_duplicates_are_explained_in_the_words_of_the_shell(address, table, caps
         (["parts", "--threads", "1"], "--threads does not work"),
         (["parts", "--missing", "99"], "--missing does not work"),
         (["parts", "--no-header"], "--header does not work"),
+        (["parts", "--std", "std.csv"], "--std does not work"),
+        (["parts", "--draws", "2"], "--draws does not work"),
+        (["parts", "--categories"], "--categories does not work"),
+        (["parts", "--types", "1=count"], "--types does not work"),
+        (["parts", "--bounds", "1,5"], "--bounds does not work"),
+        (["parts", "--clusters", "2"], "--clusters does not work"),
+        (["parts", "--ordered", "rows"], "--ordered does not work"),
+        (["parts", "--implicit", "--holdout", "0.2"], "--holdout does not work"),
         (["parts", "--layout", "wide"], "needs a long table"),
         (["parts/*.parquet", "--model", "parts/1.parquet"], "is an input"),
         (["parts", "--value", "stars"], "no single column 'stars'"),

@@ -72,3 +72,24 @@ def test_the_overview_renders(data):
     figure.savefig(io.BytesIO())
     titles = [ax.get_title().split()[0] for ax in figure.axes]
     assert titles == ["Observed", "Convergence", "Spectrum", "Fitted"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("options", [{}, {"clusters": 2}, {"bounds": (-1e3, 1e3)}])
+def test_mixed_columns_are_drawn_in_their_own_deviations_without_the_categories(options):
+    numbers = (TABLE.iloc[:, :6] + 0.1 * RNG.normal(size=(40, 6))) * [1, 1, 1, 1, 1, 1e3]
+    table = numbers.assign(
+        side=np.where(TRUTH[:, 0] > 0, "up", "down"), name=[f"n{i}" for i in range(40)]
+    )
+    pattern, _, _, last = plots.overview(mc.complete(table, **options), table).axes
+    assert_array_equal(pattern.images[0].get_array(), table.drop(columns="name").notna())
+    assert plots.pattern(table).images[0].get_array().shape == (40, 7)
+    actual, predicted = last.collections[0].get_offsets().T
+    assert len(actual) == numbers.count().sum()
+    assert_allclose(actual.std(), 1, rtol=0.1)
+    assert f"{np.sqrt(np.mean((actual - predicted) ** 2)):.3g} deviations" in last.get_title()
+
+
+def test_a_table_of_categories_gets_an_error_rate():
+    table = pd.DataFrame(np.array([*"abc"])[np.digitize(TRUTH[:, :4], [-0.5, 0.5])])
+    assert plots.predictions(mc.complete(table), table).get_title().endswith("% wrong")

@@ -53,6 +53,11 @@ class Column:
         return self.kind == "category"
 
     @property
+    def is_nominal(self) -> bool:
+        """Whether a fill is right or wrong, and not near or far."""
+        return self.is_category or (self.whole and self.kind == "binary")
+
+    @property
     def codes(self) -> Vector:
         """The levels as the matrix holds them."""
         return np.array(range(len(self.levels)) if self.is_coded else self.levels, np.float64)
