@@ -70,6 +70,8 @@ def spectrum(completion: Completion, *, ax: "Axes | None" = None) -> "Axes":
     """Plot the singular values of a completion."""
     ax = _axes(ax)
     values = completion.singular_values
+    # A model that is not linear has as many as the table, and rounding would stretch the axis.
+    values = values[: max(completion.rank, int(np.sum(values > 1e-14 * values.max(initial=0))), 1)]
     ax.plot(np.arange(1, len(values) + 1), values, "o-", markersize=4)
     _scale(ax, [values])
     ax.set(title="Spectrum", xlabel="component", ylabel="singular value")

@@ -55,7 +55,8 @@ def _complete(arguments: Namespace, job: Job) -> None:
         if arguments.draws:
             check_memory(8.0 * arguments.draws * m * n, f"{arguments.draws:,} draws of this table")
 
-    found, tested = {}, None
+    found: scores.Scores = {}
+    tested = None
     if arguments.holdout is not None:
         with warnings.catch_warnings(record=True) as caught:
             # Hidden cells may leave rows empty; the final fit warns of what the data lack.
