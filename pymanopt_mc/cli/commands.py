@@ -8,6 +8,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 import pymanopt_mc as mc
@@ -19,7 +20,7 @@ from pymanopt_mc.cli.top import all_lists, one_list
 from pymanopt_mc.errors import check_memory, require, warn
 from pymanopt_mc.io.options import Options
 from pymanopt_mc.io.pairs import Axis, read_clicks, read_pairs
-from pymanopt_mc.io.reader import read_table
+from pymanopt_mc.io.reader import read_grid, read_table
 from pymanopt_mc.io.write import check_size, output_format, write
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
@@ -41,8 +42,12 @@ def complete(arguments: Namespace) -> None:
         _check_plot(arguments.plot)
     if arguments.threads is not None:
         mc.set_threads(arguments.threads)
-    read = read_clicks if arguments.implicit else read_table
-    _complete(arguments, make_job(arguments, read(arguments.table, _reading(arguments))))
+    if arguments.implicit:
+        table = read_clicks(arguments.table, _reading(arguments))
+    else:
+        interpret = partial(read_grid, needs_numbers=not (arguments.categories or arguments.types))
+        table = read_table(arguments.table, _reading(arguments), interpret)
+    _complete(arguments, make_job(arguments, table))
 
 
 def _complete(arguments: Namespace, job: Job) -> None:

@@ -52,7 +52,7 @@ class Job:
     @property
     def places(self) -> list[int]:
         """The place in a wide table of each column of the data."""
-        return [*(self.table.places or range(self.table.observations.shape[1])), *self.texts]
+        return [*_numbers(self.table), *self.texts]
 
 
 def check_flags(arguments: Namespace) -> None:
@@ -84,9 +84,8 @@ def make_job(arguments: Namespace, table: Table) -> Job:
     options["random_state"] = arguments.seed
 
     data, texts = table.observations, table.text_columns()
-    labels = _labels(data)
-    places = dict(zip(table.places or range(len(labels)), labels, strict=True))
-    places |= _text_labels(data, texts)
+    numbers = _numbers(table)
+    places = numbers | _text_labels(data, list(numbers.values()), texts)
     types = _by_column("--types", arguments.types or [], table, places)
     # Text that is the same in every row tells nothing, and has no gap to fill.
     chosen = {
@@ -95,21 +94,24 @@ def make_job(arguments: Namespace, table: Table) -> Job:
         if places[j] in types or (arguments.categories and series.nunique(dropna=False) > 1)
     }
     if chosen:
-        frame = _with_text(data, {places[j]: series for j, series in chosen.items()})
+        frame = _with_text(
+            data, list(numbers.values()), {places[j]: series for j, series in chosen.items()}
+        )
         coded, known = prepared(frame, {"types": types})
         assert isinstance(coded, mc.Observations)
         data, options["types"] = coded, known["types"]
         chosen = {j: each for j, each in chosen.items() if places[j] not in known["types"].passed}
+    elif not numbers:
+        raise ValueError(f"{arguments.table} has no column of numbers or of categories")
     elif types:
         options["types"] = types
 
     if arguments.no_bounds:
         options["bounds"] = None
     elif arguments.bounds:
-        numbers = {j: label for j, label in places.items() if j not in texts}
         own = _by_column("--bounds", [each for each in arguments.bounds if each[0]], table, numbers)
         shared = dict(arguments.bounds).get("")
-        options["bounds"] = (dict.fromkeys(labels, shared) if shared else {}) | own
+        options["bounds"] = (dict.fromkeys(numbers.values(), shared) if shared else {}) | own
     for axis, own_labels, title in zip(
         ("row", "column"), (data.row_labels, data.column_labels), table.titles, strict=True
     ):
@@ -119,15 +121,20 @@ def make_job(arguments: Namespace, table: Table) -> Job:
     return Job(table, data, options, list(chosen), left)
 
 
-def _labels(data: mc.Observations) -> list[Any]:
-    return list(range(data.shape[1]) if data.column_labels is None else data.column_labels.tolist())
+def _numbers(table: Table) -> dict[int, Any]:
+    """The labels of the columns of numbers, by their place in the file."""
+    positions, labels = range(table.observations.shape[1]), table.observations.column_labels
+    places = positions if table.places is None else table.places
+    return dict(zip(places, positions if labels is None else labels.tolist(), strict=False))
 
 
-def _text_labels(data: mc.Observations, texts: dict[int, "pd.Series[Any]"]) -> dict[int, Any]:
+def _text_labels(
+    data: mc.Observations, others: list[Any], texts: dict[int, "pd.Series[Any]"]
+) -> dict[int, Any]:
     """A label for each text column that no other column has."""
     if data.column_labels is None:
-        return {j: data.shape[1] + count for count, j in enumerate(texts)}
-    found, taken = {}, set(_labels(data))
+        return {j: len(others) + count for count, j in enumerate(texts)}
+    found, taken = {}, set(others)
     for j, series in texts.items():
         found[j] = str(series.name)
         while found[j] in taken:
@@ -136,8 +143,10 @@ def _text_labels(data: mc.Observations, texts: dict[int, "pd.Series[Any]"]) -> d
     return found
 
 
-def _with_text(data: mc.Observations, texts: dict[Any, "pd.Series[Any]"]) -> pd.DataFrame:
-    numbers = pd.DataFrame(dense(data, data.shape[1]), columns=_labels(data))
+def _with_text(
+    data: mc.Observations, labels: list[Any], texts: dict[Any, "pd.Series[Any]"]
+) -> pd.DataFrame:
+    numbers = pd.DataFrame(dense(data, data.shape[1])[:, : len(labels)], columns=labels)
     frame = pd.concat([numbers, pd.DataFrame(texts, dtype="category")], axis=1)
     frame.index = unlabelled(len(frame)) if data.row_labels is None else pd.Index(data.row_labels)
     if data.column_labels is None:

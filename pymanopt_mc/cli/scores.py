@@ -23,8 +23,8 @@ _SAMPLE = 50_000
 _SEARCHED = 2_000_000
 # Below this density, the cells that will be asked for resemble the observed ones, not the gaps.
 _SPARSE = 0.2
-# A column whose spread is this many times the median one decides the error of a small table.
-_DOMINANT = 3.0
+# Units differ if the largest spread is so many times the median one, or the lower quartile.
+_DOMINANT = 3.0, 10.0
 
 
 def categories(completion: Completion) -> NDArray[np.bool_]:
@@ -49,7 +49,8 @@ def _own_units(completion: Completion, data: Observations, is_wide: bool) -> Vec
     units = column_units(Moments.of(data._sampling))
     numbers = units[~categories(completion)[: len(units)]]
     differ = len(numbers) > 1 and (
-        completion.standardized or numbers.max() > _DOMINANT * np.median(numbers)
+        completion.standardized
+        or (numbers.max() > np.quantile(numbers, [0.5, 0.25]) * _DOMINANT).any()
     )
     return units if differ else None
 

@@ -50,7 +50,7 @@ def as_text(arguments: Namespace, job: Job, completion: Completion, scores: Scor
     ending += f" after {counted(completion.iterations, 'iteration')}"
     lines = [
         *_held_out(scores),
-        *_expected(scores),
+        *_expected(scores, completion.method),
         ("Read", _read_as(job)),
         ("Matrix", f"{m:,} x {n:,}, {observed:,} observed ({100 * observed / (m * n):.3g}%)"),
         ("Model", f"{', '.join(model)}; {ending}"),
@@ -100,12 +100,13 @@ def _held_out(scores: Scores) -> Iterator[_Line]:
             yield title, f"{own:.4g} in lists of 10, on {cells} (popularity: {baseline:.4g})"
 
 
-def _expected(scores: Scores) -> Iterator[_Line]:
+def _expected(scores: Scores, method: str) -> Iterator[_Line]:
     if "expected_rmse" in scores:
         scaled = "expected_scaled_rmse" in scores
         size = f"{scores.get('expected_scaled_rmse', scores['expected_rmse']):.3g}{_UNIT * scaled}"
         where = "the gaps" if scores["expected_in"] == "gaps" else "cells like the observed ones"
-        check = "" if "holdout_cells" in scores else "; --holdout 0.2 tests it"
+        check = ", which overfitting can make far too low" * (method != "auto")
+        check += "; --holdout 0.2 tests it" * ("holdout_cells" not in scores)
         yield "Expected RMSE", f"{size} in {where}, by the model's own estimate{check}"
 
 

@@ -10,13 +10,11 @@ from pymanopt_mc.errors import DataWarning, warn
 from pymanopt_mc.io import header, source
 from pymanopt_mc.io.cells import is_number, label, text
 from pymanopt_mc.io.grid import Grid, shorten
-from pymanopt_mc.io.layout import assign, find_entries, role_of
-from pymanopt_mc.io.long import encode, read_counts, read_long
-from pymanopt_mc.io.matrices import load_matrix, read_matrix
+from pymanopt_mc.io.layout import assign, role_of
+from pymanopt_mc.io.long import encode, read_counts
 from pymanopt_mc.io.options import Options
-from pymanopt_mc.io.reader import SHEETS
+from pymanopt_mc.io.reader import SHEETS, read_grid, read_table
 from pymanopt_mc.io.table import Table
-from pymanopt_mc.io.wide import read_wide
 from pymanopt_mc.io.write import Output
 
 
@@ -69,18 +67,17 @@ def _cells(labels: NDArray[Any]) -> list[Any]:
 
 def read_clicks(path: str, options: Options) -> Table:
     """Read a table of clicks. Unlike any other, it may list pairs of labels with no values."""
-    name, kind, data = source.load(path)
-    if kind not in SHEETS:
-        return read_matrix(name, kind, load_matrix(name, kind, data, options), options)
-    grid = Grid(SHEETS[kind](name, data, options))
-    if options.layout != "wide":
-        roles, _, rest = assign(grid)
-        if roles.keys() == {"row", "column"} and all(
-            grid.holds_text(j) or role_of(grid.name_of(j)) == "time" for j in rest
-        ):
-            return read_counts(grid, roles["row"], roles["column"])
-    entries = find_entries(grid)
-    return read_wide(grid) if entries is None else read_long(grid, entries)
+
+    def interpret(grid: Grid) -> Table:
+        if options.layout != "wide":
+            roles, _, rest = assign(grid)
+            if roles.keys() == {"row", "column"} and all(
+                grid.holds_text(j) or role_of(grid.name_of(j)) == "time" for j in rest
+            ):
+                return read_counts(grid, roles["row"], roles["column"])
+        return read_grid(grid)
+
+    return read_table(path, options, interpret)
 
 
 def read_pairs(

@@ -98,14 +98,20 @@ def read(
     return read_table(path, options).observations
 
 
-def read_table(path: str | os.PathLike[str], options: Options) -> Table:
+def read_grid(grid: Grid, *, needs_numbers: bool = True) -> Table:
+    """Read a sheet's table in the layout that it has."""
+    entries = find_entries(grid)
+    return read_wide(grid, needs_numbers) if entries is None else read_long(grid, entries)
+
+
+def read_table(
+    path: str | os.PathLike[str], options: Options, interpret: Callable[[Grid], Table] = read_grid
+) -> Table:
     """Read a file, and keep what is needed to describe it and to write it back."""
     name, kind, data = source.load(path)
     if kind not in SHEETS:
         return read_matrix(name, kind, load_matrix(name, kind, data, options), options)
-    grid = Grid(SHEETS[kind](name, data, options))
-    entries = find_entries(grid)
-    return read_wide(grid) if entries is None else read_long(grid, entries)
+    return interpret(Grid(SHEETS[kind](name, data, options)))
 
 
 def _as_tuple(items: Any) -> tuple[Any, ...]:

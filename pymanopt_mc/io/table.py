@@ -20,7 +20,8 @@ class Table:
     Attributes:
         text_columns: Gives a wide table's columns of text, other than labels and what the options
             leave out, by their place in the output's frame. Each has None in its gaps.
-        places: The place in that frame of each column of a wide table's matrix.
+        places: The place in that frame of each column of a wide table's matrix, unless the file
+            is that matrix. A table of text alone has none, and a column of zeros as observations.
         find: Gives the place of a wide table's column, from its name or its number.
         titles: The names of the file's columns of row labels and of column labels, or "".
         others: The titles of a wide table's other columns, by their place. The last note has them.
@@ -31,7 +32,7 @@ class Table:
     notes: list[str]
     completed: Callable[["Completion"], Output]
     text_columns: Callable[[], dict[int, "pd.Series[Any]"]] = dict
-    places: Sequence[int] = ()
+    places: Sequence[int] | None = None
     find: Callable[[str], int] | None = None
     titles: tuple[str, str] = "", ""
     others: Mapping[int, str] = field(default_factory=dict)

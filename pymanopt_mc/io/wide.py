@@ -28,7 +28,7 @@ _CATEGORY_EVIDENCE = 6
 _COUNT_EVIDENCE = 20
 
 
-def read_wide(grid: Grid) -> Table:
+def read_wide(grid: Grid, needs_numbers: bool = True) -> Table:
     """Take the columns of numbers as the matrix; everything else passes through."""
     options = grid.options
     body = grid.body()
@@ -44,16 +44,18 @@ def read_wide(grid: Grid) -> Table:
     if key is None:
         key = next((j for j in grid.used if j in texts or _may_label(grid, j, first)), None)
     columns = sorted(parsed.keys() - texts)
-    if not columns:
+    if not columns and (needs_numbers or not texts):
         option = "select" if options.select else "separator"
         raise ValueError(
             f"{grid.name} has no column of numbers ({', '.join(grid.describe())}). "
-            f"Check {options.spell(option)}."
+            f"Check {options.spell(option)}{', or add --categories' * options.shell}."
         )
-    matrix = as_matrix(grid, {j: parsed[j] for j in columns}, is_wide=True)
+    matrix = np.zeros((len(frame), 1))
+    if columns:
+        matrix = as_matrix(grid, {j: parsed[j] for j in columns}, is_wide=True)
 
     notes = [*grid.describe(), "wide"]
-    if _starts_with_count(matrix, parsed[columns[0]]):
+    if columns and _starts_with_count(matrix, parsed[columns[0]]):
         notes.append(f"{grid.title(columns[0])} counts each row's values")
         columns, matrix = columns[1:], matrix[:, 1:]
     row_labels = None if key is None else _row_labels(grid, frame[key], matrix[:, 0])
@@ -63,7 +65,8 @@ def read_wide(grid: Grid) -> Table:
         notes.append(f"rows labelled by {grid.title(key)}")
     column_labels = None
     if grid.names:
-        column_labels = _unique(grid, np.array([grid.names[j] for j in columns], object), "column")
+        names = [grid.names[j] for j in columns] or [""]
+        column_labels = _unique(grid, np.array(names, object), "column")
     strays = [j for j in grid.margins if j < width and any(cells.distinct(body[j])[1])]
     if others := sorted({*grid.used, *strays}.difference([key], columns)):
         notes.append(f"passed through: {grid.titles(others)}")
@@ -78,7 +81,7 @@ def read_wide(grid: Grid) -> Table:
         rows,
         places,
         values,
-        (len(matrix), len(columns)),
+        matrix.shape,
         row_labels=row_labels,
         column_labels=column_labels,
     )
@@ -86,7 +89,7 @@ def read_wide(grid: Grid) -> Table:
 
     def completed(completion: "Completion") -> Output:
         # Features and categories give the model lines beyond the matrix's.
-        filled = np.where(observed, matrix, completion.to_dense()[: len(matrix), : len(columns)])
+        filled = np.where(observed, matrix, completion.to_dense()[: len(matrix), : matrix.shape[1]])
         numbers = {j: (filled[:, i], ~observed[:, i], signs[j]) for i, j in enumerate(columns)}
         header = grid.names and grid.names[:width]
         above, below = grid.surroundings()

@@ -96,6 +96,17 @@ def test_categories_keep_their_type_and_need_no_header(run):
     assert not filled[2][GAPS["q1"].to_numpy()].any()
 
 
+def test_a_table_of_text_alone_is_filled(run, report):
+    answers = (NUMBERS > 0).replace({True: "yes", False: "no"}).assign(pain=TRUTH["pain"])
+    answers.mask(GAPS).to_csv("in.csv")
+    assert "add --categories" in run("complete in.csv", status=2).err
+    found = report("in.csv --categories --holdout 0.2 -o out.csv --std std.csv")
+    assert (found["shape"], found["holdout_rmse"], found["train_rmse"]) == ([M, 7], None, None)
+    assert found["holdout_error_rate"] < 0.6 * found["baseline_error_rate"]
+    assert (table("out.csv") == answers).mean(axis=None) > 0.95
+    assert run("complete in.csv --categories --holdout 0.2").out.startswith("Categories")
+
+
 @pytest.mark.parametrize("suffix", ["csv", "csv.gz", "xlsx", "parquet"])
 def test_draws_are_stacked_copies_that_differ_in_the_gaps(run, suffix):
     run(f"complete survey.csv --categories --no-clusters --draws 3 -o out.{suffix}")
