@@ -10,6 +10,7 @@ import scipy.io
 import pymanopt_mc as mc
 from pymanopt_mc.synthetic import Instance
 
+FERTILITY = Path(__file__).parents[1] / "examples/data/fertility.csv"
 SOURCES = {
     "jester/jester-data-1.zip": "Jester data set 1 (Goldberg et al. 2001), from the Eigentaste "
     "project's page at UC Berkeley, saved as a zipped CSV",
@@ -53,7 +54,7 @@ def sfm(folder, name):
 
 
 def fertility():
-    table = pd.read_csv(Path(__file__).parents[1] / "examples/data/fertility.csv")
+    table = pd.read_csv(FERTILITY)
     return table.iloc[:, 4:].dropna(how="all").dropna(axis=1, how="all").to_numpy()
 
 
