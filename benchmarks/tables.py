@@ -186,7 +186,7 @@ def panels(seeds):
 
 
 def regression(seeds, repeats=200, m=300, copies=10):
-    """A slope of 0.5, whose regressor is missing in a quarter of the rows, more often for high y."""
+    """A slope of 0.5, whose regressor is missing in a quarter of the rows, by chances of y."""
     slopes, covered = [], []
     for repeat in range(repeats):
         rng = np.random.default_rng([seeds[0], repeat])

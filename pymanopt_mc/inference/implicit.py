@@ -27,8 +27,9 @@ from pymanopt_mc.problems.starts import leading_components
 from pymanopt_mc.sampling import Indices, Residual, Sampling
 from pymanopt_mc.sampling.observations import cell_hash
 
-# The most components. The ridge removes those that do not pay.
-_RANK = 64
+# The most components, or half as many among more than so many rows and columns. The ridge removes
+# those that do not pay.
+_RANK, _MANY_LINES = 128, 200_000
 # A fifth of the entries of at most so many rows are held out, and lists of this length are scored.
 _TEST_ROWS, _LIST = 2000, 20
 # The first confidence, and the factors by which the search changes it and the ridge.
@@ -188,7 +189,8 @@ def fit_implicit(
     best = Implicit(_CONFIDENCE, 1.0, float(np.exp(logs / pattern.total_weight)))
     del pattern
     (train, score), descend = _held_out(data, rng), _Descent(monitor)
-    factors, s = _start(train, best, min(rank or _RANK, *data.shape), rng)
+    most = _RANK // 2 if sum(data.shape) > _MANY_LINES else _RANK
+    factors, s = _start(train, best, min(rank or most, *data.shape), rng)
     best = best._replace(ridge=float(max(s[int(_FIRST_KEPT * len(s))], 0.01 * s[0]) / 2))
     factors = descend(train, best, factors, _TRIAL_GAIN)
     highest = 0.0 if score is None else score(posterior(factors, best, data))

@@ -106,7 +106,7 @@ class Search:
         self, state: VariationalState, cap: int, first: int, flexible: bool
     ) -> VariationalState:
         """If the first components leave much, give the rows their noise before too many follow."""
-        state = self._grow(state, cap, first, flexible, 0.0)
+        state = state if state.rank else self._grow(state, cap, first, flexible, 0.0)
         if state.unexplained < tuning.NOISY:
             return state
         state = self._grow(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymanopt_mc.errors import check_memory
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.sampling import Indices, Residual, Sampling, blocks
 
@@ -39,6 +40,8 @@ class Implicit(NamedTuple):
     def rows(self, sampling: Sampling, H: Matrix, all_columns: Matrix) -> Matrix:
         """New rows, whose entries lie in the columns H of `all_columns`."""
         targets, k = self.targets(sampling), H.shape[1]
+        m = sampling.shape[0]
+        check_memory(16.0 * m * k * k, f"folding in {m:,} rows at rank {k}, all at once,")
         grams = targets.gram_blocks(H, 0) + (all_columns.T @ all_columns)[np.tril_indices(k)]
         return blocks.factorize(grams, np.full(k, self.ridge)).solve(
             -Residual(targets, None).times(H)

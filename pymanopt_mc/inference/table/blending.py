@@ -11,7 +11,7 @@ from pymanopt_mc.inference.table.clusters import fit_clusters, refitted
 from pymanopt_mc.inference.table.order import tuned
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.model.posterior import Posterior
-from pymanopt_mc.model.table.blend import CLUSTERS, ORDER, Blend, Estimates, Gap
+from pymanopt_mc.model.table.blend import CLUSTERS, LINEAR, ORDER, Blend, Estimates, Gap
 from pymanopt_mc.model.table.columns import Column, bounds
 from pymanopt_mc.model.table.series import Order
 from pymanopt_mc.sampling.gaps import like_gaps
@@ -22,6 +22,10 @@ _HIDDEN, _TRIAL_CELLS = 0.15, 200_000
 _GRID = 10
 # Errors have heavy tails, so a hidden cell counts as this much evidence.
 _EVIDENCE = 0.3
+# The other parts are tried only where the linear model is in doubt: by this much, in log odds.
+_DOUBT = 3.0
+# The smoothers were chosen on the hidden cells, whose errors are thus too small by about this.
+_OPTIMISM = 1.1
 # A kind of gap with fewer hidden cells follows a similar kind. A calibration needs as many.
 _LEAST_CELLS = 40
 
@@ -53,11 +57,12 @@ def _hide(table: Matrix, order: Order | None, rng: np.random.Generator) -> NDArr
 
 
 def _mean_shares(errors: Matrix, allowed: Sequence[bool]) -> Vector:
-    """The posterior mean of the shares, under a flat prior, given each part's errors."""
+    """The posterior mean of the shares, given each part's errors."""
     grid = np.array([w for w in itertools.product(range(_GRID + 1), repeat=3) if sum(w) == _GRID])
     grid = grid[~grid[:, ~np.array(allowed)].any(axis=1)] / _GRID
     squares = np.maximum(np.vecdot(grid @ (errors @ errors.T), grid), 1e-300)
     odds = (squares / squares.min()) ** (-_EVIDENCE * errors.shape[1] / 2)
+    odds *= np.exp(-_DOUBT * grid[:, LINEAR])
     shares: Vector = odds @ grid / odds.sum()
     shares[shares < 0.5 / _GRID] = 0.0
     return np.asarray(shares / shares.sum())
@@ -103,6 +108,7 @@ def _weighed(blend: Blend, found: Estimates, truth: Matrix, columns: Sequence[Co
         if count := np.count_nonzero(at := cells(gap)):
             ratio = np.clip(np.quantile(z[at], 0.9) / 1.645, 0.1, 10.0)
             widening[gap] = ratio ** (count / (count + _LEAST_CELLS))
+            widening[gap] *= _OPTIMISM if gap in by_order else 1.0
     return replace(blend, shares=shares, widening=widening)
 
 

@@ -10,18 +10,22 @@ from pymanopt_mc.model.table.columns import Column, forward
 from pymanopt_mc.model.table.mixtures import Mixtures, floors
 
 # The mixtures that are averaged, in the order in which a limit on the work admits them.
-_SIZES = 16, 4, 32, 8, 2, 16, 8, 32
+_SIZES = 16, 4, 64, 8, 32, 2, 16, 8
 # A component needs this many rows.
-_ROWS_EACH = 15
-_SWEEPS, _LATER_SWEEPS = 10, 3
-# Up to this many columns, indicators included, a component has a full covariance.
-_NARROW = 40
+_ROWS_EACH = 8
+# EM sweeps on the table with some cells hidden, and then on all of it.
+_SWEEPS, _LATER_SWEEPS = 3, 7
+# Up to this many columns a component has a full covariance. Indicators count as columns, unless
+# the rows' outer products have no more than so many numbers.
+_NARROW, _SMALL = 40, 5e6
 # Beyond that it has so many factors, or if fewer, twice those that the linear model needs.
 _FACTORS = 12
 # The most multiply-adds of a sweep, and the most rows that one reads.
 _WORK, _ROWS = 4e8, 10_000
 # Standard deviations by which moments must differ from a normal distribution's.
 _NOT_NORMAL = 5.0
+# Among so few columns the trial is cheap and a low rank gains little, so half of that will do.
+_FEW_COLUMNS = 12
 
 
 def looks_normal(linear: Posterior, table: Matrix) -> bool:
@@ -35,7 +39,8 @@ def looks_normal(linear: Posterior, table: Matrix) -> bool:
                 np.array([np.mean(z**3) ** 2 / 6, (np.mean(z**4) - 3) ** 2 / 24]) * len(z)
             )
     # Columns of low rank are far from independent, so their scores are not added up.
-    if scores and (np.mean(scores) > _NOT_NORMAL or np.max(scores) > 2 * _NOT_NORMAL**2):
+    bar = _NOT_NORMAL / 2 if table.shape[1] <= _FEW_COLUMNS else _NOT_NORMAL
+    if scores and (np.mean(scores) > bar or np.max(scores) > 2 * bar**2):
         return False
     G = linear.rows.mean[:-1][:, linear.rows.prior.free]
     G = G[np.sum(~np.isnan(table), axis=1) > G.shape[1]]
@@ -59,9 +64,10 @@ def fit_clusters(
     Z = _some_rows(forward(columns, table), rng)
     m, d = Z.shape
     indicators = d - sum(not column.is_category for column in columns)
-    factors = None if d <= _NARROW else min(_FACTORS, max(rank + indicators, 1), m)
+    is_narrow = d <= _NARROW or (len(columns) <= _NARROW and m * d**2 <= _SMALL)
+    factors = None if is_narrow else min(_FACTORS, max(rank + indicators, 1), m)
     mixtures = Mixtures.normal(Z, floors(columns), factors, rng)
-    for _ in range(_SWEEPS if count == 1 else _LATER_SWEEPS):
+    for _ in range(2 * _LATER_SWEEPS if count == 1 else 2):
         mixtures = mixtures.swept(Z)
     if count == 1:
         return mixtures

@@ -14,7 +14,7 @@ _GRADES, _VALUES_PER_GRADE = 10, 3
 _PILE, _LEAST_PILE = 0.02, 5
 # Beyond this skewness a column is fitted by its logarithm, whose origin lies this share of the
 # typical distance below the least value.
-_SKEWED, _ORIGIN = 1.0, 0.3
+_SKEWED, _ORIGIN = 0.75, 0.4
 # A balanced binary column has this spread, and rare levels must not count for more.
 _INDICATOR_SPREAD = 0.5
 

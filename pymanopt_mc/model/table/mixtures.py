@@ -12,9 +12,9 @@ from pymanopt_mc.model.table.columns import Array, Column, forward, places
 from pymanopt_mc.model.table.components import Conditional, Factored, Full
 
 # Tails this heavy keep a few extreme rows from taking a component of their own.
-_FREEDOM = 8.0
+_FREEDOM = 12.0
 # The least variances, in a column's own. Without them a component collapses onto one level.
-_FLOOR, _LEVEL_FLOOR = 1e-4, 0.02
+_FLOOR, _LEVEL_FLOOR = 1e-4, 0.05
 # The numbers in the largest array of a batch of rows.
 _BATCH = 2**21
 
