@@ -102,7 +102,8 @@ def gibbs(arguments):
             timed(myfm_ratings, train, test),
         )
         print(
-            f"{name}: {completion.rmse(test):.4f} in {ours:.1f} s; myFM {rms(values - test.values):.4f} in {theirs:.0f} s"
+            f"{name}: {completion.rmse(test):.4f} in {ours:.1f} s; "
+            f"myFM {rms(values - test.values):.4f} in {theirs:.0f} s"
         )
 
 
@@ -193,7 +194,8 @@ def many_lists(_, m=100_000, n=20_000, rank=64):
     tracemalloc.start()
     ours = timed(completion.top, np.arange(m), exclude=clicks)[1]
     print(
-        f"top 10 of {m:,} rows: {ours:.1f} s and {tracemalloc.get_traced_memory()[1] / 2**20:.0f} MiB; implicit {theirs:.1f} s"
+        f"top 10 of {m:,} rows: {ours:.1f} s and "
+        f"{tracemalloc.get_traced_memory()[1] / 2**20:.0f} MiB; implicit {theirs:.1f} s"
     )
     tracemalloc.stop()
 

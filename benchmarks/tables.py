@@ -89,9 +89,8 @@ def numeric(seeds):
             results.append([*errors, ours / theirs, coverage(completion, table, hidden)])
         ours, theirs, seconds, covered = np.mean(results, axis=0)
         ratios.append(ours / theirs)
-        print(
-            f"| {name} | {ours:.3f} | {theirs:.3f} | {ratios[-1]:.2f} | {seconds:.2f} | {covered:.0%} |"
-        )
+        line = "| {} | {:.3f} | {:.3f} | {:.2f} | {:.2f} | {:.0%} |"
+        print(line.format(name, ours, theirs, ratios[-1], seconds, covered))
     print(f"geometric mean of the ratios: {stats.gmean(ratios):.3f}")
 
 
@@ -102,9 +101,8 @@ def digits(seeds):
     ours, theirs = (
         rms((x - table)[hidden]) for x in (completion.fill(data), KNNImputer().fit_transform(data))
     )
-    print(
-        f"digits: {ours:.3f}, KNNImputer {theirs:.3f}; cover {coverage(completion, table, hidden):.0%}"
-    )
+    covered = coverage(completion, table, hidden)
+    print(f"digits: {ours:.3f}, KNNImputer {theirs:.3f}; cover {covered:.0%}")
 
 
 def mixed_forest(data):
@@ -166,7 +164,7 @@ def panel_gaps(kind, shape, rng):
 
 
 def panels(seeds):
-    print("| table | gaps | `auto` | linear interpolation | ratio | 90% intervals cover |")
+    print("| table | gaps | `auto` | over linear interpolation's | 90% intervals cover |")
     ratios = []
     for name, table in country_tables().items():
         for kind in "random", "runs of ten", "three whole years", "the last ten years":
@@ -179,9 +177,7 @@ def panels(seeds):
                 results.append([*errors, coverage(completion, table, hidden)])
             ours, theirs, covered = np.mean(results, axis=0)
             ratios.append(ours / theirs)
-            print(
-                f"| {name} | {kind} | {ours:.3g} | {theirs:.3g} | {ratios[-1]:.2f} | {covered:.0%} |"
-            )
+            print(f"| {name} | {kind} | {ours:.3g} | {ratios[-1]:.2f} | {covered:.0%} |")
     print(f"geometric mean of the ratios: {stats.gmean(ratios):.3f}")
 
 
@@ -243,7 +239,8 @@ def scaling(seeds):
         first, second = cost(make(*small)), cost(make(*large))
         ratios = "{:.1f} times the time, {:.1f} times the memory".format(*second / first)
         print(
-            f"{make.__name__}, {large} against {small}: {ratios} ({second[0]:.0f} s, {second[1]:.0f} MiB)"
+            f"{make.__name__}, {large} against {small}: {ratios}",
+            "({:.0f} s, {:.0f} MiB)".format(*second),
         )
 
 

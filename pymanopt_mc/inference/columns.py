@@ -66,7 +66,10 @@ def _has_offsets(sampling: Sampling) -> bool:
         bar = min(1 + tuning.SIGNIFICANT * np.sqrt(2 / lines), (1 + sampling.size / lines) / 2)
         if sampling.size > lines and between > bar * chance:
             return True
-    return False
+    # One column with a level needs them too, though it is lost in the sum over all.
+    moments, counts = Moments.of(sampling), sampling.counts[1]
+    far = counts * moments.means**2 > tuning.ONE_LEVEL**2 * moments.variances
+    return bool((far & (counts >= tuning.LEVEL_ENTRIES)).any())
 
 
 def choose_offsets(sampling: Sampling, wanted: bool | str, standardized: bool) -> Offsets:

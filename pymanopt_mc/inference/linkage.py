@@ -13,7 +13,9 @@ from pymanopt_mc.linalg.arrays import Factors, Vector
 from pymanopt_mc.linalg.dense import joined
 from pymanopt_mc.model import tuning
 from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.model.prior_means import unweighted
 from pymanopt_mc.model.row_update import RowUpdate
+from pymanopt_mc.problems.starts import has_cheap_blocks
 from pymanopt_mc.sampling import Indices, Sampling
 from pymanopt_mc.sampling.observations import cell_hash
 
@@ -32,6 +34,7 @@ def weak_split(sampling: Sampling, rng: np.random.Generator) -> NDArray[np.bool_
     m, n = sampling.shape
     if sampling.size > m * n / (2 * tuning.WEAK_LINK):
         return None
+    sampling = unweighted(sampling)
     by_row, by_column = sampling.sums(np.ones((n, 1)), np.ones((m, 1)))
     inverses = [np.divide(1, d, np.zeros_like(d), where=d > 0) for d in (by_row, by_column)]
     x, size = rng.standard_normal((m, _PROBES)) * np.sqrt(inverses[0]), np.inf
@@ -61,7 +64,8 @@ def with_samples(model: Posterior, fit: Fit, rng: np.random.Generator) -> Poster
         rows, columns = (np.pad(side, [(0, 1), (0, 0), (0, 0)]) for side in sides)
         return replace(model, samples=(rows, columns))
 
-    if not fit.state.rank or fit.state.unexplained > tuning.INFORMATIVE:
+    cheap = all(has_cheap_blocks(fit.state.sampling, fit.state.width, axis) for axis in (0, 1))
+    if not (fit.state.rank and cheap) or fit.state.unexplained > tuning.INFORMATIVE:
         return model
     draws, cells = [_draw(model, fit, rng)], random_cells(fit.state.sampling, rng)
     plain = model.deviation(*cells) ** 2
@@ -82,7 +86,7 @@ def _draw(model: Posterior, fit: Fit, rng: np.random.Generator) -> Factors:
     state, sides = fit.state, (model.rows, model.columns)
     sampling, (G, H) = state.sampling, (side.mean[:-1] for side in sides)
     noise = max(model.likelihood.variance, model.likelihood.least_variance)
-    widening, grams = len(G) + len(H), [state.gram(0), state.gram(1)]
+    widening, grams = len(G) + len(H), [sampling.gram_blocks(H, 0), sampling.gram_blocks(G, 1)]
 
     def row_updates(noise: float) -> list[RowUpdate]:
         return [
@@ -119,7 +123,7 @@ def _draw(model: Posterior, fit: Fit, rng: np.random.Generator) -> Factors:
     ]
     truth = np.vstack(spreads).ravel() * rng.standard_normal(size)
     # The weakest directions hold a small part of the gradient that the noise alone gives.
-    accuracy = 1e-3 * np.linalg.norm(gradient(split(np.zeros(size)), -1.0))
+    accuracy = 1e-2 * np.linalg.norm(gradient(split(np.zeros(size)), -1.0))
     A, M = (LinearOperator((size, size), f, dtype=np.float64) for f in (hessian, precondition))
     target = gradient(split(truth), -1.0)
     estimate = cg(A, target, rtol=0.0, atol=accuracy, maxiter=_DRAW_STEPS, M=M)[0]

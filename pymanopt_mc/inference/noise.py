@@ -35,6 +35,18 @@ def first_cap(data: Sampling) -> float:
     return cap if excess.total_weight else np.inf
 
 
+def noisy_columns(state: VariationalState, energies: list[Vector]) -> bool:
+    """Whether the residual differs far more among columns than among rows, as signal would not.
+
+    Growth would then give each of the noisiest columns a component.
+    """
+    if not state.rank or state.leverage > tuning.LOW_LEVERAGE or min(state.freedoms) < np.inf:
+        return False
+    spare = [counts * (1 - state.leverage) for counts in state.weighted.counts]
+    rows, columns = map(dispersion, energies, spare)
+    return columns > tuning.NOISY_COLUMNS * (1 + tuning.ROWS_TO_COLUMNS * rows)
+
+
 def _rows_can_tell(state: VariationalState) -> bool:
     """In a full and noisy table, a row with more noise has more signal too, and needs no change."""
     data = state.sampling
@@ -42,7 +54,7 @@ def _rows_can_tell(state: VariationalState) -> bool:
     return state.leverage < tuning.LOW_LEVERAGE and (is_sparse or state.unexplained < tuning.NOISY)
 
 
-def refined_noise(state: VariationalState) -> VariationalState | None:
+def refined_noise(state: VariationalState, by_row: bool = True) -> VariationalState | None:
     """The same fit with the next refinement that its residual supports, if there is one."""
     weighted, cap = state.weighted, state.weighted.precisions.cap
     # Entries that are too few to determine the model by themselves are fitted closely already.
@@ -59,7 +71,7 @@ def refined_noise(state: VariationalState) -> VariationalState | None:
         bar = (
             tuning.BESIDE_ROWS if min(freedoms, default=np.inf) < np.inf else tuning.HETEROSCEDASTIC
         )
-        can_tell = axis or _rows_can_tell(state)
+        can_tell = axis or (by_row and _rows_can_tell(state))
         differ = can_tell and spread > max(bar, tuning.SIGNIFICANT * chance)
         freedoms.append(max(2 / spread, tuning.LEAST_FREEDOM) if differ else np.inf)
     if min(freedoms) == np.inf:

@@ -104,7 +104,12 @@ class Design:
                 used / (new**2 @ members + 1e-100), 1e-4 * curvatures, 1e6 * curvatures
             )
         evidence = np.vdot(new, b) + np.sum(np.linalg.slogdet(inverse)[1]) + np.sum(np.log(ridge))
-        return new.T, float(evidence / 2)
+        # The sample may lack the few rows that have a rare feature, and the step would overshoot.
+        step = new - weights.T
+        assumed, damping = np.vecdot(step, np.vecdot(A, step[:, None])), np.vecdot(ridge, step**2)
+        true = np.sum(shares * (self.matrix @ step.T) ** 2, axis=0)
+        step *= np.minimum((assumed + damping) / (true + damping + 1e-300), 1.0)[:, None]
+        return weights + step.T, float(evidence / 2)
 
 
 def feature_centre(features: Features, seen: NDArray[np.bool_]) -> Vector:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymanopt_mc.inference.growth import propose
-from pymanopt_mc.inference.noise import refined_noise
+from pymanopt_mc.inference.noise import noisy_columns, refined_noise
 from pymanopt_mc.inference.regression import Design, Regression, is_uneven
 from pymanopt_mc.inference.result import posterior
 from pymanopt_mc.inference.stage import Stage
@@ -98,7 +98,8 @@ class Search:
             stage = Stage.of(self._settle(state, tuning.CONVERGED))
             # A regression has moved the means since they were last fitted.
             end = self._descend(stage)[0] if any(state.regressions) else stage.start
-            return Fit(stage, end, StopReason.STAGNATION)
+            diverged = end.relative_residual > 2
+            return Fit(stage, end, StopReason.STALLED if diverged else StopReason.STAGNATION)
         except _Stopped as stopped:
             return stopped.fit
 
@@ -232,6 +233,9 @@ class Search:
         while state.rank < cap and state.noise > state.rounding:
             most = min(max(tuning.GROWTH * state.rank, first), cap - state.rank)
             residual = Residual(state.sampling, state.factors)
+            if noisy_columns(state, residual.energies) and (noisy := refined_noise(state, False)):
+                state = self._settle(noisy, tuning.SETTLED / 10)
+                continue
             new, significant, certain = propose(residual, most, state.leverage, self.rng)
             if not new[0].any():
                 break

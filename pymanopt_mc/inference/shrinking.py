@@ -54,8 +54,10 @@ def _has_local_components(fit: Fit, side: NDArray[np.bool_]) -> bool:
 
 def without_copies(search: Search, fit: Fit, side: NDArray[np.bool_]) -> Fit:
     """If weakly linked groups have their own components, find the least rank by bisection."""
+    if not _has_local_components(fit, side):
+        return fit
     search, too_low = replace(search, given=None), 0
-    while fit.state.rank > too_low + 1 and _has_local_components(fit, side):
+    while fit.state.rank > too_low + 1:
         rank = (too_low + fit.state.rank + 1) // 2
         trial = search.fit(rank, fit.state.offsets)
         if not trial.reason.converged:

@@ -127,7 +127,9 @@ def draws(
             mixtures = mixtures.swept(Z)
     cells = rows[:, None].repeat(n, 1)[gaps], np.nonzero(gaps)[1]
     variance = np.zeros((m, n))
-    variance[gaps] = np.maximum(model.deviation(*cells) ** 2, np.finfo(np.float64).tiny)
+    # A drawn cell moves to obey a relation, however certain its fill is.
+    least = (1e-3 * model.deviation(np.full(n, -1), np.arange(n))) ** 2 + np.finfo(np.float64).tiny
+    variance[gaps] = np.maximum(model.deviation(*cells) ** 2, least[cells[1]])
     Z = forward(columns, table)
     while True:
         if mixtures is None:

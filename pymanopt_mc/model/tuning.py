@@ -5,6 +5,8 @@
 # Standard deviations of the test for offsets. Products of normal factors have heavy tails, and
 # must not pass for offsets.
 SIGNIFICANT = 6.0
+# By chance, one column in ten million with so many entries has a mean this many errors from zero.
+LEVEL_ENTRIES, ONE_LEVEL = 30, 7.0
 # Offsets with more parameters per entry than this are worth a second fit without them.
 COSTLY_OFFSETS = 0.15
 # Among fewer columns a row offset saves little over a free component, and distorts the first.
@@ -77,6 +79,9 @@ LOW_LEVERAGE, COLUMN_LEVERAGE = 0.3, 0.6
 HETEROSCEDASTIC, BESIDE_ROWS = 0.1, 0.03
 # Under a prior worth fewer entries than this, a few lines' noise collapses to zero.
 LEAST_FREEDOM = 4.0
+# They get it during growth if that variance is above the first number, times 1 plus the second
+# times the rows'.
+NOISY_COLUMNS, ROWS_TO_COLUMNS = 0.4, 4.0
 # Beyond this leverage, ratings without a noise for each row spend components on the noisiest.
 RATING_LEVERAGE = 0.17
 # Weights start with a cap of this many times their median, which rises by this factor at a time.

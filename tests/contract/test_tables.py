@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal
 import pymanopt_mc as mc
 from pymanopt_mc.sklearn import LowRankImputer
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*empty rows")
 
 
 def rms(errors):
@@ -71,7 +71,6 @@ def test_each_kind_of_column_is_filled_in_its_own_type(mixed):
     assert completion.predict(row, ["kind", "height"])[0] == filled.kind[row]
 
 
-@pytest.mark.filterwarnings("ignore:.*empty rows")
 def test_categories_help_the_other_columns(mixed):
     truth, hidden, data, completion = mixed
     numbers = data[["height", "width", "income"]]

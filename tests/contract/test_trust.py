@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymanopt_mc as mc
 
 pytestmark = pytest.mark.filterwarnings("error")
-gross = pytest.mark.filterwarnings("ignore:left out")
 
 
 def rms(errors):
@@ -57,12 +56,12 @@ def test_gross_errors_are_listed_counted_and_kept(size, units, tmp_path):
         assert rms(model.to_dense() / units - truth) < 1.1 * clean
 
 
-@gross
 @pytest.mark.parametrize("size", [1, 100])
 def test_exact_data_with_a_tenth_of_gross_errors_are_recovered(size):
     rng, truth, data = problem(200, 150, noise=0)
     data += size * rng.normal(size=data.shape) * (rng.random(data.shape) < 0.1)
-    assert rms(mc.complete(data).to_dense() - truth) < 1e-6
+    with pytest.warns(mc.DataWarning, match="gross errors"):
+        assert rms(mc.complete(data).to_dense() - truth) < 1e-6
 
 
 def test_clean_data_and_robust_false_have_no_outliers():
@@ -79,11 +78,11 @@ def test_a_rare_level_is_no_outlier():
 
 
 def test_noise_by_column_gives_each_column_its_intervals():
-    rng, truth, data = problem(400, 40, noise=0, share=0.7)
+    rng, _, data = problem(400, 40, noise=0, share=0.7)
     noise = np.geomspace(0.02, 0.5, 40)
     completion = mc.complete(data + noise * rng.normal(size=data.shape))
     deviations = completion.predict(np.arange(400)[:, None], np.arange(40), return_std=True)[1]
-    assert_allclose(deviations.mean(axis=0)[10:], noise[10:], rtol=0.3)
+    assert_allclose(np.average(deviations, 0, np.isnan(data))[10:], noise[10:], rtol=0.3)
 
 
 @pytest.mark.parametrize("clusters", ["auto", False])
