@@ -134,7 +134,7 @@ def predictions(completion: Completion, data: Any, *, ax: "Axes | None" = None) 
         )
         actual, predicted = ((x - means[columns]) / units[columns] for x in (actual, predicted))
         error = np.sqrt(np.average((predicted - actual) ** 2, weights=observations.weights))
-        title, unit = f"RMSE {error:.3g} deviations", ", in its column's deviations"
+        title, unit = f"RMSE {error:.3g} SD", ", in its column's deviations"
     count = len(actual)
     drawn = np.random.default_rng(0).choice(count, min(count, _MOST_POINTS), replace=False)
     actual, predicted = actual[drawn], predicted[drawn]

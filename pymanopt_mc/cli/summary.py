@@ -56,7 +56,8 @@ def as_text(arguments: Namespace, job: Job, completion: Completion, scores: Scor
         ("Model", f"{', '.join(model)}; {ending}"),
     ]
     if scores["train_rmse"] is not None:
-        lines.append(("Train RMSE", f"{scores['train_rmse']:.4g}"))
+        unit = " in the table's own units" * any("scaled" in key for key in scores)
+        lines.append(("Train RMSE", f"{scores['train_rmse']:.4g}{unit}"))
     lines += [("Wrote", each) for each in _written(arguments, job, completion)]
     if job.text_gaps:
         why = "--categories fills those whose text repeats"

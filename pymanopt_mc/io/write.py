@@ -165,8 +165,15 @@ def _texts(output: Output, column: Any, part: slice) -> list[str]:
         typed = text(cell)
         return typed.replace(".", output.dialect.decimal) if isinstance(cell, float) else typed
 
-    cells = output.frame[column].iloc[part].tolist()
+    series = output.frame[column].iloc[part]
+    cells = series.tolist()
     if column not in output.numbers:
+        # Plain numbers need no escape, and are several times faster to spell.
+        if series.dtype in (np.int32, np.int64):
+            return [*map(str, cells)]
+        if series.dtype == np.float64 and np.isfinite(series).all():
+            mark = output.dialect.decimal
+            return [repr(cell).removesuffix(".0").replace(".", mark) for cell in cells]
         return [escape(spell(cell)) for cell in cells]
     values, gaps, template = output.numbers[column]
     values = values[part]

@@ -87,7 +87,7 @@ def test_mixed_columns_are_drawn_in_their_own_deviations_without_the_categories(
     actual, predicted = last.collections[0].get_offsets().T
     assert len(actual) == numbers.count().sum()
     assert_allclose(actual.std(), 1, rtol=0.1)
-    assert f"{np.sqrt(np.mean((actual - predicted) ** 2)):.3g} deviations" in last.get_title()
+    assert f"{np.sqrt(np.mean((actual - predicted) ** 2)):.3g} SD" in last.get_title()
 
 
 def test_a_table_of_categories_gets_an_error_rate():
