@@ -17,6 +17,8 @@ from pymanopt_mc.model.table.series import Order, neighbours
 LINEAR, CLUSTERS, ORDER = range(3)
 # A cell is determined once relations leave it this share of its variance.
 _DETERMINED = 1e-8
+# How often the other cells of a relation make up for one that has met its bound.
+_ROUNDS = 3
 
 
 class Gap(IntEnum):
@@ -116,7 +118,12 @@ class Blend:
         if len(self.relations):
             table, variance = self.related(table, variance)
         bounded = gaps & ((variance > _DETERMINED * before) | [each.strict for each in columns])
-        table = np.where(bounded, table.clip(low[:-1], high[:-1]), table)
+        for last in [False] * _ROUNDS * bool(len(self.relations)) + [True]:
+            outside = bounded & ((table < low[:-1]) | (table > high[:-1]))
+            table = np.where(outside, table.clip(low[:-1], high[:-1]), table)
+            if last or not outside.any():
+                break
+            table = self.related(table, before := before * ~outside)[0]
         for j in np.flatnonzero(whole).tolist():
             at = bounded[:, j] | (gaps[:, j] & columns[j].whole)
             table[at, j] = columns[j].rounded(table[at, j])
