@@ -161,7 +161,9 @@ def complete(
         watchers.clear()
         best = held_out.best if held_out is not None and outcome.is_iterate else None
         completion = finished(outcome) if best is None else finished_at(best, outcome.reason)
-        remarks = [*outcome.remarks, *support.separate_groups(task.sampling)]
+        remarks = list(outcome.remarks)
+        if outcome.posterior.linear.implicit is None:  # otherwise every cell has a value
+            remarks += support.separate_groups(task.sampling)
     if checkpoint is not None:
         completion.save(checkpoint)
     if remarks:

@@ -104,7 +104,7 @@ def _by_column(completion: Completion, train: Observations, test: Observations) 
     }
     is_category = np.zeros(n, bool)
     for place, column in enumerate(completion._columns):
-        if column.is_category or (column.whole and column.kind == "binary"):
+        if column.is_nominal:
             given = column.nearest(train.values[train.columns == place])
             is_category[place], baseline[place] = (
                 True,

@@ -145,7 +145,7 @@ def draws(
             seen[rows[rows >= 0]] = ~gaps[rows >= 0]
             seen = order.series(seen & [not column.is_category for column in columns])
             errors = order.table(walk_errors(seen, order.smoothers[0].times, rng))[rows]
-            kinds = order.table(gap_kinds(seen))[rows]
+            kinds = order.table(gap_kinds(seen), -1)[rows]
             smooth = (kinds >= 0) & (blend.shares[kinds, ORDER] > 0.25) & (rows >= 0)[:, None]
             drawn = np.where(smooth, model.cells[0][rows] + model.cells[1][rows] * errors, drawn)
         yield blend.finished(columns, np.where(gaps, drawn, given), variance, [True] * n)[0]

@@ -288,3 +288,13 @@ def test_any_mixed_table_gets_valid_fills(m, names, share, clusters, ordered, se
         assert filled[completion.column_labels].notna().all(axis=None)
         assert_frame_equal(filled.mask(data.isna()), data)
     assert np.isfinite(completion.to_dense()).all()
+
+
+def test_a_category_beside_the_years_keeps_their_order_and_a_plain_index_has_none():
+    rng = np.random.default_rng(0)
+    walks = pd.DataFrame(np.cumsum(rng.normal(size=(40, 30)), axis=1), columns=range(1990, 2020))
+    data = walks.mask(rng.random(walks.shape) < 0.1)
+    completion = mc.complete(data.assign(region=list("abcd") * 10))
+    assert "categories" in repr(completion)
+    assert "ordered columns" in repr(completion)
+    assert "ordered" not in repr(mc.complete(data.T.reset_index(drop=True).drop(3)))

@@ -41,7 +41,7 @@ def _trial(
         return table[rng.choice(m, count, replace=False)], order
     window = slice(start := rng.integers(m - count), start + count)
     smoothers = tuple(replace(each, times=each.times[window]) for each in order.smoothers)
-    return table[order.steps[window]], Order(0, np.arange(count), smoothers)
+    return table[order.steps[window]], Order(0, count, np.arange(count), smoothers)
 
 
 def _hide(table: Matrix, order: Order | None, rng: np.random.Generator) -> NDArray[np.bool_]:

@@ -165,8 +165,8 @@ def fit_table(
 
     has_categories, order = any(column.is_category for column in columns), None
     if automatic or options.ordered != "auto":
-        numbers = np.where([column.is_category for column in columns], np.nan, table)
-        order = find_order(numbers, (data.row_labels, data.column_labels), options.ordered)
+        numeric = np.array([not (column.is_category or column.is_coded) for column in columns])
+        order = find_order(table, (data.row_labels, data.column_labels), numeric, options.ordered)
     if exact and order is not None and (~np.isnan(order.series(table))).any(axis=0).all():
         order = None
     clusters = int(options.clusters) if options.clusters != "auto" else 0

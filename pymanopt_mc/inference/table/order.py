@@ -19,6 +19,7 @@ _YEAR, _DATE = (
 )
 # The fewest steps of an axis that counts as ordered by itself, and of one that is declared so.
 _LEAST_STEPS, _LEAST_DECLARED = 6, 3
+_FIRST_YEAR = 1000
 # Neighbours are alike if their squared difference is below this share of two random steps'.
 _ALIKE = 0.7
 # What is tried for each setting, one after the other.
@@ -64,10 +65,14 @@ def label_times(labels: Labels) -> Vector | None:
     return times if usable else None
 
 
-def _order(axis: int, times: Vector) -> Order:
-    steps = np.argsort(times)
-    spaced = (times[steps] - times[steps[0]]) / np.median(np.diff(times[steps]))
-    return Order(axis, steps, (Smoother(spaced),) * 2)
+def _order(axis: int, size: int, lines: NDArray[np.intp], times: Vector) -> Order:
+    times, steps = np.sort(times), lines[np.argsort(times)]
+    return Order(axis, size, steps, (Smoother((times - times[0]) / np.median(np.diff(times))),) * 2)
+
+
+def _only_counts(labels: Labels, times: Vector) -> bool:
+    """Whether labels are whole numbers too small for years, as a filtered table's index is."""
+    return labels is not None and labels.dtype.kind in "iu" and bool(times.min() < _FIRST_YEAR)
 
 
 def _roughness(Y: Matrix) -> float:
@@ -83,18 +88,22 @@ def _roughness(Y: Matrix) -> float:
     return float(np.median(ratios)) if len(ratios) else np.inf
 
 
-def find_order(table: Matrix, labels: tuple[Labels, Labels], wanted: bool | str) -> Order | None:
-    """The ordered axis that the option `ordered` asks for, or that the labels and values show."""
-    if wanted in ("rows", "columns"):
-        axis = int(wanted == "columns")
-        if table.shape[axis] < _LEAST_DECLARED:
-            raise ValueError(f"ordered={wanted!r} needs at least {_LEAST_DECLARED} {wanted}")
-        times = label_times(labels[axis])
-        return _order(axis, np.arange(float(table.shape[axis])) if times is None else times)
-    found = []
-    for axis in (0, 1) if wanted else ():
-        if table.shape[axis] >= _LEAST_STEPS and (times := label_times(labels[axis])) is not None:
-            order = _order(axis, times)
+def find_order(
+    table: Matrix, labels: tuple[Labels, Labels], numeric: NDArray[np.bool_], wanted: bool | str
+) -> Order | None:
+    """The axis that the option `ordered` asks for, or that labels and `numeric` columns show."""
+    table, found = np.where(numeric, table, np.nan), []
+    for axis, name in enumerate(("rows", "columns")):
+        lines, own = np.flatnonzero(numeric) if axis else np.arange(len(table)), labels[axis]
+        times = (
+            label_times(None if own is None else own[lines]) if wanted in (name, "auto") else None
+        )
+        if wanted == name:
+            if len(lines) < _LEAST_DECLARED:
+                raise ValueError(f"ordered={name!r} needs at least {_LEAST_DECLARED} {name}")
+            return _order(axis, table.shape[axis], lines, lines * 1.0 if times is None else times)
+        if times is not None and len(times) >= _LEAST_STEPS and not _only_counts(own, times):
+            order = _order(axis, table.shape[axis], lines, times)
             found.append((_roughness(order.series(table)), axis, order))
     return min(found)[2] if found and min(found)[0] < _ALIKE else None
 

@@ -81,7 +81,7 @@ class Blend:
         if (order := self.order) is None:
             return self, Estimates(i, j, kinds, means, variances)
         Y, smoothers = order.series(np.where(is_category, np.nan, table)), []
-        own = order.table(gap_kinds(~np.isnan(Y)))[i, j]
+        own = order.table(gap_kinds(~np.isnan(Y)), -1)[i, j]
         for outside, smoother in enumerate(order.smoothers):
             at = (own >= 0) & ((order.table(is_outside(~np.isnan(Y)))[i, j]) == outside)
             smoother, mean, deviation = smoother.fitted(Y)

@@ -146,11 +146,13 @@ class Order:
 
     Attributes:
         axis: 0 if the rows are the steps, and 1 if the columns are.
-        steps: Their positions in the table, in order.
+        size: That axis's length.
+        steps: The positions of its steps, in order. A column of text is none.
         smoothers: One for gaps between observed steps, and one for those before or after all.
     """
 
     axis: int
+    size: int
     steps: NDArray[np.intp]
     smoothers: tuple[Smoother, ...] = ()
 
@@ -158,7 +160,8 @@ class Order:
         """A table with a series in each row."""
         return (table if self.axis else table.T)[:, self.steps]
 
-    def table(self, series: NDArray[Any]) -> NDArray[Any]:
-        """The inverse of `series`."""
-        table = series[:, np.argsort(self.steps)]
+    def table(self, series: NDArray[Any], others: int = 0) -> NDArray[Any]:
+        """The inverse of `series`, with this value in the lines that are no steps."""
+        table = np.full((len(series), self.size), others, series.dtype)
+        table[:, self.steps] = series
         return table if self.axis else table.T

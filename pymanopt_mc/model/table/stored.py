@@ -3,8 +3,6 @@
 from dataclasses import asdict, fields
 from typing import Any
 
-import numpy as np
-
 from pymanopt_mc.errors import check_choice, check_number
 from pymanopt_mc.model.label_codes import decode, encode
 from pymanopt_mc.model.posterior import Posterior
@@ -86,10 +84,11 @@ def _mixtures(arrays: Arrays, d: int) -> Mixtures:
 
 def _order(header: dict[str, Any], arrays: Arrays, shape: tuple[int, int]) -> Order:
     check_choice("ordered_axis", axis := header["ordered_axis"], (0, 1))
-    T, smoothers = shape[axis], []
+    steps, smoothers = arrays.positions("order_steps", (-1,), shape[axis]), []
+    T = len(steps)
     for index, settings in enumerate(header["smoothers"]):
         for key in _SETTINGS:
             check_number(key, settings[key] + 0)
         basis = arrays.optional(f"order_basis_{index}", (T - bool(settings["differenced"]), -1))
         smoothers.append(Smoother(arrays.numbers("order_times", (T,)), **settings, basis=basis))
-    return Order(axis, arrays.positions("order_steps", (T,), T).astype(np.intp), tuple(smoothers))
+    return Order(axis, shape[axis], steps, tuple(smoothers))
