@@ -1,7 +1,7 @@
 """Time an iteration on two one-thread Dask workers against one process with two threads.
 
-The target is at most twice the local time. The two runs take turns on the same Parquet files,
-each in a process of its own, so that each one's peak memory is its own too.
+The two runs take turns on the same Parquet files, each in a process of its own, so that each
+one's peak memory is its own too.
 
     python benchmarks/cluster.py [--entries 50000000] [--rows M] [--columns N] [--rank 10]
 """
