@@ -45,24 +45,26 @@ def scaled(
     data: Sampling, standardize: bool | str, robust: bool | str, ignored: NDArray[np.bool_] | None
 ) -> Scaled:
     """Cap the weights, and give the columns units of their own where that is called for."""
-    weighted = Weighted(data, Precisions(first_cap(data)), ignored=ignored)
-    moments, (m, n) = Moments.of(weighted.sampling), data.shape
+    precisions, (m, n) = Precisions(first_cap(data)), data.shape
+    # A column's spread is mostly signal, of which a heavy entry tells no more than a light one.
+    weighted = Weighted(data, Precisions(precisions.cap / tuning.WEIGHT_RATIO**2), ignored=ignored)
 
     def has_units(moments: Moments) -> bool:
-        return (
-            columns.units_differ(weighted.sampling, moments)
-            if standardize == "auto"
-            else bool(standardize)
-        )
+        if standardize != "auto":
+            return bool(standardize)
+        return columns.units_differ(weighted.sampling, moments)
 
-    differ = has_units(moments)
+    differ = has_units(moments := Moments.of(weighted.sampling))
     if robust and (differ or tuning.TABLE_DENSITY * m * n <= data.size <= tuning.SMALL_TABLE):
         bulk = columns.trimmed_moments(weighted.sampling)
-        weighted = replace(weighted, exempt=bulk.variances == 0)
         # One gross error can pass for a column's unit.
         weighted = weighted.without(columns.isolated_values(weighted, bulk))
+        exempt = bulk.variances == 0
+    else:
+        exempt = None
     if weighted.has_outliers:
         differ = has_units(moments := Moments.of(weighted.sampling))
+    weighted = replace(weighted, precisions=precisions, exempt=exempt)
     if not differ:
         return Scaled(weighted, None)
     units, (i, j, a) = column_units(moments), weighted.outliers

@@ -120,7 +120,7 @@ class Posterior:
         return np.sqrt(variance) * self.units[columns]
 
     def uncertainty(self, rows: Indices, columns: Indices) -> Vector:
-        """The variance of g · h: hᵀC_g h + gᵀC_h g + tr(C_g C_h), or the samples' if larger."""
+        """The variance of g · h: hᵀC_g h + gᵀC_h g + tr(C_g C_h), and that of the samples."""
         variance = np.empty(len(rows))
         for at in _chunks(len(rows), self.rows.covariance):
             i, j = rows[at], columns[at]
@@ -137,9 +137,7 @@ class Posterior:
                     * (self.columns.prior.variance + ~self.columns.prior.free)
                     @ self.rows.prior.variance
                 )
-                variance[at] = np.maximum(
-                    variance[at], np.minimum(np.mean(errors**2, axis=1), most)
-                )
+                variance[at] += np.minimum(np.mean(errors**2, axis=1), most)
         return variance
 
 
