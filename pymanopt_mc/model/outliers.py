@@ -99,6 +99,8 @@ class Judge(NamedTuple):
                 scale = _without_worst(
                     at, large * kept / left[axis], squares[axis], counts[axis], G, scale
                 )
+                # A line with no entries to spare cannot tell its noise.
+                scale = scale * (counts[axis][at] > G.shape[1] + 1)
             ratios.append(np.maximum(scale / common, 1.0))
         # The two estimates differ, and an entry near a threshold must not go in and out for ever.
         scores *= np.where(kept, 1.0, _HYSTERESIS) / (common * ratios[0] * ratios[1])
