@@ -175,11 +175,7 @@ class Search:
                 # After a step, the caller revises the state once more, for the noise and the rank.
                 if steps:
                     return here, True
-                # The lines' precisions can discount a misfit, which is then noise.
-                state, reason = stage.state, StopReason.RESIDUAL
-                if min(state.freedoms) < np.inf and state.noise > state.least_variance:
-                    reason = StopReason.STAGNATION
-                raise _Stopped(Fit(stage, here, reason))
+                raise _Stopped(Fit(stage, here, StopReason.RESIDUAL))
             if spent := self.monitor.exhausted():
                 raise _Stopped(Fit(stage, here, spent))
             slow = steps >= least and here.cost > (1 - tuning.STEP_GAIN) * before

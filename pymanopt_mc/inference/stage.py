@@ -156,7 +156,7 @@ class Stage:
                 squares = squares * before[counts > 0].mean() / (state.noise * before)
                 own = shrunk_precisions(squares, self.spare_entries(axis, here), freedom)
                 # σ² stays the mean variance, which it would otherwise leave over many stages.
-                new[name] = own * np.average(1 / own, weights=counts)
+                new[name] = np.minimum(own * np.average(1 / own, weights=counts), tuning.PRECISE)
         return state.reweighted(
             replace(
                 state.weighted, precisions=Precisions(old.cap, new.get("rows"), new.get("columns"))

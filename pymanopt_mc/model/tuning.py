@@ -79,6 +79,8 @@ LOW_LEVERAGE, COLUMN_LEVERAGE = 0.3, 0.6
 HETEROSCEDASTIC, BESIDE_ROWS = 0.1, 0.03
 # Under a prior worth fewer entries than this, a few lines' noise collapses to zero.
 LEAST_FREEDOM = 4.0
+# The greatest precision. Without one, a fit could discount some lines' misfit and pass for exact.
+PRECISE = 1e4
 # They get it during growth if that variance is above the first number, times 1 plus the second
 # times the rows'.
 NOISY_COLUMNS, ROWS_TO_COLUMNS = 0.4, 4.0

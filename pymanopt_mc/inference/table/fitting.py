@@ -25,6 +25,8 @@ from pymanopt_mc.sampling import Observations, ObservedData
 # A table is at least this full, and has at most this many cells. Parts that are asked for may
 # have as many as memory allows, at any density up to the last number of cells.
 _DENSITY, _CELLS, _SPARSE_CELLS = 0.2, 2e7, 2e7
+# Variances are squares, which must stay within range.
+_DECADES = 100
 # Clusters are tried among so many rows at least, and in wider tables up to so many cells.
 _LEAST_ROWS, _NARROW, _WIDE_CELLS = 30, 40, 2.5e5
 
@@ -152,6 +154,7 @@ def fit_table(
     """Add a table's parts to its linear model. Unless `automatic`, only those asked for."""
     (m, n), schema = data.shape, options.schema
     automatic = automatic and m * n <= min(_CELLS, len(data) / _DENSITY)
+    automatic = automatic and bool(np.all(np.abs(np.log10(linear.units)) < _DECADES))
     model = TablePosterior(linear, (Column(),) * n, schema.passed, is_linear=True)
     if not (isinstance(data, Observations) and (automatic or options.requested)):
         return model if schema.passed else linear

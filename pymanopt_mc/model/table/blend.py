@@ -78,6 +78,10 @@ class Blend:
             means[CLUSTERS], variances[CLUSTERS] = (
                 x[i, j] for x in self.mixtures.predict(columns, table)
             )
+        low, high = bounds(columns)
+        means[CLUSTERS] = means[CLUSTERS].clip(low[j], high[j])
+        if self.mixtures is not None or self.order is not None:
+            means[LINEAR] = means[LINEAR].clip(low[j], high[j])
         if (order := self.order) is None:
             return self, Estimates(i, j, kinds, means, variances)
         Y, smoothers = order.series(np.where(is_category, np.nan, table)), []
