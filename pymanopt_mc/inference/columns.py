@@ -67,8 +67,14 @@ def _has_offsets(sampling: Sampling) -> bool:
         if sampling.size > lines and between > bar * chance:
             return True
     # One column with a level needs them too, though it is lost in the sum over all.
-    moments, counts = Moments.of(sampling), sampling.counts[1]
-    far = counts * moments.means**2 > tuning.ONE_LEVEL**2 * moments.variances
+    (side,), counts = (
+        sampling.multiply(None, (None, np.ones((sampling.shape[0], 1)))),
+        sampling.counts[1],
+    )
+    level = (
+        side.product[:, 0] ** 2 / np.maximum(counts, 1) / (sampling.total_weight / sampling.size)
+    )
+    far = counts * level > tuning.ONE_LEVEL**2 * (side.squares - level)
     return bool((far & (counts >= tuning.LEVEL_ENTRIES)).any())
 
 

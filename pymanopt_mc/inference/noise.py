@@ -42,7 +42,7 @@ def noisy_columns(state: VariationalState, energies: list[Vector]) -> bool:
     """
     if not state.rank or state.leverage > tuning.LOW_LEVERAGE or min(state.freedoms) < np.inf:
         return False
-    spare = [counts * (1 - state.leverage) for counts in state.weighted.counts]
+    spare = [counts.astype(np.float64) * (1 - state.leverage) for counts in state.weighted.counts]
     rows, columns = map(dispersion, energies, spare)
     return columns > tuning.NOISY_COLUMNS * (1 + tuning.ROWS_TO_COLUMNS * rows)
 

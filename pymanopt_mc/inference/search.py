@@ -209,6 +209,9 @@ class Search:
             state = state if growing else stage.with_line_noise(state, end)
             still = _is_still(old, state, noises, change, least)
             due = still and state.noise < tuning.REVIEW * state.reviewed_noise
+            if state.weighted.size > tuning.SMALL_TABLE and state.reviewed_noise < np.inf:
+                # The search costs several steps, and errors that matter stop the noise's fall.
+                due = due and state.noise > tuning.REVIEW * noises[0]
             if self.robust and (due or state.weighted.has_outliers):
                 state = self._reviewed(state, stage, end)
                 still = _is_still(old, state, noises, change, least)

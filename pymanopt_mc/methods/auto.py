@@ -140,7 +140,7 @@ def _remarks(
         )
     if fit.reason.converged and not order:
         notes += remarks.undetermined_cells(model, data, task.rng)
-    if count := len(model.outliers.rows):
+    if count := len(result.linear.outliers.rows):
         notes.append(
             f"left out {counted(count, 'cell')} far from what the others imply, as gross errors; "
             "completion.outliers lists them, and robust=False keeps them"

@@ -152,11 +152,13 @@ def _scales(lines: Indices, large: Vector, rests: Vector, counts: Indices) -> Ve
         rests: The sum of each line's others.
         counts: The entries of each line.
     """
-    order = np.lexsort((large, lines))
-    lines, large = lines[order], large[order]
     sizes = np.bincount(lines, minlength=len(counts))
-    places = np.arange(len(lines)) - (np.cumsum(sizes) - sizes)[lines]
-    taken = places + (counts - sizes)[lines] < counts[lines] / 2
+    # Only where most entries are large does the lesser half reach into them.
+    order = np.flatnonzero((sizes > counts / 2)[lines])
+    order = order[np.lexsort((large[order], lines[order]))]
+    at, taken = lines[order], np.zeros(len(lines), bool)
+    places = np.arange(len(at)) - np.searchsorted(at, at)
+    taken[order] = places + (counts - sizes)[at] < counts[at] / 2
     while True:
         sums = rests + np.bincount(lines, np.where(taken, large, 0.0), len(counts))
         numbers = counts - sizes + np.bincount(lines, taken, len(counts))

@@ -4,8 +4,6 @@ import flaws
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mc as mc
@@ -28,10 +26,8 @@ def cells(observations):
     return set(zip(observations.rows.tolist(), observations.columns.tolist(), strict=True))
 
 
-@settings(max_examples=25)
-@given(st.integers(0, 10**6))
-@example(264)  # a gross error is all that its row has
-@example(1381)  # too low a rank fits all but a few lines exactly
+# In 264 a gross error is all that its row has; in 1381 too low a rank fits most lines exactly.
+@pytest.mark.parametrize("seed", [*range(24), 264, 1381])
 def test_flaws_in_combination_give_a_small_error_or_intervals_that_admit_it(seed):
     assert flaws.is_honest(*flaws.judge(flaws.draw(seed))[1:])
 

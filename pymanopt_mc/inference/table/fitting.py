@@ -174,6 +174,8 @@ def fit_table(
         order = None
     clusters = int(options.clusters) if options.clusters != "auto" else 0
     affordable = m >= _LEAST_ROWS and n > 1 and (n <= _NARROW or m * n <= _WIDE_CELLS)
+    # Beside an order of the columns, clusters take most of the time and seldom add to it.
+    affordable = affordable and not (order and order.axis)
     averaged = options.clusters == "auto" and (
         has_categories
         or (automatic and not exact and affordable and not looks_normal(linear, table))

@@ -101,7 +101,9 @@ def find_order(
         if wanted == name:
             if len(lines) < _LEAST_DECLARED:
                 raise ValueError(f"ordered={name!r} needs at least {_LEAST_DECLARED} {name}")
-            return _order(axis, table.shape[axis], lines, lines * 1.0 if times is None else times)
+            return _order(
+                axis, table.shape[axis], lines, lines.astype(float) if times is None else times
+            )
         if times is not None and len(times) >= _LEAST_STEPS and not _only_counts(own, times):
             order = _order(axis, table.shape[axis], lines, times)
             found.append((_roughness(order.series(table)), axis, order))

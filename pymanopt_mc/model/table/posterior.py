@@ -12,6 +12,9 @@ from pymanopt_mc.model.table.blend import Blend
 from pymanopt_mc.model.table.columns import Column, bounds
 from pymanopt_mc.sampling import Indices, Observations
 
+# In standard deviations of the blend.
+_GROSS = 8.0
+
 
 @dataclass(frozen=True, eq=False)
 class TablePosterior:
@@ -61,6 +64,10 @@ class TablePosterior:
             second *= blend.widening[part.kinds] ** 2
             mean[rows, part.columns] = first
             variance[rows, part.columns] = np.maximum(second, np.finfo(np.float64).tiny)
+        # A value from the tail of a skewed column is gross only to the linear model.
+        i, j, values = linear.outliers
+        far = (values - mean[i, j]) ** 2 > _GROSS**2 * variance[i, j]
+        linear = replace(linear, outliers=linear.outliers.take(far))
         whole = [column.whole for column in self.columns]
         given = variance == 0
         mean, variance = blend.finished(self.columns, mean, variance, whole)
