@@ -9,7 +9,7 @@ import numpy as np
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.inference.variational import NEGLIGIBLE, VariationalState
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.dense import invertible, total_inner
+from pymanopt_mc.linalg.dense import invertible
 from pymanopt_mc.manifolds.factored import FactorPairs
 from pymanopt_mc.manifolds.tangent import Tangent
 from pymanopt_mc.model import tuning
@@ -39,11 +39,9 @@ class RowPenalty(Penalty):
         return self.updates[0].hessian(velocity[0]), self.updates[1].hessian(velocity[1])
 
     def line_gram(self, line: Line) -> Matrix:
-        factors, steps = (line.lefts[0], line.right), (line.lefts[1], line.step)
-        gram = np.zeros((3, 3))
-        gram[0, 1] = gram[1, 0] = total_inner(self.evaluate(factors)[1], steps)
-        gram[1, 1] = total_inner(self.gradient_change(factors, steps), steps)
-        return gram
+        (G, step), (rows, columns) = line.lefts, self.updates
+        slope, curvature = rows.along(G, step) + columns.along(line.right, line.step)
+        return np.array([[0.0, slope, 0.0], [slope, curvature, 0.0], [0.0, 0.0, 0.0]])
 
 
 @dataclass(frozen=True, eq=False)

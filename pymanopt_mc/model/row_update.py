@@ -50,6 +50,12 @@ class RowUpdate:
         change += self._ridge * step
         return change
 
+    def along(self, rows: Matrix, step: Matrix) -> Vector:
+        """Half the penalty's first and second derivatives along a step."""
+        first, second = blocks.apply(self.uncertainty, step), self._ridge * step
+        slope = np.vdot(first, rows) + np.vdot(second, rows - self.prior.mean)
+        return np.array([slope, np.vdot(first, step) + np.vdot(second, step)])
+
     def solve(self, gradient: Matrix) -> Matrix:
         """Each row's Newton step, negated. It is exact if the Gram blocks are whole."""
         return self._solver.solve(gradient) * self.prior.free
