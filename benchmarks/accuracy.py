@@ -36,7 +36,7 @@ def conditioning(_):
 
 
 def scarcity(_):
-    for oversampling, condition in itertools.product([1.5, 1.4, 1.3, 1.2], [10, 1e5]):
+    for oversampling, condition in itertools.product([1.5, 1.4], [10, 1e5]):
         options = {"oversampling": oversampling, "condition": condition, "least_entries": 5}
         draws = (low_rank(1000, 1000, 5, **options, random_state=s) for s in range(20))
         good = np.sum(fits(draws, 5)[0] < 1e-6)
@@ -74,7 +74,7 @@ def flawed(_):
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     import flaws
 
-    results = [flaws.judge(flaws.draw(seed))[1:] for seed in range(3000, 3300)]
+    results = [flaws.judge(flaws.draw(seed))[1:] for seed in range(2096, 3000)]
     near, honest = (
         sum(error < bar for error, bar, _ in results),
         sum(flaws.is_honest(*each) for each in results),

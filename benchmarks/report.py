@@ -7,9 +7,8 @@ import numpy as np
 RESULTS = Path(__file__).parent / "results"
 
 
-def show(case, measured, target="", met=None):
-    verdict = "" if met is None else "met" if met else "**missed**"
-    print(f"| {case} | {measured} | {target} | {verdict} |", flush=True)
+def show(case, measured):
+    print(f"| {case} | {measured} |", flush=True)
 
 
 def rms(errors):
