@@ -97,7 +97,7 @@ def _checked(search: Search, fit: Fit) -> tuple[Posterior, Fit]:
         fit = shrinking.without_copies(search, fit, side)
     model = posterior(fit.stage, fit.here, search.units, search.robust)
     model = with_thin_lines(model, fit.state.weighted)
-    if side is not None and fit.reason.converged:
+    if side is not None:
         model = linkage.with_samples(model, fit, search.rng)
     return model, fit
 

@@ -53,12 +53,13 @@ def _has_local_components(fit: Fit, side: NDArray[np.bool_]) -> bool:
 
 
 def without_copies(search: Search, fit: Fit, side: NDArray[np.bool_]) -> Fit:
-    """If weakly linked groups have their own components, find the least rank by bisection."""
+    """If weakly linked groups have their own components, find the least rank that will do."""
     if not _has_local_components(fit, side):
         return fit
     search, too_low = replace(search, given=None), 0
     while fit.state.rank > too_low + 1:
-        rank = (too_low + fit.state.rank + 1) // 2
+        # Too low a rank fails soon, whereas spare components make a fit slow.
+        rank = min(too_low + 1 + too_low // 4, (too_low + fit.state.rank + 1) // 2)
         trial = search.fit(rank, fit.state.offsets)
         if not trial.reason.converged:
             return fit._replace(reason=trial.reason)
