@@ -53,7 +53,9 @@ def test_em_finds_a_covariance_despite_gaps(rank):
     rng = np.random.default_rng(0)
     W = rng.normal(size=(D, 2))
     covariance = W @ W.T + 0.3 * np.eye(D)
-    Z = stats.multivariate_t(np.ones(D), covariance, 12).rvs(6000, random_state=rng)
+    # SciPy's own draws depend on the eigenvectors that LAPACK picks for a repeated eigenvalue.
+    Z = rng.normal(size=(20_000, D)) @ np.linalg.cholesky(covariance).T
+    Z = 1 + Z * np.sqrt(12 / rng.chisquare(12, (20_000, 1)))
     Z[rng.random(Z.shape) < 0.3] = np.nan
     model = Mixtures.normal(Z, np.zeros(D), rank, rng)
     for _ in range(60):
