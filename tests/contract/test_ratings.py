@@ -103,7 +103,7 @@ def test_useless_features_do_no_harm(world, fitted):
     completion = mc.complete(
         data,
         row_features=rng.normal(size=(M, 30)),
-        column_features=scipy.sparse.random_array((N, 500), density=0.02, rng=rng),
+        column_features=scipy.sparse.csr_array(rng.random((N, 500)) < 0.02),
     )
     assert rms(completion.to_dense() - truth) < 1.04 * rms(fitted.to_dense() - truth)
 
