@@ -96,8 +96,10 @@ def truncated_svd(sampling: Sampling, rank: int, rng: np.random.Generator) -> Fa
         return U[:, :rank] * (-size * s[:rank]), Vt[:rank].T
     operator = LinearOperator(
         (m, n),
-        matvec=lambda v: minus_A.times(v.reshape(n, 1)),
-        rmatvec=lambda u: minus_A.transposed_times(u.reshape(m, 1)),
+        matvec=lambda v: minus_A.times(v.reshape(n, 1)).ravel(),
+        rmatvec=lambda u: minus_A.transposed_times(u.reshape(m, 1)).ravel(),
+        matmat=minus_A.times,
+        rmatmat=minus_A.transposed_times,
         dtype=np.float64,
     )
     U, s, Vt = svds(operator, rank, v0=rng.standard_normal(n))

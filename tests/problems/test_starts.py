@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 from numpy.testing import assert_allclose
 
 import pymanopt_mc as mc
@@ -53,3 +54,24 @@ def test_weak_components_are_found_from_the_start(method, seed):
     instance = low_rank(500, 500, 8, oversampling=6, condition=50, random_state=seed)
     fit = mc.complete(instance.observations, 8, method=method, max_iterations=100)
     assert instance.error(fit) < 1e-9
+
+
+@pytest.mark.parametrize("shape", [(60, 45), (45, 60)])
+def test_the_truncated_svd_is_the_dense_one_and_its_operator_maps_vectors_to_vectors(
+    shape, monkeypatch
+):
+    operator, shapes = scipy.sparse.linalg.LinearOperator, []
+
+    def watched(shape, matvec, rmatvec, **others):
+        # Older versions of SciPy reshape a column, and so would hide the fault.
+        shapes.append((matvec(np.ones(shape[1])).shape, rmatvec(np.ones(shape[0])).shape))
+        return operator(shape, matvec, rmatvec, **others)
+
+    monkeypatch.setattr(scipy.sparse.linalg, "LinearOperator", watched)
+    data = low_rank(*shape, 3, oversampling=4).observations
+    left, right = starts.truncated_svd(data._sampling, 3, np.random.default_rng(0))
+    assert shapes == [((60,), (45,))]
+    A = np.zeros(shape)
+    A[data.rows, data.columns] = data.values
+    U, s, Vt = np.linalg.svd(A)
+    assert_allclose(left @ right.T, U[:, :3] * s[:3] @ Vt[:3], atol=1e-10)
