@@ -39,6 +39,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         feature_names_in_: Their names, if the data had them.
     """
 
+    # Release 0.1 pickled no such attribute.
+    _keeps_frames = False
+
     def __init__(
         self,
         rank: int | None = None,

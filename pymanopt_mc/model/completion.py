@@ -11,7 +11,7 @@ from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import DataWarning, check_choice, check_count, check_memory, counted, warn
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import factored_svd
-from pymanopt_mc.model import draws, file, ranking
+from pymanopt_mc.model import draws, file, pickles, ranking
 from pymanopt_mc.model.axes import Axis, align, excluded_cells, warn_of_unknown
 from pymanopt_mc.model.contradiction import warn_of_other_rows
 from pymanopt_mc.model.features import Features, read_like
@@ -28,6 +28,8 @@ from pymanopt_mc.sampling.convert import as_observed, possibly_empty
 from pymanopt_mc.sampling.frames import is_sparse
 from pymanopt_mc.sampling.labels import Labels, as_labels
 from pymanopt_mc.threads import single_threaded_blas
+
+pickles.keep_names_importable()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -299,7 +301,15 @@ class Completion:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, atomically; `load` reads it."""
-        file.write(path, {name: getattr(self, name) for name in self.__dataclass_fields__})
+        file.write(path, vars(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The model file's content names none of our classes, so every later release can read it.
+        header, arrays = file.packed(vars(self))
+        return {"header": header, "arrays": arrays}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(file.unpickled(state))
 
     def __repr__(self) -> str:
         m, n = self.shape

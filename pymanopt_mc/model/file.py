@@ -10,7 +10,8 @@ import numpy as np
 
 from pymanopt_mc.atomic import atomic_write
 from pymanopt_mc.errors import TooLargeError, check_count, check_memory
-from pymanopt_mc.model.label_codes import decode, encode
+from pymanopt_mc.model.label_codes import decode, encode, refuse
+from pymanopt_mc.model.pickles import as_stored
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.model.stored import Arrays, restored, stored
 from pymanopt_mc.model.table.posterior import TablePosterior
@@ -23,25 +24,36 @@ FORMAT, VERSION = "pymanopt_mc model", 2
 # `write` does not compress. This leaves room for a file that was compressed afterwards.
 _MOST_EXPANSION, _FREE_BYTES = 20, 32 * 2**20
 
-_SIDES = ("row", "column")
+_LABELS = ("row_labels", "column_labels")
 
 
-def write(path: str | os.PathLike[str], parts: dict[str, Any]) -> None:
-    """Save the fields of a Completion."""
+def packed(parts: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The fields of a Completion as a header and arrays: what a file or a pickle holds."""
     header, arrays = stored((model := parts["_posterior"]).linear)
     if isinstance(model, TablePosterior):
         header["table"], more = stored_table(model)
         arrays |= more
     header |= {"format": FORMAT, "version": VERSION, "standardized": bool(parts["standardized"])}
-    header |= {name: parts[name] for name in ("method", "stop_reason")}
+    header |= {name: str(parts[name]) for name in ("method", "stop_reason")}
     arrays |= {f"history_{name}": column for name, column in parts["history"].items()}
-    for side in _SIDES:
-        labels = parts[f"{side}_labels"]
-        if labels is not None and labels.dtype == object:
-            header[f"{side}_labels"] = [encode(label) for label in labels]
-        elif labels is not None:
-            arrays[f"{side}_labels"] = labels
-    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    return header, arrays | {name: parts[name] for name in _LABELS if parts[name] is not None}
+
+
+def unpickled(state: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a Completion, from the state that any release pickled."""
+    header, arrays = (state["header"], state["arrays"]) if "header" in state else as_stored(state)
+    if header["version"] > VERSION:
+        raise _too_new("this pickle", header)
+    return _fields(header, arrays)
+
+
+def write(path: str | os.PathLike[str], parts: dict[str, Any]) -> None:
+    """Save the fields of a Completion."""
+    header, arrays = packed(parts)
+    for name in _LABELS:
+        if name in arrays and arrays[name].dtype == object:
+            header[name] = [encode(label) for label in arrays.pop(name)]
+    arrays["header"] = np.frombuffer(json.dumps(header, default=refuse).encode(), np.uint8)
     with atomic_write(path) as stream:
         np.savez(stream, **arrays)
 
@@ -71,7 +83,11 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             ) from None
     if not ours:
         raise ValueError(f"{name} is not a pymanopt_mc model file")
-    raise ValueError(
+    raise _too_new(name, header)
+
+
+def _too_new(name: str, header: dict[str, Any]) -> ValueError:
+    return ValueError(
         f"{name} has model format version {header['version']}, and this release reads up to "
         f"version {VERSION}; it needs a newer pymanopt-mc"
     )
@@ -99,8 +115,8 @@ def _fields(header: dict[str, Any], archive: Any) -> dict[str, Any]:
     if "table" in header:
         posterior = restored_table(posterior.linear, header["table"], arrays)
     fields = {
-        f"{side}_labels": _labels(header, archive, f"{side}_labels", size)
-        for side, size in zip(_SIDES, posterior.shape, strict=True)
+        name: _labels(header, archive, name, size)
+        for name, size in zip(_LABELS, posterior.shape, strict=True)
     }
     prefix = "history_"
     history = {key.removeprefix(prefix): archive[key] for key in archive if key.startswith(prefix)}

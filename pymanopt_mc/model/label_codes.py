@@ -4,7 +4,7 @@ import datetime
 import decimal
 import uuid
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -29,6 +29,7 @@ def _zone_name(zone: datetime.tzinfo | None) -> str | None:
 # Labels that JSON lacks are stored as [tag, arguments...]; this makes them again.
 _DECODERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: tuple(map(decode, items)),
+    "object": lambda label: label,
     "float": float,
     "na": lambda: _pandas().NA,
     "bytes": bytes.fromhex,
@@ -49,7 +50,7 @@ def decode(stored: Any) -> Any:
 
 
 def encode(label: Any) -> Any:
-    """A label as a JSON value."""
+    """A label as a JSON value. One of an unknown type stays as it is, which only a pickle takes."""
     if label is None or isinstance(label, (str, int)):
         return label
     pd = _pandas()
@@ -77,6 +78,11 @@ def encode(label: Any) -> Any:
             return ["interval", encode(label.left), encode(label.right), label.closed]
         case np.integer() | np.bool_() | np.floating() if label.itemsize <= 8:
             return encode(label.item())
+    return ["object", label]
+
+
+def refuse(label: Any) -> NoReturn:
+    """What `json.dumps` is to do with a label that has no code."""
     raise ValueError(
         f"the label {label!r}, of type {type(label).__name__}, cannot be saved; "
         "convert the labels to text or numbers before the fit"
