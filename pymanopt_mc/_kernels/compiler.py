@@ -18,8 +18,8 @@ import numba
 import numpy as np
 from llvmlite import binding
 
-from pymanopt_mc._kernels.pool import share
 from pymanopt_mc.guard import uninterrupted
+from pymanopt_mc.pool import share
 
 ENABLED = not numba.config.DISABLE_JIT
 

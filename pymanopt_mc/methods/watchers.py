@@ -47,6 +47,16 @@ class Validation:
             self.best = snapshot
         self.errors.append(error)
 
+    def trial(self) -> Callable[[], None]:
+        """The function that forgets the iterates from now on, as in `Monitor.trial`."""
+        first, best = len(self.errors), self.best
+
+        def reject() -> None:
+            self.errors[first:] = [self.errors[first - 1]] * (len(self.errors) - first)
+            self.best = best
+
+        return reject
+
 
 class Checkpoint:
     """Saves the model at intervals."""

@@ -132,13 +132,23 @@ class Monitor:
         self, here: CostAtPoint, step_size: float | None, snapshot: Snapshot | None = None
     ) -> None:
         """Note a step, or with no step size a stage's start, of which only the first is kept."""
-        if not (math.isfinite(here.cost) and math.isfinite(here.gradient_norm)):
-            where = "the starting point" if step_size is None else f"iteration {len(self._rows)}"
+        self.note(here.cost, here.gradient_norm, step_size, lambda: snapshot or self._show(here))
+
+    def note(
+        self,
+        cost: float,
+        gradient_norm: float,
+        step_size: float | None,
+        show: Callable[[], Snapshot],
+    ) -> None:
+        """`record`, for a loop that has no manifold."""
+        where = "the starting point" if step_size is None else f"iteration {len(self._rows)}"
+        if not (math.isfinite(cost) and math.isfinite(gradient_norm)):
             raise ValueError(f"the cost or its gradient is not finite at {where}")
         if step_size is None and self._rows:
             return
-        shown = snapshot or self._show(here)
-        numbers = here.cost, shown.residual, here.gradient_norm, step_size or 0.0, shown.rank
+        shown = show()
+        numbers = cost, shown.residual, gradient_norm, step_size or 0.0, shown.rank
         row = len(self._rows), self.elapsed, *numbers
         iterate = Iterate(*row, shown.point)
         self._rows.append(row)
@@ -147,6 +157,24 @@ class Monitor:
         if step_size is not None and self._callback is not None:
             answer = self._callback(iterate)
             self._interrupted = isinstance(answer, (bool, np.bool_)) and bool(answer)
+
+    def trial(self) -> Callable[[], None]:
+        """Begin a trial from the last iterate, and return the function that rejects it.
+
+        As in a trust region, rejected steps still count, but the history shows the iterate that
+        stayed. A watcher that must forget them has a method `trial` too.
+        """
+        first = len(self._rows)
+        others = [each.trial() for each in self._watchers if hasattr(each, "trial")]
+
+        def reject() -> None:
+            kept, size = self._rows[first - 1], _COLUMNS.index("step_size")
+            for at, row in enumerate(self._rows[first:], first):
+                self._rows[at] = *row[:2], *kept[2:size], 0.0, *kept[size + 1 :]
+            for other in others:
+                other()
+
+        return reject
 
     def exhausted(self) -> StopReason | None:
         """Why no further step may be taken, if none may."""

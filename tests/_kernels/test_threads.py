@@ -14,8 +14,7 @@ from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_limits
 
 import pymanopt_mc as mc
-from pymanopt_mc import _kernels, synthetic, threads
-from pymanopt_mc._kernels import pool
+from pymanopt_mc import _kernels, pool, synthetic, threads
 from pymanopt_mc.sampling import Pattern, Residual, blocks
 
 RANK = 10
@@ -89,7 +88,7 @@ def test_calls_from_several_threads_each_do_their_own_parts_once():
 def test_work_is_done_after_the_main_thread_has_ended():
     code = """
         import atexit
-        from pymanopt_mc._kernels.pool import share
+        from pymanopt_mc.pool import share
         atexit.register(share, print, 2, 10**9)
     """
     assert run_python(code, NUMBA_NUM_THREADS="2") == "0 1\n1 2"
