@@ -9,10 +9,13 @@ from numpy.typing import NDArray
 
 from pymanopt_mc.errors import is_integer, require
 from pymanopt_mc.methods.complete import complete
-from pymanopt_mc.sampling.frames import is_frame, to_pandas, unlabelled
+from pymanopt_mc.sampling.convert import as_table
+from pymanopt_mc.sampling.dtypes import Holds, decoded, holds, is_plain
+from pymanopt_mc.sampling.frames import is_frame, to_pandas, unlabelled, with_fills
 
 require("sklearn", "sklearn")
 
+from sklearn import get_config  # noqa: E402
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
@@ -37,10 +40,16 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         completion_: The fitted `Completion`.
         n_features_in_: The number of columns.
         feature_names_in_: Their names, if the data had them.
+
+    Example:
+        >>> imputer = LowRankImputer(1, "a-r3mc").fit([[1, 2], [2, 4], [3, 6]])
+        >>> imputer.transform([[4, np.nan]]).round()
+        array([[4., 8.]])
     """
 
-    # Release 0.1 pickled no such attribute.
-    _keeps_frames = False
+    # Whether the model is given frames, and whether their fills are all numbers. Pickles of earlier
+    # releases lack these.
+    _keeps_frames = _gives_arrays = False
 
     def __init__(
         self,
@@ -60,7 +69,19 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         self.method_options = method_options
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit the model to a table with NaN in its gaps; `y` is ignored."""
+        """Fit the model.
+
+        Args:
+            X: An array with NaN in its gaps, or a table from pandas, Polars or Arrow. Under "auto"
+                a table may have text, categories and booleans.
+            y: Ignored.
+
+        Returns:
+            The imputer.
+
+        Raises:
+            ValueError: For what `pymanopt_mc.complete` refuses. The imputer is then not fitted.
+        """
         limits = {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
         options: dict[str, Any] = {name: each for name, each in limits.items() if each is not None}
         try:
@@ -79,33 +100,49 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         return self
 
     def transform(self, X: Any) -> Any:
-        """Return a copy of `X` with its gaps filled: a DataFrame if it has more than numbers."""
+        """Fill the gaps of some rows.
+
+        Args:
+            X: Rows with the columns that were fitted, in the same order.
+
+        Returns:
+            A filled copy. It is an array if the fitted table held only numbers, booleans and
+            categories of numbers, and otherwise a table of the type of `X`. Categories and booleans
+            are filled with their own levels.
+
+        Raises:
+            NotFittedError: Before `fit`.
+            ValueError: If the columns are not those that were fitted.
+        """
         check_is_fitted(self)
         table = self._validate(X, reset=False)
         if is_frame(table):
-            filled = self.completion_.fold_in(table).fill(table)
-            given = to_pandas(X)
-            return filled.set_axis(given.index) if is_frame(given) else filled
+            return self._as_given(self.completion_.fold_in(table).fill(table), X)
         gaps, filled = np.isnan(table).any(axis=1), table.copy()
         if gaps.any():
             filled[gaps] = self.completion_.fold_in(table[gaps]).fill(table[gaps])
         return filled
 
+    def _as_given(self, filled: pd.DataFrame, X: Any) -> Any:
+        if self._gives_arrays:
+            return as_table(filled)
+        if not is_frame(given := to_pandas(X)):
+            return filled
+        # scikit-learn keeps the columns' types only if it gets the container that was asked for.
+        asked = getattr(self, "_sklearn_output_config", {}).get("transform")
+        if is_frame(X) or (asked or get_config()["transform_output"]) == "pandas":
+            return filled.set_axis(given.index if is_frame(X) else pd.RangeIndex(len(given)))
+        gaps = given.isna().to_numpy() & filled.notna().to_numpy()
+        places = np.flatnonzero(gaps.any(axis=0)).tolist()
+        return with_fills(X, given, {j: _values(filled.iloc[gaps[:, j], j]) for j in places})
+
     def _validate(self, X: Any, *, reset: bool) -> Any:
-        X = to_pandas(X)
+        # scikit-learn refuses a Series, as it could be a row or a column.
+        X = X if len(getattr(X, "shape", ())) == 1 else to_pandas(X)
         if reset:
-            names = (self.method_options or {}).values()
-            self._keeps_frames = (
-                is_frame(X)
-                and self.method == "auto"
-                and (
-                    _has_more_than_numbers(X)
-                    or any(
-                        isinstance(each, Mapping) and not all(map(is_integer, each))
-                        for each in names
-                    )
-                )
-            )
+            self._keeps_frames = self._gives_arrays = False
+            if is_frame(X) and self.method == "auto":
+                self._choose_form(X)
         if self._keeps_frames:
             validate_data(self, X, reset=reset, skip_check_array=True)
             frame = (
@@ -122,6 +159,16 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         dtypes = [np.float64, np.float32]
         return validate_data(self, X, reset=reset, dtype=dtypes, ensure_all_finite="allow-nan")
 
+    def _choose_form(self, frame: pd.DataFrame) -> None:
+        options = self.method_options or {}
+        names_columns = any(
+            isinstance(each, Mapping) and not all(map(is_integer, each))
+            for each in options.values()
+        )
+        others = [decoded(each) for _, each in frame.items() if not is_plain(each.dtype)]
+        self._keeps_frames = names_columns or any(holds(x) is not Holds.NUMBERS for x in others)
+        self._gives_arrays = not names_columns and all(map(_is_numeric, others))
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
@@ -129,18 +176,15 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         return tags
 
 
-def _has_more_than_numbers(frame: Any) -> bool:
-    # Booleans beside numbers are numbers to scikit-learn, and give an array.
-    kinds = {pd.api.types.infer_dtype(series.dropna().to_numpy()) for _, series in frame.items()}
-    return not kinds <= {
-        "integer",
-        "floating",
-        "mixed-integer-float",
-        "decimal",
-        "boolean",
-        "empty",
-        "complex",
-    }
+def _is_numeric(series: Any) -> bool:
+    """Whether scikit-learn takes a column for numbers, as it does booleans."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = pd.Series(series.cat.categories)
+    return holds(series) in (Holds.NUMBERS, Holds.BOOLEANS)
+
+
+def _values(series: Any) -> NDArray[Any]:
+    return np.asarray(series.to_numpy(np.float64 if series.dtype.kind == "f" else object))
 
 
 def _with_nan(array: NDArray[Any]) -> NDArray[Any]:

@@ -18,7 +18,7 @@ from pymanopt_mc.model.cold import with_cold_lines, with_more_lines
 from pymanopt_mc.model.features import Features, read_features
 from pymanopt_mc.model.implicit import check_counts
 from pymanopt_mc.model.posterior import Posterior
-from pymanopt_mc.model.table.frames import Schema, read_frame, with_types
+from pymanopt_mc.model.table.frames import Schema, read_clicks, read_frame, with_types
 from pymanopt_mc.model.table.posterior import TablePosterior
 from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.sampling import ObservedData, as_observations
@@ -32,6 +32,8 @@ def _prepare(data: Any, options: dict[str, Any]) -> tuple[ObservedData, dict[str
     """Turn a table's levels into numbers, and `types` into what is then known of its columns."""
     if isinstance(options.get("types"), Schema):
         return as_observed(data), options
+    if options.get("implicit") is True:
+        data = read_clicks(data)
     numbers, schema = read_frame(data, options.get("types"))
     observed = as_observed(numbers)
     axis = Axis("column", observed.shape[1], observed.column_labels)

@@ -104,7 +104,7 @@ def excluded_cells(
     if exclude is None:
         return lambda _: (np.zeros(0, np.intp), np.zeros(0, np.intp))
     check_wide(axes, exclude, "exclude")
-    data, labels = possibly_empty(exclude), axes[0]._labels
+    data, labels = possibly_empty(exclude, duplicates="last"), axes[0]._labels
     (m, n), shorter, found = data.shape, data._shape_is_inferred, rows.ravel()
     if data.row_labels is None or labels is None:
         axes[0].match(m, data.row_labels, shorter)

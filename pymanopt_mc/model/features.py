@@ -1,18 +1,22 @@
-"""Side information on rows or columns, as a sparse matrix paired with the data's lines."""
+"""Side information on rows or columns, as a sparse matrix paired with the data's."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymanopt_mc.errors import DataWarning, warn
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.sampling import Indices
+from pymanopt_mc.sampling.dtypes import Holds, as_numbers, decoded, holds
 from pymanopt_mc.sampling.frames import is_frame, is_sparse, labels_of, to_pandas
 from pymanopt_mc.sampling.labels import Labels, Lookup, label_array, name_of
 from pymanopt_mc.sampling.validation import as_floats
 
 # Separates the levels of a cell that has several, as in "Comedy|Drama".
 _SEPARATOR = "|"
+_ID = re.compile(r"(?i:(.*[\W_])?(id|key)|(user|item|movie|product|customer)(id)?)|.*[a-z]I[dD]")
 
 
 class Field(NamedTuple):
@@ -25,11 +29,11 @@ class Field(NamedTuple):
 
 
 class Features(NamedTuple):
-    """Features, with a row for each line of the data and then for each label in `extra`.
+    """Features, with a row for each row or column of the data and then for each label in `extra`.
 
     Attributes:
         matrix: A sparse matrix.
-        present: Whether each line has features.
+        present: Whether each of those has features.
         fields: What its columns mean, or None if it was given as a sparse matrix.
         extra: The labels that have features and are not in the data.
     """
@@ -54,27 +58,14 @@ class Features(NamedTuple):
 
 def _tokens(series: Any) -> Any:
     """Each cell's levels, indexed by the cell's position."""
-    cells = series.astype(object).reset_index(drop=True).dropna()
+    cells = decoded(series).astype(object).reset_index(drop=True).dropna()
     return cells.map(lambda x: x.split(_SEPARATOR) if isinstance(x, str) else x).explode().dropna()
 
 
 def _field(series: Any, name: str) -> Field:
-    import pandas as pd
-
-    kind = pd.api.types.infer_dtype(series.dropna())
-    if kind not in (
-        "integer",
-        "floating",
-        "mixed-integer-float",
-        "boolean",
-        "empty",
-        "complex",
-        "datetime64",
-        "datetime",
-        "date",
-    ):
+    if holds(series) not in (Holds.NUMBERS, Holds.BOOLEANS, Holds.TIMES):
         counts = _tokens(series).value_counts()
-        # A level that occurs once, such as a title, says nothing of any other line.
+        # A level that occurs once, such as a title, says nothing of any other row or column.
         return Field(name_of(series.name), tuple(counts.index[counts > 1].tolist()))
     values = _numbers(series, name)
     values = values[~np.isnan(values)]
@@ -85,11 +76,7 @@ def _field(series: Any, name: str) -> Field:
 
 
 def _numbers(series: Any, name: str) -> Vector:
-    import pandas as pd
-
-    if pd.api.types.infer_dtype(series.dropna()).startswith("date"):
-        series = (pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")).dt.days
-    values = as_floats(series, f"{name}: column {series.name!r}")
+    values = as_floats(as_numbers(decoded(series)), f"{name}: column {series.name!r}")
     if np.isinf(values).any():
         raise ValueError(f"{name}: column {series.name!r} holds an infinite value")
     return values
@@ -116,20 +103,48 @@ def _matrix(frame: Any, fields: tuple[Field, ...], name: str) -> Any:
     return sparse.hstack(parts, format="csr")
 
 
+def _indexed(frame: Any, name: str, labels: Labels, fields: tuple[Field, ...]) -> Any:
+    """The features with their ids as the index, if those are in a column."""
+    import pandas as pd
+
+    index = frame.index
+    if labels is None or index.dtype.kind != "i" or (labels_of(index) is not None and index.name):
+        return frame
+    counts, known = index.equals(pd.RangeIndex(len(index))), pd.Index(labels, tupleize_cols=False)
+    for place, (label, series) in enumerate(frame.items()):
+        if any(label == each.name for each in fields) or holds(series) is Holds.OTHER:
+            continue
+        if series.hasnans or not series.is_unique or known.isin(series).mean() <= 0.5:
+            continue
+        if holds(series) is not Holds.NUMBERS or _ID.fullmatch(str(label)):
+            return frame.set_index(label)
+        # A feature such as a rank has the same numbers as labels that only count.
+        if counts and not place and not known.equals(pd.RangeIndex(len(known))):
+            return frame.set_index(label)
+        if not np.array_equal(series, index):
+            warn(
+                f"{name}: column {label!r} is taken for a feature, though it holds the data's "
+                f"labels. If those are ids, use set_index({label!r})",
+                DataWarning,
+            )
+    return frame
+
+
 def read_features(
     given: Any, name: str, size: int, labels: Labels, fields: tuple[Field, ...] | None = None
 ) -> Features:
-    """Pair features with `size` lines: by label if both have labels, and otherwise by position."""
+    """Pair features with `size` rows or columns: by label if both have labels, or by position."""
     import pandas as pd
     from scipy import sparse
 
-    frame, own = to_pandas(given.to_frame() if isinstance(given, pd.Series) else given), None
+    frame, own = to_pandas(given), None
     if is_sparse(frame) and fields is None:
         matrix = sparse.csr_array(frame, dtype=np.float64)
         if not np.isfinite(matrix.data).all():
             raise ValueError(f"{name} holds a value that is not finite")
     else:
         if is_frame(frame):
+            frame = _indexed(frame, name, labels, fields or ())
             own = labels_of(frame.index)
         elif is_sparse(frame) or np.ndim(frame) in (1, 2):
             frame = pd.DataFrame(frame.toarray() if is_sparse(frame) else frame)
@@ -157,7 +172,7 @@ def read_features(
             raise ValueError(
                 f"{name}: its labels (such as {name_of(names[-1])!r}) do not match the data's "
                 f"(such as {name_of(known[-1])!r}). Put the labels in its index with set_index, or "
-                "pass an array to pair lines by position"
+                "pass an array to pair them by position"
             )
         others = np.setdiff1d(np.arange(len(names)), found)
         found, extra = np.r_[found, others], names[others]
@@ -168,7 +183,7 @@ def read_features(
 def read_like(
     given: Any, fields: tuple[Field, ...] | None, width: int, size: int, labels: Labels
 ) -> Features:
-    """The features of new lines, in the form that a model was fitted with."""
+    """The features of new rows or columns, in the form that a model was fitted with."""
     from scipy import sparse
 
     if fields is None and not is_sparse(given):

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import re
 import uuid
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -16,7 +17,9 @@ def _pandas() -> Any:
 
 
 def _timestamp(text: str, zone: str | None) -> Any:
-    moment = _pandas().Timestamp(text)
+    # pandas does not parse the offsets of old local times, which have seconds.
+    is_old = re.search(r"[-+]\d\d:\d\d:[\d.]+$", text)
+    moment = _pandas().Timestamp(datetime.datetime.fromisoformat(text) if is_old else text)
     return moment if zone is None else moment.tz_convert(zone)
 
 
@@ -67,7 +70,9 @@ def encode(label: Any) -> Any:
             return [type(label).__name__.lower(), str(label)]
         case datetime.datetime() | np.datetime64():
             moment = pd.Timestamp(label)
-            return ["timestamp", moment.isoformat(), _zone_name(moment.tzinfo)]
+            if zone := _zone_name(moment.tzinfo):
+                moment = moment.tz_convert("UTC")
+            return ["timestamp", moment.isoformat(), zone]
         case datetime.date() | datetime.time():
             return [type(label).__name__, label.isoformat()]
         case datetime.timedelta() | np.timedelta64():

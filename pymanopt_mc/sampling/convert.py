@@ -8,7 +8,8 @@ import numpy as np
 
 from pymanopt_mc.errors import DuplicateError
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.sampling.frames import is_frame, is_sparse, labels_of, to_pandas
+from pymanopt_mc.sampling.dtypes import decoded, is_plain
+from pymanopt_mc.sampling.frames import index_keys, is_frame, is_sparse, labels_of, to_pandas
 from pymanopt_mc.sampling.observations import NOTHING_OBSERVED, Observations, ObservedData
 from pymanopt_mc.sampling.validation import as_floats
 
@@ -17,9 +18,21 @@ def as_observations(data: Any) -> Observations:
     """Read the observed entries of a matrix.
 
     Args:
-        data: An array with NaN in its gaps, a masked array, any SciPy sparse matrix (whose stored
-            entries are the observed ones, zeros included), a wide table of numbers from pandas,
-            Polars, Arrow or xarray (whose labels are kept), or Observations.
+        data: An array or a list of rows with NaN or None in its gaps, a masked array, any SciPy
+            sparse matrix (whose stored entries are the observed ones, zeros included), a wide
+            table of numbers from pandas, Polars, Arrow or xarray (whose labels are kept), a Series
+            (as one column), or Observations.
+
+    Returns:
+        The entries as float64. The input is not changed.
+
+    Raises:
+        ValueError: If a cell is infinite or no real number, a sparse matrix stores a cell twice,
+            the data do not have two dimensions, or nothing is observed.
+
+    Example:
+        >>> mc.as_observations([[1, None], [0, 4]])
+        <Observations: 2 × 2, 3 entries (75% observed)>
     """
     observations = possibly_empty(data)
     if observations._is_empty:
@@ -34,7 +47,7 @@ def as_observed(data: Any) -> ObservedData:
     return as_observations(data)
 
 
-def possibly_empty(data: Any) -> Observations:
+def possibly_empty(data: Any, duplicates: str = "error") -> Observations:
     """The same, but it is no error if nothing is observed."""
     if isinstance(data, Observations):
         return data
@@ -46,7 +59,7 @@ def possibly_empty(data: Any) -> Observations:
     if is_sparse(data):
         _check_matrix(data.shape)
         try:
-            observations._read(*_stored_entries(data), data.shape)
+            observations._read(*_stored_entries(data), data.shape, duplicates=duplicates)
         except DuplicateError as error:
             error.add_note(
                 "For a COO matrix A, that is an option of "
@@ -63,15 +76,16 @@ def possibly_empty(data: Any) -> Observations:
     labels: dict[str, Any] = {}
     if is_frame(data):
         labels = {"row_labels": labels_of(data.index), "column_labels": labels_of(data.columns)}
+        observations._row_keys = index_keys(data.index)
     observations._read(rows, columns, table[observed], (len(table), table.shape[1]), **labels)
     return observations
 
 
 def as_table(data: Any) -> Matrix:
     """A dense table as floats, with NaN in its gaps. It may share the input's memory."""
-    if is_frame(data) and not all(_is_plain_number(dtype) for dtype in data.dtypes):
+    if is_frame(data) and not all(map(is_plain, data.dtypes)):
         try:
-            columns = [as_floats(column, f"column {name!r}") for name, column in data.items()]
+            columns = [as_floats(decoded(each), f"column {name!r}") for name, each in data.items()]
         except ValueError as error:
             raise ValueError(
                 f"{error}; move labels to the index with set_index, or for a table with one "
@@ -84,10 +98,6 @@ def as_table(data: Any) -> Matrix:
         table = as_floats(data, "values")
     _check_matrix(table.shape)
     return table
-
-
-def _is_plain_number(dtype: object) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in "iuf"
 
 
 def _check_matrix(shape: tuple[int, ...]) -> None:

@@ -1,13 +1,18 @@
 """Tables of other libraries, to pandas and back: Polars and Arrow through Narwhals, and xarray."""
 
 import importlib
+import json
 import re
 import sys
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.sampling import dtypes
+from pymanopt_mc.sampling.labels import Key
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,7 +20,7 @@ if TYPE_CHECKING:
 # The name of an index that only counts, because the table that it came from had no labels there.
 _UNLABELLED = "<position>"
 # Arrow stores an unnamed index of pandas in columns of these names.
-_STORED_INDEX = re.compile(r"__index_level_\d+__")
+_STORED = re.compile(r"__index_level_\d+__")
 
 
 def _is_instance(data: object, module: str, name: str) -> bool:
@@ -33,23 +38,51 @@ def is_sparse(data: object) -> bool:
     return hasattr(data, "tocoo") and importlib.import_module("scipy.sparse").issparse(data)
 
 
+def _is_series(data: object) -> bool:
+    return _is_instance(data, "pandas", "Series") or _is_instance(data, "polars", "Series")
+
+
+def _is_arrow(data: object) -> bool:
+    return _is_instance(data, "pyarrow", "Table") or _is_instance(data, "pyarrow", "RecordBatch")
+
+
 def to_pandas(data: Any) -> Any:
-    """A Polars or Arrow table, or an xarray matrix, as a DataFrame; anything else as it is."""
+    """A Series, a Polars or Arrow table, or an xarray matrix, as a DataFrame; else the data."""
+    if _is_series(data):
+        data = data.to_frame()
     if _is_instance(data, "xarray", "DataArray") and data.ndim == 2:
         import pandas as pd
 
         rows, columns = (
-            data.indexes.get(dimension, pd.RangeIndex(size, name=_UNLABELLED))
-            for dimension, size in data.sizes.items()
+            data.indexes.get(dimension, unlabelled(size)) for dimension, size in data.sizes.items()
         )
         return pd.DataFrame(data.to_numpy(), rows, columns, copy=False)
+    if _is_arrow(data):
+        return _from_arrow(data)
     if (table := _as_narwhals(data)) is None:
         return data
     import pandas as pd
 
-    # Polars' own conversion would need Arrow.
-    columns = {series.name: _cells(series) for series in _columns(table)}
-    return pd.DataFrame(columns, pd.RangeIndex(len(table), name=_UNLABELLED))
+    columns = {each.name: dtypes.from_narwhals(each) for each in _columns(table)}
+    return pd.DataFrame(columns, unlabelled(len(table)))
+
+
+def _arrow_places(table: Any) -> tuple[list[int], list[int]]:
+    """The positions of an Arrow table's columns of data, and of a named index from pandas."""
+    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    kept = [(j, name) for j, name in enumerate(table.schema.names) if not _STORED.fullmatch(name)]
+    return [j for j, name in kept if name not in index], [j for j, name in kept if name in index]
+
+
+def _from_arrow(table: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    (places, levels), names = _arrow_places(table), table.schema.names
+    arrays = {j: dtypes.from_arrow(table.column(j)) for j in places + levels}
+    frame = pd.DataFrame(arrays, unlabelled(len(table)))
+    if levels:
+        frame = frame.set_index(levels).rename_axis([names[j] for j in levels])
+    return frame.set_axis([names[j] for j in places], axis=1)
 
 
 def unlabelled(size: int) -> "pd.Index[Any]":
@@ -64,29 +97,62 @@ def labels_of(index: "pd.Index[Any]") -> "pd.Index[Any] | None":
     return None if index.name == _UNLABELLED else index
 
 
-def same_type(filled: "Matrix | pd.DataFrame", like: Any) -> Any:
-    """Return a filled table in the type of the data `like`, with its labels.
+def index_keys(index: "pd.Index[Any]") -> tuple[Key, ...]:
+    """The levels of a frame's index, unless it only counts the rows."""
+    import pandas as pd
+
+    counts = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+    if counts and index.name in (None, _UNLABELLED):
+        return ()
+    levels = map(index.get_level_values, range(index.nlevels))
+    return tuple(Key(level.name, level.to_numpy(), is_index=True) for level in levels)
+
+
+def same_type(table: Matrix, like: Any) -> Any:
+    """Return all the cells of a matrix in the type of the data `like`, with its labels."""
+    if is_frame(like):
+        return _as_frame(table, like)
+    if _is_instance(like, "xarray", "DataArray"):
+        return like.copy(data=table)
+    if is_frame(frame := to_pandas(like)):
+        gaps = frame.isna().to_numpy()
+        fills = {j: table[gaps[:, j], j] for j in np.flatnonzero(gaps.any(axis=0)).tolist()}
+        return with_fills(like, frame, fills)
+    if is_sparse(like) or hasattr(like, "row_labels"):
+        return _all_stored(table, like)
+    if np.ma.isMaskedArray(like):
+        return np.ma.MaskedArray(table, mask=False)
+    return table.tolist() if isinstance(like, list) else table
+
+
+def with_fills(like: Any, frame: "pd.DataFrame", fills: Mapping[int, NDArray[Any]]) -> Any:
+    """Return a copy of a user's table, in which some columns have their gaps filled.
 
     Args:
-        filled: All the cells: an array, or a DataFrame with the columns of `to_pandas(like)`.
-        like: The data as the user gave them. Their columns without gaps keep their type.
+        like: The table.
+        frame: The same, from `to_pandas`.
+        fills: The values for a column's gaps, by its position in `frame`.
     """
-    if is_frame(like):
-        return filled if is_frame(filled) else _as_frame(np.asarray(filled), like)
-    if (table := _as_narwhals(like)) is not None:
-        import pandas as pd
+    changed = {j: dtypes.with_fills(frame.iloc[:, j], each) for j, each in fills.items()}
+    if _is_arrow(like):
+        return _arrow_with(like, changed)
+    is_series = _is_series(like)
+    if (table := _as_narwhals(like.to_frame() if is_series else like)) is not None:
+        filled = _narwhals_with(table, changed).to_native()
+        return filled.to_series() if is_series else filled
+    filled = frame.copy()
+    for j, cells in changed.items():
+        # As a Series, or pandas would infer a type for objects.
+        filled.isetitem(j, _series(cells, filled.index))
+    if is_series:
+        return filled.iloc[:, 0].rename(like.name)
+    return filled if is_frame(like) else like.copy(data=filled.to_numpy())
 
-        native = _with_gaps_filled(table, pd.DataFrame(filled)).to_native()
-        is_batch = _is_instance(like, "pyarrow", "RecordBatch")
-        return native.combine_chunks().to_batches()[0] if is_batch else native
-    array = np.asarray(filled)
-    if _is_instance(like, "xarray", "DataArray"):
-        return like.copy(data=array)
-    if is_sparse(like) or hasattr(like, "row_labels"):
-        return _all_stored(array, like)
-    if np.ma.isMaskedArray(like):
-        return np.ma.MaskedArray(array, mask=False)
-    return array.tolist() if isinstance(like, list) else array
+
+def _series(cells: Any, index: Any = None) -> Any:
+    import pandas as pd
+
+    return pd.Series(cells, index, dtype=cells.dtype, copy=False)
 
 
 def _as_narwhals(data: Any) -> Any:
@@ -94,41 +160,59 @@ def _as_narwhals(data: Any) -> Any:
         return None
     import narwhals.stable.v2 as nw
 
-    if _is_instance(data, "pyarrow", "RecordBatch"):
-        data = sys.modules["pyarrow"].table(data)
     table = nw.from_native(data, eager_only=True, pass_through=True)
     return table if isinstance(table, nw.DataFrame) else None
 
 
 def _columns(table: Any) -> list[Any]:
-    return [each for each in table.iter_columns() if not _STORED_INDEX.fullmatch(str(each.name))]
+    return [each for each in table.iter_columns() if not _STORED.fullmatch(str(each.name))]
 
 
-def _cells(series: Any) -> Any:
-    import narwhals.stable.v2 as nw
-    import pandas as pd
-
-    dtype = series.dtype
-    if dtype.is_integer() or dtype.is_float() or dtype == nw.String:
-        return series.to_numpy()
-    if dtype == nw.Enum:
-        return pd.Categorical(series.to_list(), dtype.categories, ordered=True)
-    kind = "category" if dtype == nw.Categorical else "boolean" if dtype == nw.Boolean else None
-    return pd.Series(series.to_list(), dtype=kind).array
-
-
-def _with_gaps_filled(table: Any, filled: Any) -> Any:
+def _narwhals_with(table: Any, changed: dict[int, Any]) -> Any:
     import narwhals.stable.v2 as nw
 
-    changed = []
-    for series, (_, new) in zip(_columns(table), filled.items(), strict=True):
-        gaps = series.null_count() + (series.is_nan().sum() or 0 if series.dtype.is_float() else 0)
-        if gaps > new.isna().sum():
-            is_real = new.dtype.kind == "f"
-            cells = new.to_numpy(float) if is_real else new.to_numpy(object, na_value=None).tolist()
-            dtype = nw.Float64 if is_real else series.dtype
-            changed.append(nw.new_series(series.name, cells, dtype, backend=table.implementation))
-    return table.with_columns(changed) if changed else table.clone()
+    columns, new = _columns(table), []
+    for j, cells in changed.items():
+        series, dtype = _series(cells), columns[j].dtype
+        values = cells if series.dtype.kind == "f" else series.tolist()
+        is_wider = dtype.is_integer() and str(dtype) != str(series.dtype)
+        if series.dtype.kind == "f" or is_wider or dtype.is_float() or dtype == nw.Unknown:
+            dtype = None
+        elif dtype == nw.Enum:
+            dtype = nw.Enum(series.cat.categories.tolist())
+        own = nw.new_series(columns[j].name, values, backend=table.implementation)
+        new.append(own if dtype is None else _cast(own, columns[j], dtype))
+    return table.with_columns(new) if new else table.clone()
+
+
+def _cast(series: Any, like: Any, dtype: Any) -> Any:
+    import narwhals.stable.v2 as nw
+
+    if dtype != nw.Decimal:
+        return series.cast(dtype)
+    # Narwhals does not know a decimal's precision.
+    return nw.from_native(series.to_native().cast(like.to_native().dtype), series_only=True)
+
+
+def _arrow_with(like: Any, changed: dict[int, Any]) -> Any:
+    import pyarrow as pa
+
+    table, places = pa.table(like), _arrow_places(like)[0]
+    described = table.schema.pandas_metadata
+    entries = {each.get("field_name"): each for each in (described or {}).get("columns", [])}
+    for j, cells in changed.items():
+        field = table.field(places[j])
+        array = dtypes.to_arrow(cells, field.type)
+        table = table.set_column(places[j], field.with_type(array.type), array)
+        if array.type != field.type and field.name in entries:
+            # `to_pandas` would cast the column back to the type that is recorded here.
+            name = np.dtype(array.type.to_pandas_dtype()).name
+            entries[field.name] |= {"pandas_type": name, "numpy_type": name, "metadata": None}
+    if described:
+        table = table.replace_schema_metadata(
+            table.schema.metadata | {b"pandas": json.dumps(described)}
+        )
+    return table if isinstance(like, pa.Table) else table.combine_chunks().to_batches()[0]
 
 
 def _as_frame(table: Matrix, like: Any) -> Any:
@@ -136,8 +220,10 @@ def _as_frame(table: Matrix, like: Any) -> Any:
     filled = type(like)(table, index=like.index.copy(), columns=like.columns.copy())
     filled.attrs = like.attrs
     for j in np.flatnonzero([dtype != np.float64 for dtype in like.dtypes]):
-        if not (column := like.iloc[:, j]).isna().any():
-            filled.isetitem(j, column.copy())
+        gaps = (column := like.iloc[:, j]).isna().to_numpy()
+        cells = dtypes.with_fills(column, table[gaps, j]) if gaps.any() else column.array.copy()
+        if cells.dtype != np.float64:
+            filled.isetitem(j, _series(cells, filled.index))
     return filled
 
 
@@ -153,4 +239,6 @@ def _all_stored(table: Matrix, like: Any) -> Any:
         weights = np.ones(table.size)
         weights.reshape(table.shape)[like.rows, like.columns] = like.weights
     labels = {"row_labels": like.row_labels, "column_labels": like.column_labels}
-    return type(like)(rows, columns, table.ravel(), like.shape, weights=weights, **labels)
+    filled = type(like)(rows, columns, table.ravel(), like.shape, weights=weights, **labels)
+    filled._row_keys = like._row_keys
+    return filled

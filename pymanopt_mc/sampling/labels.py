@@ -1,6 +1,7 @@
 """Names of rows and columns, and their positions."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +9,20 @@ from numpy.typing import NDArray
 from pymanopt_mc.sampling.interface import Indices
 
 Labels = NDArray[Any] | None
+
+
+class Key(NamedTuple):
+    """What a table says of its rows beside their numbers, from which units and times are found.
+
+    Attributes:
+        name: That of a level of the index, or of a column that does not hold numbers.
+        values: One for each row, as it was given. A gap is None, NaN or NaT.
+        is_index: Whether it is a part of the rows' labels.
+    """
+
+    name: Any
+    values: NDArray[Any]
+    is_index: bool = False
 
 
 def label_array(labels: Any) -> NDArray[Any]:
@@ -53,6 +68,33 @@ def factorize(series: Any, name: str) -> tuple[Indices, NDArray[Any]]:
     labels = label_array(uniques)
     order = sort_order(labels)
     return np.argsort(order).astype(np.int32)[codes], labels[order]
+
+
+def combined(
+    parts: Sequence[tuple[Indices, NDArray[Any]]], names: Sequence[Any]
+) -> tuple[Indices, NDArray[Any], tuple[Key, ...]]:
+    """Number the combinations of several factorized columns, whose labels are then tuples."""
+    codes, labels = parts[0]
+    if len(parts) == 1:
+        return codes, labels, (Key(names[0], labels, is_index=True),)
+    for more, own in parts[1:]:
+        pairs = codes.astype(np.int64) * len(own) + more
+        _, firsts, codes = np.unique(pairs, return_index=True, return_inverse=True)
+    keys = tuple(
+        Key(name, own[each[firsts]], is_index=True)
+        for name, (each, own) in zip(names, parts, strict=True)
+    )
+    tuples = zip(*(as_objects(key.values) for key in keys), strict=True)
+    return codes.astype(np.int32), np.fromiter(tuples, object, len(firsts)), keys
+
+
+def as_objects(labels: NDArray[Any]) -> list[Any]:
+    """Labels as Python objects; NumPy would make integers of times in nanoseconds."""
+    if labels.dtype.kind not in "Mm":
+        return list(labels.tolist())
+    import pandas as pd
+
+    return list(pd.Index(labels))
 
 
 def sort_order(labels: NDArray[Any]) -> Indices:

@@ -1,7 +1,7 @@
 """The observed entries of a matrix."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,9 +11,9 @@ from pymanopt_mc.errors import check_choice, check_number, counted
 from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.randomness import RandomState, generator
 from pymanopt_mc.sampling.compressed import Compressed
-from pymanopt_mc.sampling.frames import to_pandas
+from pymanopt_mc.sampling.frames import labels_of, to_pandas
 from pymanopt_mc.sampling.interface import Indices, Sampling
-from pymanopt_mc.sampling.labels import Labels, as_labels, factorize
+from pymanopt_mc.sampling.labels import Key, Labels, as_labels, combined, factorize
 from pymanopt_mc.sampling.local import LocalSampling
 from pymanopt_mc.sampling.validation import (
     DUPLICATE_RULES,
@@ -44,6 +44,7 @@ class ObservedData(ABC):
     column_labels: Labels
     # Whether the shape is only the least that holds the entries, so that a larger one suits too.
     _shape_is_inferred = False
+    _row_keys: tuple[Key, ...] = ()
 
     @abstractmethod
     def __len__(self) -> int:
@@ -61,8 +62,20 @@ class ObservedData(ABC):
     def split(self, fraction: float, *, random_state: RandomState = 0) -> tuple[Self, Self]:
         """Hold out a random fraction of the entries.
 
+        Args:
+            fraction: The fraction to hold out, between 0 and 1. A thin row may lose all it has.
+            random_state: The seed. It picks the same cells in whatever order they were given.
+
         Returns:
             The training and the held-out entries. Both keep the shape and the labels.
+
+        Raises:
+            ValueError: If either part would be empty.
+
+        Example:
+            >>> train, test = mc.as_observations(np.ones((5, 4))).split(0.2)
+            >>> len(train), len(test)
+            (16, 4)
         """
         count = round(check_number("the fraction to hold out", fraction, 1) * len(self))
         if not 0 < count < len(self):
@@ -122,10 +135,28 @@ class Observations(ObservedData):
         columns: The column of each entry.
         values: The value of each entry. NaN is missing; zero is an observation.
         shape: The matrix's shape; by default, the least that holds the entries.
-        weights: What multiplies each entry's squared residual.
-        duplicates: For a cell given twice: "error", "mean" or "last".
+        weights: What multiplies each entry's squared residual; the inverse of its noise variance
+            is the natural choice. An entry of weight 0 takes no part in a fit.
+        duplicates: What to do with a cell that is given twice. "error" refuses it, "mean" takes
+            the weighted mean, "sum" adds the values, as for clicks, and "last" keeps the last one
+            that is not missing. Under "mean" and "sum" the cell has the mean of the weights.
         row_labels: A name for each row, by which a completion is then asked.
         column_labels: A name for each column.
+
+    Attributes:
+        shape: The number of rows and of columns, empty ones included.
+        row_labels: An array with a label for each row, or None if rows go by position.
+        column_labels: The same for columns.
+
+    Raises:
+        ValueError: For an infinite value, a weight that is negative or not finite, a position that
+            is negative, fractional or out of range, lengths that differ, or no entries at all. The
+            message names the first offender.
+
+    Example:
+        >>> clicks = mc.Observations([0, 0, 1], [2, 2, 0], [1, 1, 1], duplicates="sum")
+        >>> clicks.shape, clicks.values
+        ((2, 3), array([2., 1.]))
     """
 
     def __init__(
@@ -184,8 +215,8 @@ class Observations(ObservedData):
         cls,
         frame: Any,
         *,
-        row: "Hashable",
-        column: "Hashable",
+        row: "Hashable | list[Any]",
+        column: "Hashable | list[Any]",
         value: "Hashable",
         weight: "Hashable | None" = None,
         duplicates: str = "error",
@@ -194,11 +225,24 @@ class Observations(ObservedData):
 
         Args:
             frame: The table, from pandas, Polars or Arrow.
-            row: The name of its column that holds the row labels.
-            column: The name of the one that holds the column labels.
-            value: The name of the one that holds the values.
+            row: The name of the column, or of the index level, that holds the row labels. With a
+                list of names, each combination is a row, and its label is a tuple.
+            column: The same for the column labels.
+            value: The name of the column that holds the values.
             weight: The name of the one that holds the weights, if any.
-            duplicates: For a cell given twice: "error", "mean" or "last".
+            duplicates: For a cell given twice: "error", "mean", "sum" or "last", as in the class.
+
+        Returns:
+            The observations, with labels on both axes.
+
+        Raises:
+            ValueError: If a name is not that of one column, or a line has no label.
+
+        Example:
+            >>> log = pd.DataFrame({"user": ["bo", "al"], "film": [7, 7], "stars": [4, 5]})
+            >>> data = mc.Observations.from_frame(log, row="user", column="film", value="stars")
+            >>> data.row_labels.tolist(), data.values.tolist()
+            (['al', 'bo'], [5.0, 4.0])
         """
         frame = to_pandas(frame)
         if not hasattr(frame, "iloc") or frame.ndim != 2:
@@ -206,20 +250,31 @@ class Observations(ObservedData):
                 "frame must be an Arrow table, or a Polars or pandas DataFrame, "
                 f"not a {type(frame).__name__}"
             )
-        check_columns(list(frame.columns), row=row, column=column, value=value, weight=weight)
+        levels = [name for name in frame.index.names if name is not None and name not in frame]
+        present = [*frame.columns, *levels * (labels_of(frame.index) is not None)]
+        check_columns(present, row=row, column=column, value=value, weight=weight)
         if not len(frame):
             raise ValueError(NOTHING_OBSERVED)
-        rows, row_labels = factorize(frame[row], str(row))
-        columns, column_labels = factorize(frame[column], str(column))
-        return cls(
+
+        def cells(name: Any) -> Any:
+            return frame[name] if name in frame else frame.index.get_level_values(name)
+
+        def axis(names: Any) -> tuple[Indices, NDArray[Any], tuple[Key, ...]]:
+            names = names if isinstance(names, list) else [names]
+            return combined([factorize(cells(name), str(name)) for name in names], names)
+
+        (rows, row_labels, keys), (columns, column_labels, _) = axis(row), axis(column)
+        observations = cls(
             rows,
             columns,
-            frame[value],
-            weights=None if weight is None else frame[weight],
+            cells(value),
+            weights=None if weight is None else cells(weight),
             duplicates=duplicates,
             row_labels=row_labels,
             column_labels=column_labels,
         )
+        observations._row_keys = keys
+        return observations
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -276,13 +331,17 @@ class Observations(ObservedData):
         part = object.__new__(type(self))
         part.shape, part._entries = self.shape, self._entries.select(kept)
         part.row_labels, part.column_labels = self.row_labels, self.column_labels
-        part._shape_is_inferred = self._shape_is_inferred
+        part._shape_is_inferred, part._row_keys = self._shape_is_inferred, self._row_keys
         return part
 
 
 def check_columns(present: list[Any], **names: object) -> None:
     """Check that a long table has each named column, once."""
-    for role, name in names.items():
-        if (name is not None or role != "weight") and present.count(name) != 1:
-            problem = "several columns" if name in present else "no column"
-            raise ValueError(f"{role}={name!r}: the table has {problem} of that name: {present}")
+    for role, given in names.items():
+        is_list = isinstance(given, list) and role in ("row", "column") and len(given) > 0
+        for name in cast(list[Any], given) if is_list else [given]:
+            if (name is not None or role != "weight") and present.count(name) != 1:
+                problem = "several columns" if name in present else "no column"
+                raise ValueError(
+                    f"{role}={name!r}: the table has {problem} of that name: {present}"
+                )

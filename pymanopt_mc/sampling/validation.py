@@ -19,7 +19,7 @@ from pymanopt_mc.sampling.compressed import Compressed
 from pymanopt_mc.sampling.interface import Indices
 from pymanopt_mc.sampling.labels import Labels, name_of
 
-DUPLICATE_RULES = ("error", "mean", "last")
+DUPLICATE_RULES = ("error", "mean", "sum", "last")
 # The least that a fit keeps for a row or a column, empty or not: a few padded factors.
 _BYTES_PER_ROW = 256
 # Characters of an offender that a message shows.
@@ -143,17 +143,25 @@ def _in_order(rows: Indices, columns: Indices) -> bool:
 
 
 def _merged(entries: Compressed, rule: str) -> Compressed:
-    """One entry for each cell: the last, or the mean."""
+    """One entry for each cell: the last, the mean or the sum."""
     lasts = ~entries.repeats()
     merged, (values, weights) = entries.select(lasts), entries.numbers()
     if rule == "last":
         return merged
     counts = np.diff(np.flatnonzero(lasts), prepend=-1)
 
-    def mean(numbers: Vector) -> Vector:
-        means: Vector = np.add.reduceat(numbers, np.cumsum(counts) - counts) / counts
-        return means
+    def total(numbers: Vector) -> Vector:
+        return np.add.reduceat(numbers, np.cumsum(counts) - counts)
 
+    def mean(numbers: Vector) -> Vector:
+        return np.asarray(total(numbers) / counts)
+
+    if rule == "sum":
+        with np.errstate(over="ignore"):
+            sums = total(values if weights is None else values * (weights > 0))
+        if np.isinf(sums).any():
+            raise ValueError("values must be finite, but the sum of a repeated cell is infinite")
+        return merged.with_values(sums, None if weights is None else mean(weights))
     if weights is None:
         return merged.with_values(mean(values), None)
     # A cell's mean is weighted, and so that equal weights change nothing, so is its weight.

@@ -93,7 +93,7 @@ def test_the_input_is_neither_changed_nor_shared():
         ({"shape": (3, 0)}, "two positive integers"),
         ({"shape": (3.0, 2)}, "two positive integers"),
         ({"shape": 3}, "two positive integers"),
-        ({"duplicates": "sum"}, "duplicates must be one of 'error', 'mean', 'last'"),
+        ({"duplicates": "first"}, "duplicates must be one of 'error', 'mean', 'sum', 'last'"),
         ({"rows": [0, 1, 10**12]}, "1,000,000,000,001 rows"),
         ({"shape": (3, 10**12)}, "1,000,000,000,000 columns"),
         ({"shape": (2**31 - 1, 2**31 - 1)}, "needs 1,024.0 GiB"),

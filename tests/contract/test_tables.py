@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal
 import pymanopt_mc as mc
 from pymanopt_mc.sklearn import LowRankImputer
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.*empty rows")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*empty rows", "ignore:the gaps in")
 
 
 def rms(errors):

@@ -30,6 +30,7 @@ class Column:
         origin: For a skewed column, the clusters see log(x − origin).
         centre: What is then subtracted.
         spread: What it is then divided by.
+        by_position: Whether the matrix holds positions even for levels that are numbers.
     """
 
     kind: str = "real"
@@ -41,11 +42,12 @@ class Column:
     origin: float | None = None
     centre: float = 0.0
     spread: float = 1.0
+    by_position: bool = False
 
     @property
     def is_coded(self) -> bool:
         """Whether the matrix holds positions."""
-        return not all(isinstance(level, (int, float)) for level in self.levels)
+        return self.by_position or not all(isinstance(x, (int, float)) for x in self.levels)
 
     @property
     def is_category(self) -> bool:

@@ -1,21 +1,31 @@
 """Tables with text, categories and booleans: to a matrix of numbers, and back."""
 
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymanopt_mc.errors import DataWarning, check_choice, counted, warn
-from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.model.axes import Axis
 from pymanopt_mc.model.table.columns import KINDS, Column
-from pymanopt_mc.sampling.frames import is_frame, same_type, to_pandas
-from pymanopt_mc.sampling.labels import Labels, label_array, name_of, sort_order
+from pymanopt_mc.sampling import Observations
+from pymanopt_mc.sampling.convert import possibly_empty
+from pymanopt_mc.sampling.dtypes import Holds, decoded, holds, is_plain
+from pymanopt_mc.sampling.frames import is_frame, is_sparse, same_type, to_pandas, with_fills
+from pymanopt_mc.sampling.labels import Key, Labels, as_objects, label_array, name_of, sort_order
 from pymanopt_mc.sampling.validation import as_floats
 
-# Text with more levels than this, or whose levels seldom repeat, is names or free text.
-_MOST_LEVELS, _CELLS_PER_LEVEL = 100, 1.5
+# Text with more levels than this is left out of the matrix.
+_MOST_LEVELS = 100
+# Text whose levels have fewer cells than this on average is names or free text.
+_CELLS_PER_LEVEL = 1.5
+# A scale of grades has at most so many numbers among its words.
+_MOST_GRADES = 12
+# A message lists at most so many columns.
+_LISTED = 10
 
 
 class Schema(NamedTuple):
@@ -31,53 +41,72 @@ class Schema(NamedTuple):
 
 
 def _is_plain(frame: Any) -> bool:
-    return all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in set(frame.dtypes))
+    return all(map(is_plain, set(frame.dtypes)))
 
 
-def _levelled(series: Any, kind: str | None) -> Column | None:
+def _levelled(series: Any, content: Holds, kind: str | None) -> Column | None:
     """A column that holds no plain numbers, or None if it is to pass through."""
-    import pandas as pd
-
-    values = series.dropna()
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        ordered = series.cat.ordered or kind == "ordinal"
-        levels = (
-            series if ordered else series.cat.remove_unused_categories()
-        ).cat.categories.tolist()
-    elif pd.api.types.infer_dtype(values) == "boolean":
-        ordered, levels = False, [False, True]
-    else:
-        is_text = pd.api.types.infer_dtype(values) in ("string", "mixed", "mixed-integer")
-        if kind is None and not (is_text and all(isinstance(x, (str, int, float)) for x in values)):
-            return None
+    values, ordered = series.dropna(), content is Holds.ORDERED_CATEGORIES
+    if ordered or content is Holds.CATEGORIES:
+        ordered = ordered or kind == "ordinal"
+        levels = (values if ordered else values.cat.remove_unused_categories()).cat.categories
+        levels = levels.tolist()
+    elif content is Holds.BOOLEANS:
+        levels = [False, True]
+    elif content is Holds.TEXT or kind is not None:
         distinct = label_array(values.unique().tolist())
-        ordered, levels = False, distinct[sort_order(distinct)].tolist()
-        if (
-            kind is None
-            and 2 * pd.to_numeric(values, errors="coerce").notna().sum() > len(values)
-            and len(levels) > 12
-        ):
-            raise ValueError(
-                f"column {series.name!r} holds numbers as text. Convert it with pd.to_numeric, or "
-                "if they are codes, declare it a 'category' in types"
-            )
+        levels = distinct[sort_order(distinct)].tolist()
+        if kind is None and len(levels) > _MOST_GRADES:
+            _refuse_numbers_as_text(values)
+    else:
+        return None
     too_many = len(levels) > min(_MOST_LEVELS, max(len(values) / _CELLS_PER_LEVEL, 2))
     if not len(values) or (kind is None and too_many and not ordered):
         return None
     kind = kind or ("binary" if len(levels) <= 2 else "ordinal" if ordered else "category")
-    return Column(kind, tuple(levels), whole=True)
+    column = Column(kind, tuple(levels), whole=True)
+    # Numbers can stand for themselves only if their order is the declared one, or its reverse.
+    is_monotone = len(set(np.sign(np.diff(column.codes)))) < 2
+    return replace(column, by_position=ordered and not is_monotone)
 
 
-def _codes(series: Any, column: Column) -> Any:
-    """A column's levels as the matrix holds them; NaN for a gap or an unknown level."""
+def _refuse_numbers_as_text(values: Any) -> None:
     import pandas as pd
 
-    found = pd.Index(column.levels, dtype=object).get_indexer(pd.Index(series.astype(object)))
-    return np.append(column.codes, np.nan)[found]
+    counts = values.astype(object).value_counts()
+    is_number = pd.notna(pd.to_numeric(counts.index.to_numpy(), errors="coerce"))
+    if 2 * counts[is_number].sum() > len(values):
+        raise ValueError(
+            f"column {values.name!r} holds numbers as text. Convert it with pd.to_numeric, or "
+            "if they are codes, declare it a 'category' in types"
+        )
 
 
-def _with_columns(frame: Any, places: list[int], arrays: list[Any]) -> Any:
-    return type(frame)(np.column_stack(arrays), frame.index, frame.columns[places])
+def _numbers(series: Any, column: Column) -> Vector:
+    """A column as the matrix holds it, with NaN for a gap or an unknown level."""
+    import pandas as pd
+
+    if not (column.levels and (column.is_coded or column.is_category)):
+        return as_floats(series, f"column {series.name!r}")
+    codes, distinct = pd.factorize(series)
+    levels, wanted = (
+        pd.Index(list(each), dtype=object, tupleize_cols=False)
+        for each in (column.levels, distinct)
+    )
+    found = np.append(levels.get_indexer(wanted), -1)[codes]
+    return np.asarray(np.append(column.codes, np.nan)[found])
+
+
+def _observations(frame: Any, numbers: Mapping[int, Vector]) -> Observations:
+    """The matrix of these columns. Its keys are the others, and those that hold no numbers."""
+    table = np.column_stack(list(numbers.values()))
+    data = possibly_empty(type(frame)(table, frame.index, frame.columns[list(numbers)]))
+    data._row_keys += tuple(
+        Key(name_of(label), decoded(series).to_numpy())
+        for place, (label, series) in enumerate(frame.items())
+        if place not in numbers or holds(series) is not Holds.NUMBERS
+    )
+    return data
 
 
 def kinds_by_position(types: Any, axis: Axis, name: str = "types") -> dict[int, Any]:
@@ -96,46 +125,49 @@ def kinds_by_position(types: Any, axis: Axis, name: str = "types") -> dict[int, 
     return found
 
 
-def read_frame(data: Any, types: Any) -> tuple[Any, Schema]:
-    """Replace levels by numbers, and leave out the columns that can have no fill."""
-    for label, kind in (types if isinstance(types, Mapping) else {}).items():
+def read_frame(data: Any, types: Any, apart: Collection[Any] = ()) -> tuple[Any, Schema]:
+    """Replace levels by numbers, and leave out the columns that can have no fill or are `apart`."""
+    kinds = types if isinstance(types, Mapping) else {}
+    for label, kind in kinds.items():
         check_choice(f"types[{label!r}]", kind, KINDS)
     frame = to_pandas(data)
-    if not is_frame(frame) or _is_plain(frame):
+    if not is_frame(frame) or (_is_plain(frame) and not any(each in frame for each in apart)):
         return frame, Schema({})
-    import pandas as pd
-
-    places: list[int] = []
-    declared, passed, arrays = {}, [], []
+    numbers: dict[int, Vector] = {}
+    declared, passed = {}, []
     for place, (label, series) in enumerate(frame.items()):
-        kind = types.get(label) if isinstance(types, Mapping) else None
-        is_category = isinstance(series.dtype, pd.CategoricalDtype)
-        inferred = pd.api.types.infer_dtype(series.dropna())
-        is_number = inferred in (
-            "integer",
-            "floating",
-            "mixed-integer-float",
-            "decimal",
-            "empty",
-            "complex",
-        )
-        if kind in ("real", "positive", "count") or (is_number and not is_category):
-            values = as_floats(series, f"column {label!r}")
-        elif (column := _levelled(series, kind)) is not None:
-            declared[len(places)], values = column, _codes(series, column)
-        elif is_category and series.cat.categories.dtype.kind in "iuf":
-            values = as_floats(series, f"column {label!r}")
-        else:
+        column = None if label in apart else _column(series := decoded(series), kinds.get(label))
+        if column is None:
             passed.append(name_of(label))
             continue
-        places.append(place)
-        arrays.append(values)
-    if not places:
+        if column.levels:
+            declared[len(numbers)] = column
+        numbers[place] = _numbers(series, column)
+    if not numbers:
         raise ValueError(
             "the table has no column of numbers or of categories: its text does not repeat. To "
             "fill a column all the same, declare it a 'category' in types"
         )
-    return _with_columns(frame, places, arrays), Schema(declared, tuple(passed))
+    return _observations(frame, numbers), Schema(declared, tuple(passed))
+
+
+def _column(series: Any, kind: str | None) -> Column | None:
+    """What a column is in the matrix, or None if it is to pass through."""
+    if kind in ("real", "positive", "count") or (content := holds(series)) is Holds.NUMBERS:
+        return Column()
+    column = _levelled(series, content, kind)
+    if column is None and content is Holds.CATEGORIES and len(levels := series.cat.categories):
+        return Column() if levels.dtype.kind in "iuf" else None
+    return column
+
+
+def read_clicks(data: Any) -> Any:
+    """Data as `implicit=True` takes them: True is a click, and repeated clicks add up."""
+    frame = to_pandas(data)
+    if is_frame(frame):
+        kinds = set() if _is_plain(frame) else {holds(series) for _, series in frame.items()}
+        return possibly_empty(frame) if kinds <= {Holds.NUMBERS, Holds.BOOLEANS} else frame
+    return possibly_empty(data, duplicates="sum") if is_sparse(data) else data
 
 
 def with_types(schema: Schema, types: Any, axis: Axis) -> Schema:
@@ -158,55 +190,84 @@ class Coded:
         self, data: Any, columns: tuple[Column, ...], passed: tuple[Any, ...], labels: Labels
     ) -> None:
         self._data, self._frame = data, (frame := to_pandas(data))
-        self.numbers, self._columns = frame, {}
-        if not is_frame(frame) or not (passed or any(column.whole for column in columns)):
+        self.numbers: Any = frame
+        self._columns: dict[int, Column] = {}
+        self._has_warned = False
+        has_levels = any(column.whole for column in columns)
+        if not is_frame(frame) or not (passed or has_levels or not _is_plain(frame)):
             return
-        known = dict(
-            zip(frame.columns if labels is None else labels.tolist(), columns, strict=False)
-        )
-        arrays, strange = [], 0
-        for place, (label, series) in enumerate(frame.items()):
-            if label in passed:
-                continue
-            column = self._columns[place] = known.get(label, Column())
-            if column.is_coded or column.is_category:
-                arrays.append(_codes(series, column))
-                strange += int(np.sum(np.isnan(arrays[-1]) & series.notna()))
-            else:
-                arrays.append(as_floats(series, f"column {label!r}"))
-        if not arrays:
-            raise ValueError("the data have none of the model's columns")
+        if labels is None:
+            known = dict(enumerate(columns))
+            self._columns = {j: known.get(j, Column()) for j in range(frame.shape[1])}
+        else:
+            self._columns = _paired(frame, columns, passed, as_objects(labels))
+        if not self._columns:
+            if all(label in passed for label in frame.columns):
+                raise ValueError("the data have none of the model's columns")
+            return
+        numbers, strange = {}, 0
+        for place, column in self._columns.items():
+            numbers[place] = _numbers(series := decoded(frame.iloc[:, place]), column)
+            strange += int(np.sum(np.isnan(numbers[place]) & series.notna())) * bool(column.levels)
         if strange:
             message = f"{counted(strange, 'cell')} with a level that the model does not know"
             warn(f"{message}: each is kept, and counts as a gap for the other cells", DataWarning)
-        self.numbers = _with_columns(frame, list(self._columns), arrays)
+        self.numbers = _observations(frame, numbers)
 
     def filled(self, table: Matrix) -> Any:
         """The data with their gaps taken from a matrix like `numbers`."""
         if not self._columns:
             return same_type(table, self._data)
-        frame = self._frame.copy()
+        gaps, fills = self._frame.isna().to_numpy(), {}
         for values, (place, column) in zip(table.T, self._columns.items(), strict=True):
-            series = frame.iloc[:, place]
-            if (gaps := series.isna().to_numpy()).any():
-                frame.isetitem(place, _filled(series, gaps, values, column))
-        return same_type(frame, self._data)
+            if len(own := values[gaps[:, place]]):
+                fills[place] = column.decoded(own) if column.whole else own
+        left = [j for j in np.flatnonzero(gaps.any(axis=0)).tolist() if j not in fills]
+        if left and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"the gaps in {_listed(self._frame.columns[left])} are left unfilled: the model "
+                "leaves out dates, empty text, and text that seldom repeats or has over "
+                f"{_MOST_LEVELS:,} levels. To fill text, declare it a 'category' in types",
+                DataWarning,
+            )
+        return with_fills(self._data, self._frame, fills)
 
 
-def _filled(series: Any, gaps: Any, values: Any, column: Column) -> Any:
-    import pandas as pd
+def _listed(labels: Any) -> str:
+    names = ", ".join(repr(name_of(label)) for label in labels[:_LISTED])
+    return names + (f" and {len(labels) - _LISTED:,} more" if len(labels) > _LISTED else "")
 
-    is_category = isinstance(series.dtype, pd.CategoricalDtype)
-    is_float = series.dtype.kind == "f" and not column.is_coded
-    if not column.whole or (is_float and not is_category):
-        return np.where(gaps, values, series.to_numpy(np.float64, na_value=np.nan))
-    fills = column.decoded(values[gaps]).tolist()
-    if is_category:
-        series = series.cat.add_categories(
-            [x for x in dict.fromkeys(fills) if x not in series.cat.categories]
-        )
-    elif gaps.all():
-        series = series.astype(object)
-    series = series.copy()
-    series.iloc[np.flatnonzero(gaps)] = fills
-    return series.array
+
+def _paired(
+    frame: Any, columns: tuple[Column, ...], passed: tuple[Any, ...], labels: list[Any]
+) -> dict[int, Column]:
+    """The model's column for each place of the frame that belongs in the matrix, if it knows any.
+
+    Columns with the same label are paired in their order.
+    """
+    waiting = defaultdict(list)
+    for label, column in zip(labels, columns or [Column()] * len(labels), strict=False):
+        waiting[label].append(column)
+    if not any(label in waiting for label in frame.columns):
+        return {}
+    paired, unknown, left = {}, [], Counter(frame.columns)
+    for place, (label, series) in enumerate(frame.items()):
+        own, left[label] = waiting[label], left[label] - 1
+        # If a column of this label passed through, too, the cells tell which is which.
+        may_pass = label in passed and left[label] >= len(own)
+        if own and not (may_pass and not _suits(decoded(series), own[0])):
+            paired[place] = own.pop(0)
+        elif label not in passed and holds(series) in (Holds.NUMBERS, Holds.BOOLEANS):
+            paired[place] = Column()
+        elif label not in passed:
+            unknown.append(label)
+    if unknown:
+        warn(f"left out {_listed(unknown)}, which the model does not know", DataWarning)
+    return paired
+
+
+def _suits(series: Any, column: Column) -> bool:
+    if not column.levels or not column.whole:
+        return holds(series) is Holds.NUMBERS
+    return bool(series.dropna().isin(column.levels).any())
