@@ -128,10 +128,8 @@ def predictions(completion: Completion, data: Any, *, ax: "Axes | None" = None) 
         title = f"{np.average(predicted != actual, weights=observations.weights):.1%} wrong"
     elif completion.standardized:
         # The model's units, since a few held-out cells say little of a column's spread.
-        means, units = (
-            Moments.of(observations._sampling).means,
-            completion._posterior.linear.units[j],
-        )
+        means = Moments.of(observations._sampling).means
+        units = completion._posterior.scales()[j]
         actual, predicted = ((x - means[columns]) / units[columns] for x in (actual, predicted))
         error = np.sqrt(np.average((predicted - actual) ** 2, weights=observations.weights))
         title, unit = f"RMSE {error:.3g} SD", ", in its column's deviations"

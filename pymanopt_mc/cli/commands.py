@@ -159,7 +159,7 @@ def _axes(completion: mc.Completion) -> tuple[Axis, Axis]:
 
 
 def _is_implicit(completion: mc.Completion) -> bool:
-    return completion._posterior.linear.implicit is not None
+    return completion._posterior.scores_only
 
 
 def _reading(arguments: Namespace) -> Options:

@@ -15,7 +15,7 @@ from pymanopt_mc.io.grid import shorten
 from pymanopt_mc.io.pairs import Axis
 from pymanopt_mc.io.table import Table
 from pymanopt_mc.methods.complete import prepared
-from pymanopt_mc.model.table.posterior import dense
+from pymanopt_mc.model.contract import dense
 from pymanopt_mc.sampling.frames import unlabelled
 
 _PASSED_ON = (

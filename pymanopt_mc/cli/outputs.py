@@ -13,7 +13,7 @@ from pymanopt_mc.cli.scores import categories
 from pymanopt_mc.io.write import Output
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.model.completion import Completion
-from pymanopt_mc.model.table.posterior import dense
+from pymanopt_mc.model.contract import dense
 
 
 def completed(job: Job, completion: Completion) -> Output:
@@ -77,7 +77,7 @@ def _bare(job: Job, output: Output) -> Output:
 
 def outliers(completion: Completion) -> Output:
     """The cells that the fit left out, with what it expected there."""
-    rows, columns, values = completion._posterior.linear.outliers
+    rows, columns, values = completion._posterior.outliers
     order = np.lexsort((columns, rows))
     cells = [
         positions[order] if labels is None else labels[positions[order]]

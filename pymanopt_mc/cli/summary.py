@@ -29,7 +29,7 @@ def as_json(arguments: Namespace, job: Job, completion: Completion, scores: Scor
             "rank": int(completion.rank),
             "offsets": bool(completion.offsets),
             "standardized": bool(completion.standardized),
-            "parts": completion._posterior.parts,
+            "parts": completion._parts,
             "outliers": _count_outliers(completion),
             "text_gaps_left": job.text_gaps,
             "converged": bool(completion.converged),
@@ -45,7 +45,7 @@ def as_text(arguments: Namespace, job: Job, completion: Completion, scores: Scor
     (m, n), observed = job.data.shape, len(job.data)
     model = [completion.method, f"rank {completion.rank}"]
     model += ["offsets"] * completion.offsets + ["standardized columns"] * completion.standardized
-    model += completion._posterior.parts
+    model += completion._parts
     ending = "converged" if completion.converged else "not converged"
     ending += f" after {counted(completion.iterations, 'iteration')}"
     lines = [
@@ -78,7 +78,7 @@ def _read_as(job: Job) -> str:
 
 
 def _count_outliers(completion: Completion) -> int:
-    return len(completion._posterior.linear.outliers.rows)
+    return len(completion._posterior.outliers.rows)
 
 
 def _held_out(scores: Scores) -> Iterator[_Line]:

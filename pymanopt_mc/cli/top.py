@@ -69,7 +69,7 @@ def _seen(
         warn(f"{name} has none of the model's columns, so nothing is left out", DataWarning)
     i, j = places[table.rows], columns[table.columns]
     kept = (i >= 0) & (j >= 0)
-    if completion._posterior.linear.implicit is not None:
+    if completion._posterior.scores_only:
         kept &= table.values > 0
     if not kept.any():
         return None

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from pymanopt_mc.inference import columns, linkage, shrinking
 from pymanopt_mc.inference.noise import first_cap
-from pymanopt_mc.inference.relations import Relation, extended, find_relations
 from pymanopt_mc.inference.result import posterior, with_thin_lines
 from pymanopt_mc.inference.search import Fit, Search
 from pymanopt_mc.linalg.arrays import Vector
@@ -33,11 +32,10 @@ class Scaled(NamedTuple):
 
 
 class LinearFit(NamedTuple):
-    """The model, the fit that it comes from, and the exact relations among the columns."""
+    """The model, and the fit that it comes from."""
 
     model: Posterior
     fit: Fit
-    relations: list[Relation]
     standardized: bool
 
 
@@ -103,26 +101,6 @@ def _checked(search: Search, fit: Fit) -> tuple[Posterior, Fit]:
 
 
 def fit_linear(search: Search, rank: int | None, offsets: bool | str) -> LinearFit:
-    """Fit the linear model, and again without any columns that follow exactly from others."""
-    data = search.weighted.data
+    """Fit the linear model."""
     model, fit = _checked(search, _with_best_offsets(search, rank, offsets))
-    # An exact fit of low rank has found the relations as components.
-    is_simple = fit.is_exact and 2 * fit.state.width <= data.shape[1] + 1
-    has_regression = any(fit.state.regressions)
-    if not offsets or rank or has_regression or is_simple or not fit.reason.converged:
-        return LinearFit(model, fit, [], search.standardized)
-    if not (relations := find_relations(fit.state.weighted, model)):
-        return LinearFit(model, fit, [], search.standardized)
-    derived = np.isin(np.arange(data.shape[1]), [relation.column for relation in relations])
-    earlier = fit.state.weighted.outliers
-    rest = replace(
-        search.weighted, outliers=earlier, ignored=derived | (search.weighted.counts[1] == 0)
-    )
-    search = replace(search, weighted=rest, given=None)
-    chosen = columns.choose_offsets(search.weighted.sampling, offsets, search.standardized)
-    model, fit = _checked(search, search.fit(None, chosen._replace(columns=True)))
-    later = fit.state.weighted.outliers
-    outliers = earlier.take(derived[earlier.columns]).joined(later.take(~derived[later.columns]))
-    return LinearFit(
-        extended(model, relations, rest.without(outliers)), fit, relations, search.standardized
-    )
+    return LinearFit(model, fit, search.standardized)

@@ -1,7 +1,6 @@
-"""Columns that are exact linear functions of others: repeats in other units, and totals.
+"""Finding the columns that are exact linear functions of others, before any model is fitted.
 
-Such a column has no noise of its own, and would drive the noise of all to zero. So the model is
-fitted without it, and then extended by the relation.
+Such a column has no noise of its own, and would drive the noise of all to zero.
 """
 
 from dataclasses import replace
@@ -11,161 +10,144 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymanopt_mc.linalg.arrays import Matrix, Vector
-from pymanopt_mc.model import tuning
-from pymanopt_mc.model.factor import Factor, Prior
-from pymanopt_mc.model.fold_in import fold_in
-from pymanopt_mc.model.likelihood import Weighted, among, cell_keys
 from pymanopt_mc.model.posterior import Posterior
-from pymanopt_mc.sampling import Indices, blocks
+from pymanopt_mc.model.relations import Relations
+from pymanopt_mc.sampling import Indices
 
-# Relations are sought in this many rows, of tables with at most this many columns.
-_ROWS, _COLUMNS = 600, 500
+# Relations are sought in this many rows.
+_ROWS = 600
 # The most columns that one relation may draw on, and the rows beyond them that must confirm it.
 _MOST_SOURCES, _SPARE_ROWS = 24, 5
-# A residual below this share of a column's spread is rounding, even in single precision.
+# A residual below this fraction of a column's spread is rounding, even in single precision.
 _EXACT = 1e-5
-# The noise variance that is left to columns in a relation, as a share of what they had.
-_TRACE = 1e-10
+# A value so many of its column's typical deviations from the median may be a gross error.
+_FAR = 6.0
 
 
-class Relation(NamedTuple):
-    """column = intercept + coefficients · sources, up to an error of this variance."""
+class _Relation(NamedTuple):
+    """column = intercept + coefficients · all columns, up to an error of this variance."""
 
-    column: int
-    sources: Indices
     coefficients: Vector
     intercept: float
     variance: float
 
 
-def find_relations(weighted: Weighted, model: Posterior) -> list[Relation]:
-    """The relations that hold in some rows. No derived column is a source of another."""
-    data, (m, n) = weighted.data, weighted.data.shape
-    if not 1 < n <= _COLUMNS or data.size < tuning.TABLE_DENSITY * m * n:
-        return []
-    rows, chosen = np.sort(np.argsort(-data.counts[0], kind="stable")[:_ROWS]), np.zeros(m, bool)
-    chosen[rows] = True
-    i, j, a, _ = data.select(lambda i, j, a, w: chosen[i])
-    kept, table = ~among(cell_keys(i, j), weighted.outliers.keys), np.full((len(rows), n), np.nan)
-    table[np.searchsorted(rows, i[kept]), j[kept]] = a[kept]
-    seen = ~np.isnan(table)
-    filled = np.where(seen, table, model.rows.mean[rows] @ model.columns.mean[:-1].T)
-    free = np.ptp(np.where(seen, table, filled[seen.argmax(0), np.arange(n)]), axis=0) > 0
-    free &= weighted.counts[1] > 0
-    Z = (filled - filled.mean(axis=0)) / np.where(free, filled.std(axis=0), np.inf)
-    correlations = Z.T @ Z / len(Z)
-    precision = np.linalg.inv(correlations + 1e-3 * np.eye(n))
-    # A plain repeat shows in the first; the parts of a total show in the second.
-    orders = np.abs(correlations), np.abs(precision) / np.sqrt(precision.diagonal())
-    relations: list[Relation] = []
+def find_relations(table: Matrix, numeric: NDArray[np.bool_]) -> Relations:
+    """The relations among these columns that hold in the fullest rows.
+
+    There are none if most columns follow from the others: that is a matrix of low rank.
+    """
+    counts, n = np.sum(~np.isnan(table), axis=0), table.shape[1]
+    table = table[np.argsort(np.isnan(table).sum(axis=1), kind="stable")[:_ROWS]]
+    Z, centres, units = np.full(table.shape, np.nan), np.zeros(n), np.ones(n)
+    free = np.zeros(n, bool)
+    for j in np.flatnonzero(numeric):
+        x = table[~np.isnan(table[:, j]), j]
+        if len(x) and len(apart := np.abs(x - (centre := np.median(x)))[x != centre]):
+            centres[j], units[j], free[j] = centre, 1.5 * np.median(apart), True
+            near = np.abs(table[:, j] - centre) <= _FAR * units[j]
+            Z[near, j] = (table[near, j] - centre) / units[j]
+    seen, orders, found = ~np.isnan(Z), _likely_sources(Z), dict[int, _Relation]()
     # Of two columns, the one with fewer entries is taken as derived.
-    for column in np.argsort(data.counts[1], kind="stable"):
+    for column in np.argsort(counts, kind="stable").tolist():
         if not free[column]:
             continue
         free[column] = False
         for order, most in zip(orders, (2, _MOST_SOURCES), strict=True):
             others = np.flatnonzero(free)[np.argsort(-order[column, free], kind="stable")][:most]
-            if relation := _relation(table, seen, column, others):
-                relations = [*(_substituted(each, relation) for each in relations), relation]
+            if new := _relation(Z, seen, column, others):
+                found = {j: _substituted(old, column, new) for j, old in found.items()}
+                found[column] = new
                 break
         else:
             free[column] = True
-    return relations
+        if 2 * len(found) > n:
+            return Relations.none(n)
+    if not found:
+        return Relations.none(n)
+    C, intercepts, variances = (np.array(each) for each in zip(*found.values(), strict=True))
+    C[np.arange(len(C)), list(found)] = -1.0
+    return Relations(
+        np.array(list(found)), C / units, intercepts - C @ (centres / units), variances
+    )
 
 
-def _relation(
-    table: Matrix, seen: NDArray[np.bool_], column: int, others: Indices
-) -> Relation | None:
+def _likely_sources(Z: Matrix) -> tuple[Matrix, Matrix]:
+    """Each column's correlations, which show a repeat, and the partial ones, which show a total."""
+    gaps, filled, identity = np.isnan(Z), np.nan_to_num(Z), np.eye(Z.shape[1])
+    for ridge in 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3:
+        means = filled.mean(axis=0)
+        sizes = np.maximum(filled.std(axis=0), 1e-9)
+        scaled = (filled - means) / sizes
+        correlations = scaled.T @ scaled / len(Z)
+        precision = np.linalg.inv(correlations + ridge * identity)
+        # Each gap moves half way to its regression on the other columns.
+        filled -= gaps * (scaled @ precision) * (sizes / precision.diagonal() / 2)
+    return np.abs(correlations), np.abs(precision) / np.sqrt(precision.diagonal())
+
+
+def _relation(Z: Matrix, seen: NDArray[np.bool_], column: int, others: Indices) -> _Relation | None:
     """Regress on as many of the others as leave rows to spare, and then on those that matter."""
     complete = np.logical_and.accumulate(seen[:, others] & seen[:, [column]], axis=1).sum(axis=0)
     sources = others[complete > np.arange(1, len(others) + 1) + _SPARE_ROWS]
     for last in False, True:
-        part = table[seen[:, column] & seen[:, sources].all(axis=1)][:, [column, *sources]]
-        if not len(sources) or not np.ptp(part[:, 0]):
+        if not len(sources):
             return None
-        means, sizes = part.mean(axis=0), part.std(axis=0)
-        Z = (part - means) / np.where(np.ptp(part, axis=0) > 0, sizes, np.inf)
-        weights = np.linalg.lstsq(Z[:, 1:], Z[:, 0], rcond=_EXACT)[0]
-        error = np.sqrt(np.mean((Z[:, 1:] @ weights - Z[:, 0]) ** 2))
+        part = Z[:, [column, *sources]][seen[:, column] & seen[:, sources].all(axis=1)]
+        # A few rows with a slip must not hide the relation, so the worst tenth is left out.
+        for _ in range(3):
+            means = part.mean(axis=0)
+            y, X = part[:, 0] - means[0], part[:, 1:] - means[1:]
+            weights = np.linalg.lstsq(X, y, rcond=_EXACT)[0]
+            errors = np.abs(X @ weights - y)
+            error, kept = np.sqrt(np.mean(errors**2)), errors <= 4 * np.quantile(errors, 0.75)
+            if error <= _EXACT or not 0.9 <= kept.mean() < 1 or _are_grades(y):
+                break
+            part = part[kept]
         if error > _EXACT:
             return None
         if not last:
             sources = sources[np.abs(weights) > max(100 * error, 1e-9)]
-    # Columns that are mostly one value can agree by chance.
-    if len(part) - np.unique(part[:, 0], return_counts=True)[1].max() < len(sources) + _SPARE_ROWS:
-        return None
-    coefficients = weights * sizes[0] / np.where(weights != 0, sizes[1:], 1.0)
-    intercept = float(means[0] - coefficients @ means[1:])
-    return Relation(int(column), sources, coefficients, intercept, float((error * sizes[0]) ** 2))
+    # Grades, and columns that are mostly one value, can agree by chance.
+    for x in part.T[:2]:
+        needed = len(sources) + _SPARE_ROWS * (4 if _are_grades(x) else 1)
+        if len(x) - np.unique(x, return_counts=True)[1].max() < needed:
+            return None
+    coefficients = np.zeros(Z.shape[1])
+    coefficients[sources] = weights
+    return _Relation(coefficients, float(means[0] - weights @ means[1:]), float(error**2))
 
 
-def _substituted(old: Relation, new: Relation) -> Relation:
+def _are_grades(x: Vector) -> bool:
+    return len(np.unique(x)) <= min(len(x) // 2, 4 * _SPARE_ROWS)
+
+
+def _substituted(old: _Relation, column: int, new: _Relation) -> _Relation:
     """A relation without the source that has turned out to be derived."""
-    uses = old.sources == new.column
-    if not uses.any():
-        return old
-    factor = old.coefficients[uses].sum()
-    sources, at = np.unique(np.r_[old.sources[~uses], new.sources], return_inverse=True)
-    coefficients = np.zeros(len(sources))
-    np.add.at(coefficients, at, np.r_[old.coefficients[~uses], factor * new.coefficients])
+    factor = old.coefficients[column]
+    coefficients = old.coefficients + factor * new.coefficients
+    coefficients[column] = 0.0
+    coefficients[np.abs(coefficients) < _EXACT] = 0.0
     variance = old.variance + factor**2 * new.variance
-    return Relation(
-        old.column, sources, coefficients, old.intercept + factor * new.intercept, variance
-    )
+    return _Relation(coefficients, old.intercept + factor * new.intercept, variance)
 
 
-def extended(model: Posterior, relations: list[Relation], weighted: Weighted) -> Posterior:
-    """Add the derived columns to a model that has column offsets, and infer its rows again.
-
-    Each source's noise becomes a component, which the derived columns share.
-    """
-    likelihood, (H, C_H, prior), k = model.likelihood, model.columns, model.columns.mean.shape[1]
-    sources = np.unique(np.concatenate([relation.sources for relation in relations]))
-    b = np.array(likelihood.precisions.along(1, len(H)))
-    noise = np.maximum(likelihood.column_noise * likelihood.variance, likelihood.least_variance)
-    noise /= likelihood.mean_weight
-    row_prior = model.rows.prior
-    # The loadings' uncertainty would break the relation, so it counts as noise.
-    own = noise + blocks.diagonals(C_H, k) @ (row_prior.variance + row_prior.mean**2)
-    H = np.c_[H, np.zeros((len(H), len(sources)))]
-    H[sources, k:], C_H = np.diag(np.sqrt(own[sources])), blocks.triangles(C_H, k)
-    C_H = np.pad(C_H, [(0, 0), (0, H.shape[1] * (H.shape[1] + 1) // 2 - C_H.shape[1])])
-    spread = np.r_[row_prior.variance, np.ones(len(sources))]
-    variances = np.zeros(len(H))
-    samples = model.samples and np.pad(model.samples[1], [(0, 0), (0, 0), (0, len(sources))])
-    for column, used, coefficients, intercept, variance in relations:
-        H[column], variances[column] = coefficients @ H[used], variance
-        H[column, model.offsets.column_effect] += intercept
-        if samples is not None:
-            samples[column] = np.tensordot(coefficients, samples[used], 1)
-    tied = np.r_[sources, [relation.column for relation in relations]]
-    variances = likelihood.mean_weight * (variances + _TRACE * H**2 @ spread)[tied]
-    column_noise = likelihood.column_noise.copy()
-    C_H[tied], column_noise[tied] = 0.0, variances / likelihood.variance
-    b[tied] = 1 / column_noise[tied]
-
-    def widened(old: Prior, variance: float) -> Prior:
-        return Prior(
-            np.pad(old.mean, (0, len(sources))), np.r_[old.variance, [variance] * len(sources)]
-        )
-
-    blank = np.pad(model.rows.mean[-1:], [(0, 0), (0, len(sources))])
-    wider = replace(
+def extended(model: Posterior, relations: Relations) -> Posterior:
+    """Give the derived columns, which a linear model has ignored, the loadings of their sources."""
+    if not len(derived := relations.derived):
+        return model
+    scaled = relations.coefficients * model.units[:-1]
+    own = -scaled[np.arange(len(derived)), derived]
+    weights = scaled / own[:, None]
+    weights[:, derived] = 0.0
+    H, covariance = model.columns.mean.copy(), model.columns.covariance.copy()
+    H[derived], covariance[derived] = weights @ H[:-1], weights**2 @ covariance[:-1]
+    if model.offsets.columns:
+        H[derived, model.offsets.column_effect] += relations.intercepts / own
+    noise = model.likelihood.column_noise.copy()
+    noise[derived] = weights**2 @ noise[:-1]
+    return replace(
         model,
-        rows=Factor(blank, 0 * blank, widened(row_prior, 1.0)),
-        columns=Factor(H, C_H, widened(prior, 0.0)),
-        likelihood=replace(
-            likelihood,
-            column_noise=column_noise,
-            precisions=likelihood.precisions._replace(columns=b),
-            freedoms=(np.inf, np.inf),
-        ),
-        samples=None if samples is None else (samples[:0], samples),
-    )
-    units, data = model.units, weighted.data
-    return fold_in(
-        wider,
-        data.transformed(lambda _, j, a, w: (a * units[j], w)),
-        np.arange(len(H) - 1),
-        weighted.outliers,
+        columns=model.columns._replace(mean=H, covariance=covariance),
+        likelihood=replace(model.likelihood, column_noise=noise),
     )

@@ -1,31 +1,41 @@
 """The default method, which docs/auto.md explains."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pymanopt_mc.errors import check_choice, counted
+from pymanopt_mc.errors import check_choice
 from pymanopt_mc.inference import remarks
+from pymanopt_mc.inference.fitting import Fitting
 from pymanopt_mc.inference.implicit import fit_implicit
 from pymanopt_mc.inference.linear import LinearFit, fit_linear, scaled
+from pymanopt_mc.inference.options import SWITCHES, Options
+from pymanopt_mc.inference.plan import Profile, plan
+from pymanopt_mc.inference.relations import extended, find_relations
 from pymanopt_mc.inference.search import Search
-from pymanopt_mc.inference.table.fitting import TableOptions, fit_table
+from pymanopt_mc.inference.table.constraints import absurd_cells, constrained, describe_columns
+from pymanopt_mc.inference.table.fitting import fit_table
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.methods.method import STAGED_ITERATIONS, Method, Outcome, Task
-from pymanopt_mc.methods.support import empty_lines, too_few_entries
+from pymanopt_mc.methods.notes import linear_notes, model_notes
 from pymanopt_mc.model.axes import Axis
 from pymanopt_mc.model.cold import with_cold_lines, with_more_lines
+from pymanopt_mc.model.constrained import with_cells
+from pymanopt_mc.model.contract import Model, dense
 from pymanopt_mc.model.features import Features, read_features
 from pymanopt_mc.model.implicit import check_counts
 from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.model.relations import Relations
 from pymanopt_mc.model.table.frames import Schema, read_clicks, read_frame, with_types
-from pymanopt_mc.model.table.posterior import TablePosterior
-from pymanopt_mc.optimizers.monitor import Monitor
-from pymanopt_mc.sampling import ObservedData, as_observations
+from pymanopt_mc.optimizers.monitor import Monitor, Snapshot
+from pymanopt_mc.optimizers.stopping import StopReason
+from pymanopt_mc.sampling import Observations, ObservedData, as_observations
 from pymanopt_mc.sampling.convert import as_observed
-from pymanopt_mc.sampling.labels import label_array
-
-_SWITCH = "auto", True, False
+from pymanopt_mc.sampling.labels import Labels, label_array
 
 
 def _prepare(data: Any, options: dict[str, Any]) -> tuple[ObservedData, dict[str, Any]]:
@@ -50,6 +60,7 @@ def auto(
     robust: bool | str = "auto",
     types: Any = None,
     bounds: Any = "auto",
+    censored: Any = None,
     clusters: int | str = "auto",
     ordered: bool | str = "auto",
     pattern: bool | str = "auto",
@@ -58,56 +69,22 @@ def auto(
     implicit: bool = False,
 ) -> Outcome:
     """Empirical Bayes, with each part of the model that the data support."""
-    switches = {
-        "offsets": offsets,
-        "standardize": standardize,
-        "robust": robust,
-        "pattern": pattern,
-    }
-    for name, value in switches.items():
-        check_choice(name, value, _SWITCH)
+    data, switches = task.data, (offsets, standardize, robust, pattern)
+    options = Options(types, rank, *switches, bounds, censored, clusters, ordered)
     check_choice("implicit", implicit, (False, True))
-    data, table = task.data, TableOptions(types, bounds, clusters, ordered)
+    options.check(data)
     given = {"row_features": row_features, "column_features": column_features}
     if implicit:
-        asked = [name for name, value in switches.items() if value is True]
-        asked += [name for name, value in given.items() if value is not None] + table.requested
+        asked = [name for name in SWITCHES if getattr(options, name) is True]
+        asked += [name for name, value in given.items() if value is not None] + options.requested
         return _implicit(task, monitor, rank, asked + ["validation"] * task.validated)
-    table.check(data)
-    labels = [data.row_labels, data.column_labels]
+    labels = data.row_labels, data.column_labels
     features = tuple(
         None if value is None else read_features(value, name, size, own)
         for (name, value), size, own in zip(given.items(), data.shape, labels, strict=True)
     )
-
-    def linear(task: Task, monitor: Monitor, features: tuple[Features | None, ...]) -> LinearFit:
-        weighted, own = scaled(task.sampling, standardize, robust, table.categories(data.shape[1]))
-        units, initial = task.unit * (np.ones(data.shape[1]) if own is None else own), task.initial
-        start = None if isinstance(initial, str) else (initial[0], initial[1] / units[:, None])
-        fixed = units, own is not None, start, task.rules.tolerance, robust, task.rng, monitor
-        return fit_linear(Search(weighted, *fixed, features, pattern), rank, offsets)
-
-    def refit(cells: Matrix) -> Posterior:
-        part = Task.of(as_observations(cells), "spectral", task.rules, task.rng)
-        return linear(part, monitor.aside(), (None, None)).model
-
-    found = linear(task, monitor, features)
-    fit, model = found.fit, found.model
-    # A rank, a validation or features ask for the model of low rank itself.
-    automatic = fit.reason.converged and not (rank or task.validated or any(features))
-    result = fit_table(
-        table, data, model, found.relations, automatic, fit.is_exact, refit, task.rng
-    )
-    notes = _remarks(task, found, result, rank, features)
-    for axis, own in enumerate(features):
-        if own is not None and len(own.extra) and isinstance(result, Posterior):
-            result = with_more_lines(result, axis, len(own.extra))
-            result = with_cold_lines(result, axis, task.sampling.counts[axis], own)
-            labels[axis] = label_array([*np.asarray(labels[axis]).tolist(), *own.extra.tolist()])
-    is_iterate = isinstance(result, Posterior) and result.shape == data.shape
-    return Outcome(
-        result, fit.reason, notes, found.standardized, (labels[0], labels[1]), is_iterate
-    )
+    run = _Run(task, monitor, options, features)
+    return run.table() if plan(Profile.of(data), options).dense else run.matrix()
 
 
 def _implicit(task: Task, monitor: Monitor, rank: int | None, others: list[str]) -> Outcome:
@@ -117,37 +94,135 @@ def _implicit(task: Task, monitor: Monitor, rank: int | None, others: list[str])
     return Outcome(*fit_implicit(task.data._sampling, rank, monitor, task.rng))
 
 
-def _remarks(
-    task: Task,
-    found: LinearFit,
-    result: Posterior | TablePosterior,
-    rank: int | None,
-    features: tuple[Features | None, ...],
-) -> list[str]:
-    data, fit, model = task.sampling, found.fit, found.model
-    blend = result.blend if isinstance(result, TablePosterior) else None
-    order = blend and blend.order
-    averaged = [
-        axis for axis in (0, 1) if not features[axis] and not (order and order.axis == axis)
-    ]
-    notes = empty_lines(data, "the average of the others", averaged)
-    if constant := remarks.constant_values(data):
-        return notes + constant
-    if fit.reason.converged and not found.relations:
-        weak = [] if fit.is_exact or blend is not None else remarks.weak_support(fit.state)
-        # A generous cap is no fault of the data, unless the fit had use for it.
-        capped = rank == fit.state.rank and data.size < rank * (sum(data.shape) - rank)
-        notes += (
-            too_few_entries(data, fit.state.rank) if fit.is_exact or (capped and not weak) else weak
-        )
-    if fit.reason.converged and not order:
-        notes += remarks.undetermined_cells(model, data, task.rng)
-    if count := len(result.linear.outliers.rows):
-        notes.append(
-            f"left out {counted(count, 'cell')} far from what the others imply, as gross errors; "
-            "completion.outliers lists them, and robust=False keeps them"
-        )
-    return notes
+@dataclass(frozen=True)
+class _Run:
+    """One call of `auto`."""
+
+    task: Task
+    monitor: Monitor
+    options: Options
+    features: tuple[Features | None, ...]
+
+    def matrix(self) -> Outcome:
+        """Fit the linear model alone."""
+        options, n = self.options, self.task.data.shape[1]
+        self.task.whole[:] = [lambda model: constrained(model, (), options, Relations.none(n))]
+        found = self._linear(self.task)
+        model = self.task.whole[0](self._with_cold(self._chosen(found)))
+        return self._outcome(found, model, found.fit.reason, linear_notes(found, options.rank))
+
+    def table(self) -> Outcome:
+        """Find the constraints, fit the linear model and then the others, and constrain those."""
+        options, data = self.options, cast(Observations, self.task.data)
+        profile, given = Profile.of(data), dense(data, data.shape[1])
+        chosen, categories = plan(profile, options), options.categories(data.shape[1])
+        absurd = absurd_cells(given, bool(options.robust))
+        relations = Relations.none(data.shape[1])
+        clean = given.copy() if len(absurd.rows) else given
+        clean[absurd[:2]] = np.nan
+        if chosen.relations:
+            relations = find_relations(clean, ~categories)
+
+        def whole(model: Model) -> Model:
+            columns = describe_columns(options, data, clean, model, evident=False)
+            return constrained(model, columns, options, relations, given, absurd)
+
+        self.task.whole[:] = [whole]
+        table, found = self._without_derived(clean, relations, len(absurd.rows) > 0)
+        if len(relations.derived) and found.fit.is_exact and found.model.rank:
+            # These were no totals or repeats, but the rank of an exact matrix.
+            relations = Relations.none(data.shape[1])
+            table, found = self._without_derived(clean, relations, len(absurd.rows) > 0)
+        linear = self._with_cold(extended(self._chosen(found), relations))
+        chosen = plan(profile._replace(exact=found.fit.is_exact), options)
+        columns = describe_columns(options, data, clean, linear, bool(chosen.bounds))
+        table, steps = _padded(table, linear.shape), _Steps(self.monitor, linear, found)
+        fitting = Fitting(data, table, columns, options, chosen, self.task.rng, steps)
+
+        def refit(cells: Matrix) -> Posterior:
+            part = Task.of(as_observations(cells), "spectral", self.task.rules, self.task.rng)
+            return _Run(part, self.monitor.aside(), options, (None, None))._linear(part).model
+
+        inner = fit_table(fitting, linear, found.fit.is_exact, refit)
+        model = constrained(inner, columns, options, relations, _padded(given, inner.shape), absurd)
+        plain = inner is linear and not len(relations.derived)
+        notes = linear_notes(found, options.rank) if plain else []
+        return self._outcome(found, model, steps.reason, notes)
+
+    def _without_derived(
+        self, table: Matrix, relations: Relations, changed: bool
+    ) -> tuple[Matrix, LinearFit]:
+        """The table with the cells that relations determine, and its linear model."""
+        task, ignored = self.task, self.options.categories(table.shape[1])
+        ignored[relations.derived] = True
+        if changed or len(relations.derived):
+            table = relations.deduced(table)
+            entries = with_cells(cast(Observations, task.data), table)
+            task = Task.of(entries, task.initial, task.rules, task.rng)
+        return table, self._linear(task, ignored if ignored.any() and not ignored.all() else None)
+
+    def _linear(self, task: Task, ignored: NDArray[np.bool_] | None = None) -> LinearFit:
+        options, n, initial = self.options, task.data.shape[1], task.initial
+        weighted, own = scaled(task.sampling, options.standardize, options.robust, ignored)
+        units = task.unit * (np.ones(n) if own is None else own)
+        start = None if isinstance(initial, str) else (initial[0], initial[1] / units[:, None])
+        fixed = units, own is not None, start, task.rules.tolerance, options.robust, task.rng
+        search = Search(weighted, *fixed, self.monitor, self.features, options.pattern)
+        return fit_linear(search, options.rank, options.offsets)
+
+    def _chosen(self, found: LinearFit) -> Posterior:
+        """The iterate that validation prefers. Only the last one knows what weak links add."""
+        best = self.task.best() if found.model.samples is None else None
+        return found.model if best is None else cast(Posterior, best.model())
+
+    def _with_cold(self, model: Posterior) -> Posterior:
+        """Add the rows and columns that only the features have."""
+        for axis, own in enumerate(self.features):
+            if own is not None and len(own.extra):
+                model = with_more_lines(model, axis, len(own.extra))
+                model = with_cold_lines(model, axis, self.task.sampling.counts[axis], own)
+        return model
+
+    def _outcome(
+        self, found: LinearFit, model: Model, reason: StopReason, notes: list[str]
+    ) -> Outcome:
+        data = self.task.data
+        labels: list[Labels] = [data.row_labels, data.column_labels]
+        for axis, own in enumerate(self.features):
+            if own is not None and len(own.extra):
+                known = np.asarray(labels[axis]).tolist()
+                labels[axis] = label_array([*known, *own.extra.tolist()])
+        sampling, is_ordered = self.task.sampling, any("ordered" in each for each in model.parts)
+        if constant := remarks.constant_values(sampling):
+            notes = constant
+        elif reason.converged and not is_ordered:
+            notes = notes + remarks.undetermined_cells(found.model, sampling, self.task.rng)
+        notes = model_notes(data, model, [each is not None for each in self.features], notes)
+        return Outcome(model, reason, notes, found.standardized, (labels[0], labels[1]), False)
+
+
+class _Steps:
+    """Reports the steps of the parts that follow the linear model, which the history shows."""
+
+    def __init__(self, monitor: Monitor, linear: Posterior, found: LinearFit) -> None:
+        last = {name: column[-1] for name, column in monitor.history.items()}
+        self._here: Any = SimpleNamespace(**last)
+        point: Callable[[], Any] = lambda: linear.factors(slice(-1), slice(-1))  # noqa: E731
+        shown = Snapshot(point, linear.rank, last["residual"], lambda: found.model)
+        self._monitor, self._shown = monitor, replace(shown, standardized=found.standardized)
+        self.reason = found.fit.reason
+
+    def __call__(self) -> bool:
+        if stop := self._monitor.exhausted():
+            self.reason = stop
+        else:
+            self._monitor.record(self._here, 0.0, self._shown)
+        return stop is not None
+
+
+def _padded(table: Matrix, shape: tuple[int, int]) -> Matrix:
+    more = [(0, size - own) for size, own in zip(shape, table.shape, strict=True)]
+    return table if shape == table.shape else np.pad(table, more, constant_values=np.nan)
 
 
 AUTO = Method(

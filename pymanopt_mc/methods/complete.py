@@ -23,9 +23,11 @@ from pymanopt_mc.guard import import_whole
 from pymanopt_mc.methods import support
 from pymanopt_mc.methods.method import Method, Outcome, Task
 from pymanopt_mc.methods.watchers import Checkpoint, Progress, Validation
-from pymanopt_mc.model.axes import align
+from pymanopt_mc.model.axes import Axis, align
 from pymanopt_mc.model.completion import Completion, load
 from pymanopt_mc.model.initial import read_initial
+from pymanopt_mc.model.table.columns import Column
+from pymanopt_mc.model.table.frames import Coded
 from pymanopt_mc.optimizers.monitor import Callback, Monitor, Snapshot, Watcher
 from pymanopt_mc.optimizers.stopping import (
     TOLERANCE,
@@ -34,7 +36,7 @@ from pymanopt_mc.optimizers.stopping import (
     warn_unless_converged,
 )
 from pymanopt_mc.randomness import RandomState, generator
-from pymanopt_mc.sampling import ObservedData
+from pymanopt_mc.sampling import ObservedData, as_observations
 from pymanopt_mc.threads import single_threaded_blas
 
 # The module that holds each method's record. It is imported on first use, as `auto` needs no
@@ -141,7 +143,8 @@ def complete(
         )
 
     def finished_at(snapshot: Snapshot, reason: StopReason = StopReason.UNFINISHED) -> Completion:
-        return finished(Outcome(snapshot.model(), reason, standardized=snapshot.standardized))
+        model = task.whole[0](snapshot.model())
+        return finished(Outcome(model, reason, standardized=snapshot.standardized))
 
     with (
         single_threaded_blas(),
@@ -150,8 +153,10 @@ def complete(
     ):
         start, rng = read_initial(initial, observed), generator(random_state, "start")
         task = Task.of(observed, start, rules, rng, chosen.rescales(options))
-        held_out = None if validation is None else Validation(observed, validation)
-        task = replace(task, validated=held_out is not None)
+        held_out = None
+        if validation is not None:
+            held_out = watcher = Validation(observed, _scored(validation, observed, options))
+            task = replace(task, validated=True, best=lambda: watcher.best)
         watchers: list[Watcher] = [bar] if held_out is None else [bar, held_out]
         if checkpoint is not None:
             watchers.append(Checkpoint(finished_at, checkpoint, interval))
@@ -162,7 +167,7 @@ def complete(
         best = held_out.best if held_out is not None and outcome.is_iterate else None
         completion = finished(outcome) if best is None else finished_at(best, outcome.reason)
         remarks = list(outcome.remarks)
-        if outcome.posterior.linear.implicit is None:  # otherwise every cell has a value
+        if not outcome.posterior.scores_only:  # otherwise every cell has a value
             remarks += support.separate_groups(task.sampling)
     if checkpoint is not None:
         completion.save(checkpoint)
@@ -189,11 +194,26 @@ def recipe(method: str) -> Callable[..., Outcome]:
     return _record(method).fit
 
 
+def _scored(validation: Any, data: ObservedData, options: dict[str, Any]) -> Any:
+    """Held-out entries as numbers, without the categories, whose codes are not near or far."""
+    if (schema := options.get("types")) is None or not (schema.declared or schema.passed):
+        return validation
+    columns = tuple(schema.declared.get(j, Column()) for j in range(data.shape[1]))
+    entries = as_observations(Coded(validation, columns, schema.passed, data.column_labels).numbers)
+    j = Axis("column", data.shape[1], data.column_labels).match(
+        entries.shape[1], entries.column_labels, entries._shape_is_inferred
+    )
+    numbers = entries._in_lines(
+        1, ~np.array([each.is_category for each in (*columns, Column())])[j]
+    )
+    return entries if numbers._is_empty else numbers
+
+
 def _resume(path: str | os.PathLike[str], data: ObservedData) -> Completion:
     """Load a checkpoint. A model of another matrix is refused, since the run would replace it."""
     model = load(path)
     # Features add the lines that the data lack.
-    longer = [bool(each and each.features) for each in model._posterior.linear.prior_means]
+    longer = [model._posterior.feature_weights(axis) is not None for axis in (0, 1)]
     fits = all(
         a == b or (more and a > b)
         for a, b, more in zip(model.shape, data.shape, longer, strict=True)

@@ -126,7 +126,7 @@ def _by_column(completion: Completion, train: Observations, test: Observations) 
 def _ranking(completion: Completion, train: Observations, test: Observations) -> "pd.DataFrame":
     import pandas as pd
 
-    clicked, model = test.values > 0, completion._posterior.linear
+    clicked, model = test.values > 0, completion._posterior
     if not clicked.any():
         raise ValueError("no click is among the hidden entries; hide a larger fraction")
     rows, places = np.unique(test.rows[clicked], return_inverse=True)

@@ -1,15 +1,15 @@
 """What a method is, what it is given, and what it returns."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors
 from pymanopt_mc.methods.support import empty_lines, too_few_entries
+from pymanopt_mc.model.contract import Model
 from pymanopt_mc.model.posterior import Posterior
-from pymanopt_mc.model.table.posterior import TablePosterior
 from pymanopt_mc.optimizers.monitor import Snapshot
 from pymanopt_mc.optimizers.stopping import Convergence, StopReason
 from pymanopt_mc.problems.objective import Evaluation
@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
         is_iterate: Whether any iterate would be a whole result, so that validation may choose one.
     """
 
-    posterior: Posterior | TablePosterior
+    posterior: Model
     reason: StopReason
     remarks: Sequence[str] = ()
     standardized: bool = False
@@ -79,6 +79,9 @@ class Task:
         unit: The entries' RMS, or 1 under a loss or a method that depends on the scale.
         initial: The name of a start, or factors in the data's own units.
         validated: Whether held-out entries choose among the iterates.
+        best: Gives the iterate that they prefer so far, if any.
+        whole: Where a method puts the function that makes a whole model of an iterate's, so that a
+            checkpoint knows a table's levels and bounds.
     """
 
     data: ObservedData
@@ -88,6 +91,8 @@ class Task:
     rules: Convergence
     rng: np.random.Generator
     validated: bool = False
+    best: Callable[[], Snapshot | None] = lambda: None
+    whole: list[Callable[[Model], Model]] = field(default_factory=lambda: [lambda model: model])
 
     @classmethod
     def of(

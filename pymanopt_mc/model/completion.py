@@ -11,15 +11,13 @@ from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import DataWarning, check_choice, check_count, check_memory, counted, warn
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import factored_svd
-from pymanopt_mc.model import draws, file, pickles, ranking
+from pymanopt_mc.model import file, pickles, ranking
 from pymanopt_mc.model.axes import Axis, align, excluded_cells, warn_of_unknown
+from pymanopt_mc.model.contract import Model, NewData, dense
 from pymanopt_mc.model.contradiction import warn_of_other_rows
 from pymanopt_mc.model.features import Features, read_like
-from pymanopt_mc.model.fold_in import fold_in, fold_in_columns
-from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.model.table.columns import Column
-from pymanopt_mc.model.table.frames import Coded
-from pymanopt_mc.model.table.posterior import TablePosterior, dense
+from pymanopt_mc.model.table.frames import Coded, read_clicks
 from pymanopt_mc.optimizers.monitor import History
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.randomness import RandomState, generator
@@ -48,7 +46,7 @@ class Completion:
         column_labels: The columns' labels, or None.
     """
 
-    _posterior: Posterior | TablePosterior
+    _posterior: Model
     method: str
     stop_reason: StopReason
     history: History
@@ -71,24 +69,22 @@ class Completion:
     @property
     def rank(self) -> int:
         """The number of components, not counting offsets."""
-        return self._posterior.linear.rank
+        return self._posterior.rank
 
     @property
     def offsets(self) -> bool:
         """Whether the model has offsets."""
-        return self._posterior.linear.offsets.columns
+        return self._posterior.has_offsets
 
     @property
     def noise(self) -> float:
         """The noise's estimated standard deviation; if `standardized`, relative to a column's."""
-        posterior = self._posterior.linear
-        deviation = np.sqrt(posterior.likelihood.noise(np.array([-1]), np.array([-1]))[0])
-        return float(deviation if self.standardized else deviation * posterior.units[-1])
+        return self._posterior.noise(self.standardized)
 
     @property
     def outliers(self) -> Observations | None:
         """The cells that the fit left out as gross errors, with their given values, or None."""
-        i, j, values = self._posterior.linear.outliers
+        i, j, values = self._posterior.outliers
         if not len(i):
             return None
         rows, columns = self.row_labels, self.column_labels
@@ -157,11 +153,10 @@ class Completion:
 
     @property
     def _columns(self) -> tuple[Column, ...]:
-        return self._posterior.columns if isinstance(self._posterior, TablePosterior) else ()
+        return self._posterior.kinds
 
     def _coded(self, data: Any) -> Coded:
-        passed = self._posterior.passed if isinstance(self._posterior, TablePosterior) else ()
-        return Coded(data, self._columns, passed, self.column_labels)
+        return Coded(data, self._columns, self._posterior.passed, self.column_labels)
 
     def rmse(self, observations: Any) -> float:
         """The root mean squared error on some entries, weighted by their weights."""
@@ -170,7 +165,7 @@ class Completion:
         sampling = data._sampling
         if (i < 0).any() or (j < 0).any():
             warn_of_unknown(self._axes, i[sampling.counts[0] > 0], j[sampling.counts[1] > 0])
-        if isinstance(self._posterior, Posterior) or not isinstance(data, Observations):
+        if self._posterior.is_low_rank or not isinstance(data, Observations):
             return root_mean_square(sampling, self._posterior.factors(i, j))
         errors = self._posterior.predict(i[data.rows], j[data.columns]) - data.values
         size = np.abs(errors).max() or 1.0
@@ -190,7 +185,7 @@ class Completion:
         known = possibly_empty((coded := self._coded(data)).numbers)
         i, j = align(self._axes, known)
         warn_of_unknown(self._axes, i, j)
-        warn_of_other_rows(self._posterior.linear, known, i, j)
+        warn_of_other_rows(self._posterior, known, i, j)
         return coded, known, i, j
 
     def fill(self, data: Any) -> Any:
@@ -203,14 +198,14 @@ class Completion:
     def draws(self, data: Any, n: int = 20, *, random_state: RandomState = 0) -> list[Any]:
         """Return n copies of the data with their gaps drawn at random, for multiple imputation."""
         n, rng = check_count("n", n, 1), generator(random_state, "draws")
-        if self._posterior.linear.implicit is not None:
+        if self._posterior.scores_only:
             raise ValueError(
                 "a model of clicks ranks the cells, and has no distribution to draw from"
             )
         coded, known, i, j = self._given(data)
         check_memory(8.0 * (n + 20) * len(i) * self.shape[1], f"{n:,} draws of this table")
-        stream, copies = draws.draws(self._posterior, dense(known, self.shape[1], j), i, rng), []
         with single_threaded_blas():
+            stream, copies = self._posterior.draws(dense(known, self.shape[1], j), i, rng), []
             for _ in range(n):
                 table = next(stream)[:, j]
                 table[:, j < 0] = self._posterior.block(i, j[j < 0])
@@ -228,7 +223,8 @@ class Completion:
             features: The new lines' features, if the model was fitted with such.
         """
         check_choice("axis", axis, ("rows", "columns"))
-        side, model = int(axis == "columns"), self._posterior
+        side = int(axis == "columns")
+        data = read_clicks(data) if self._posterior.scores_only else data
         new = possibly_empty(data if side else self._coded(data).numbers)
         labels, other = (new.row_labels, new.column_labels), self._axes[1 - side]
         known = other.match(new.shape[1 - side], labels[1 - side], new._shape_is_inferred)
@@ -237,25 +233,21 @@ class Completion:
             warn(f"left out {lines} that the model does not know", DataWarning)
             new = new._in_lines(1 - side, known >= 0)
         own = self._features(features, side, new.shape[side], labels[side])
-        if side:
-            linear = fold_in_columns(model.linear, new._sampling, known, own, self.standardized)
-            return replace(self, _posterior=linear, column_labels=labels[1])
-        linear = fold_in(model.linear, new._sampling, known, features=own)
-        if isinstance(model, Posterior):
-            return replace(self, _posterior=linear, row_labels=labels[0])
         with single_threaded_blas():
-            model = model.for_new_rows().with_rows(linear, dense(new, self.shape[1], known))
+            model = self._posterior.fold_in(NewData(new, side, known, own, self.standardized))
+        if side:
+            return replace(self, _posterior=model, column_labels=labels[1])
         return replace(self, _posterior=model, row_labels=labels[0])
 
     def _features(self, given: Any, axis: int, size: int, labels: Labels) -> Features | None:
         if given is None:
             return None
-        means, side = self._posterior.linear.prior_means[axis], "column" if axis else "row"
-        if means is None or means.features is None:
+        fitted, side = self._posterior.feature_weights(axis), "column" if axis else "row"
+        if fitted is None:
             raise ValueError(
                 f"features are of no use here: the model was fitted without {side}_features"
             )
-        return read_like(given, means.features.fields, len(means.features.centre), size, labels)
+        return read_like(given, fitted.fields, len(fitted.centre), size, labels)
 
     def top(
         self, row: Any, n: int = 10, *, exclude: Any = None
@@ -285,7 +277,7 @@ class Completion:
         n, j = check_count("n", n), self._axes[1].find(column)
         if j.ndim or j < 0:
             raise ValueError(f"similar takes one of the model's columns, not {column!r}")
-        values = ranking.similarities(self._posterior.linear, int(j))
+        values = self._posterior.similarities(int(j))
         order = np.argsort(-values, kind="stable")
         best = order[order != j][:n]
         return self._named(best), values[best]
@@ -311,12 +303,17 @@ class Completion:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(file.unpickled(state))
 
+    @property
+    def _parts(self) -> list[str]:
+        count = len(self._posterior.outliers.rows)
+        return self._posterior.parts + [counted(count, "outlier")] * bool(count)
+
     def __repr__(self) -> str:
         m, n = self.shape
         parts = [f"rank {self.rank}" + " with offsets" * self.offsets]
         parts += ["standardized columns"] if self.standardized else []
         parts += [f"noise {self.noise:.3g}"]
-        parts += self._posterior.parts
+        parts += self._parts
         outcome = "converged" if self.converged else "NOT converged"
         if self.iterations:  # a model made from a point knows nothing of the run
             outcome += f" after {counted(self.iterations, 'iteration')}"

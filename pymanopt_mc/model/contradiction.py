@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymanopt_mc.errors import DataWarning, warn
-from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.model.contract import Model
 from pymanopt_mc.sampling import Indices, Observations
 
 # The fewest cells that tell a median, and enough of them.
@@ -14,17 +14,15 @@ _MEDIAN_Z, _CHANCE = 0.9, 3.0
 _LIKE_SHUFFLED = 0.7
 
 
-def warn_of_other_rows(
-    model: Posterior, data: Observations, rows: Indices, columns: Indices
-) -> None:
+def warn_of_other_rows(model: Model, data: Observations, rows: Indices, columns: Indices) -> None:
     """Warn if the given cells contradict the model, which has their lines at these positions."""
-    if model.implicit is not None:
+    if model.scores_only:
         return
     rng = np.random.default_rng(0)
     at = rng.choice(len(data), min(len(data), _CELLS), replace=False)
     at = at[(rows[data.rows[at]] >= 0) & (columns[data.columns[at]] >= 0)]
-    if (informative := model.likelihood.precisions.columns) is not None:
-        at = at[informative[columns[data.columns[at]]] > 0]
+    if model.kinds:
+        at = at[~np.array([each.is_nominal for each in model.kinds])[columns[data.columns[at]]]]
     if len(at) < _LEAST_CELLS:
         return
     i, j, values = rows[data.rows[at]], columns[data.columns[at]], data.values[at]

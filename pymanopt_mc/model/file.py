@@ -4,22 +4,26 @@ import json
 import os
 import zipfile
 import zlib
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from pymanopt_mc.atomic import atomic_write
 from pymanopt_mc.errors import TooLargeError, check_count, check_memory
+from pymanopt_mc.model.constrained import Constrained
+from pymanopt_mc.model.contract import Model, Stored
 from pymanopt_mc.model.label_codes import decode, encode, refuse
 from pymanopt_mc.model.pickles import as_stored
 from pymanopt_mc.model.posterior import Posterior
-from pymanopt_mc.model.stored import Arrays, restored, stored
+from pymanopt_mc.model.stored import Arrays
 from pymanopt_mc.model.table.posterior import TablePosterior
-from pymanopt_mc.model.table.stored import restored_table, stored_table
+from pymanopt_mc.model.table.stored import restored_table
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.sampling.labels import Labels, as_labels
 
-FORMAT, VERSION = "pymanopt_mc model", 2
+FORMAT, VERSION = "pymanopt_mc model", 3
+# Every kind of model beside the linear one.
+MODELS: tuple[type[Model], ...] = (Constrained, TablePosterior)
 
 # `write` does not compress. This leaves room for a file that was compressed afterwards.
 _MOST_EXPANSION, _FREE_BYTES = 20, 32 * 2**20
@@ -29,14 +33,35 @@ _LABELS = ("row_labels", "column_labels")
 
 def packed(parts: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The fields of a Completion as a header and arrays: what a file or a pickle holds."""
-    header, arrays = stored((model := parts["_posterior"]).linear)
-    if isinstance(model, TablePosterior):
-        header["table"], more = stored_table(model)
-        arrays |= more
+    header, arrays = _stored(parts["_posterior"])
     header |= {"format": FORMAT, "version": VERSION, "standardized": bool(parts["standardized"])}
     header |= {name: str(parts[name]) for name in ("method", "stop_reason")}
     arrays |= {f"history_{name}": column for name, column in parts["history"].items()}
     return header, arrays | {name: parts[name] for name in _LABELS if parts[name] is not None}
+
+
+def _stored(model: Model | None) -> Stored:
+    """A model and those within it. The linear one has the top level, and each other a prefix."""
+    if model is None:
+        return {"models": []}, {}
+    (header, arrays), (own, more) = _stored(model.inner), model.stored()
+    if model.kind == Posterior.kind:
+        return own | {"models": [{"kind": model.kind}]}, more
+    header["models"].append({"kind": model.kind} | own)
+    return header, arrays | {f"{model.kind}_{name}": part for name, part in more.items()}
+
+
+def _restored(header: dict[str, Any], archive: Any) -> Model:
+    model: Any = None
+    for own in header["models"] if header["version"] > 2 else [{"kind": Posterior.kind}]:
+        if own["kind"] == Posterior.kind:
+            model = Posterior.restored(model, header, Arrays(archive))
+        else:
+            known = {each.kind: each for each in MODELS}[own["kind"]]
+            model = known.restored(model, own, Arrays(archive, f"{known.kind}_"))
+    if "table" in header:
+        model = restored_table(model, header["table"], Arrays(archive))
+    return cast(Model, model)
 
 
 def unpickled(state: dict[str, Any]) -> dict[str, Any]:
@@ -111,9 +136,7 @@ _DAMAGE = (
 
 
 def _fields(header: dict[str, Any], archive: Any) -> dict[str, Any]:
-    posterior: Posterior | TablePosterior = restored(header, arrays := Arrays(archive))
-    if "table" in header:
-        posterior = restored_table(posterior.linear, header["table"], arrays)
+    posterior = _restored(header, archive)
     fields = {
         name: _labels(header, archive, name, size)
         for name, size in zip(_LABELS, posterior.shape, strict=True)

@@ -13,7 +13,7 @@ from pymanopt_mc.sampling import ObservedData
 def read_initial(initial: Any, data: ObservedData) -> str | Factors:
     """Check the name of a start or a pair of factors, or give a Completion the data's lines."""
     if isinstance(initial, Completion):
-        return initial._posterior.linear.factors(*align(initial._axes, data))
+        return initial._posterior.start(*align(initial._axes, data))
     if isinstance(initial, (tuple, list)) and len(initial) == 2:
         try:
             return checked_pair(initial[0], initial[1], data.shape)

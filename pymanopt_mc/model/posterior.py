@@ -1,16 +1,18 @@
 """A matrix as Gaussian factors: means to predict with, and covariances to say how well."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
-from pymanopt_mc.errors import counted
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import balance
+from pymanopt_mc.model.contract import Model, NewData, Stored
 from pymanopt_mc.model.factor import Factor, Offsets, Prior, spread
 from pymanopt_mc.model.implicit import Implicit
 from pymanopt_mc.model.likelihood import NO_CELLS, Cells, Likelihood, least_noise, relative_noise
-from pymanopt_mc.model.prior_means import PriorMeans
+from pymanopt_mc.model.prior_means import FeatureWeights, PriorMeans
 from pymanopt_mc.sampling import Indices, Sampling, blocks
 
 # Numbers gathered at once when predicting, which stay in the cache.
@@ -18,7 +20,7 @@ _CHUNK = 2**16
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class Posterior(Model):
     """Cell (i, j) is units[j] (G[i] · H[j] + noise), where G and H are the two factors.
 
     Attributes:
@@ -33,6 +35,8 @@ class Posterior:
         prior_means: The regressions of the rows and of the columns.
         implicit: The cost's settings, if the entries were clicks or counts.
     """
+
+    kind: ClassVar[str] = "linear"
 
     rows: Factor
     columns: Factor
@@ -71,9 +75,19 @@ class Posterior:
         return int(self.rows.mean.shape[1]) - self.offsets.width
 
     @property
-    def linear(self) -> "Posterior":
-        """Itself; a table's model has one as a part."""
-        return self
+    def is_low_rank(self) -> bool:
+        """It is."""
+        return True
+
+    @property
+    def has_offsets(self) -> bool:
+        """Whether each column has a level of its own."""
+        return self.offsets.columns
+
+    @property
+    def scores_only(self) -> bool:
+        """Whether the entries were clicks."""
+        return self.implicit is not None
 
     @property
     def parts(self) -> list[str]:
@@ -87,9 +101,68 @@ class Posterior:
             "features": any(each and each.features for each in self.prior_means),
             "implicit feedback": self.implicit is not None,
             "weak links": self.samples is not None,
-            counted(len(self.outliers.rows), "outlier"): len(self.outliers.rows) > 0,
         }
         return [name for name, is_on in found.items() if is_on]
+
+    def noise(self, relative: bool) -> float:
+        """The noise's standard deviation in a typical cell."""
+        deviation = np.sqrt(self.likelihood.noise(np.array([-1]), np.array([-1]))[0])
+        return float(deviation if relative else deviation * self.units[-1])
+
+    def scales(self) -> Vector:
+        """The unit in which each column was fitted."""
+        return self.units
+
+    def feature_weights(self, axis: int) -> FeatureWeights | None:
+        """What the features of the rows (axis 0) or columns do, if it was fitted with any."""
+        return None if (means := self.prior_means[axis]) is None else means.features
+
+    def similarities(self, column: int) -> Vector:
+        """The correlation of each column's components with one column's, over the rows.
+
+        A column's uncertainty counts in its variance, so one with few entries resembles none.
+        """
+        o, k = self.offsets.width, self.rows.mean.shape[1]
+        G, H = self.rows.mean[:-1].copy(), self.columns.mean[:-1]
+        G -= G.mean(axis=0) * (not self.scores_only)
+        G[:, :o] = 0.0
+        moment = G.T @ G / len(G)
+        unsure = blocks.trace_products(
+            self.columns.covariance[:-1], moment[np.tril_indices(k)][None], k
+        )
+        sizes = np.sqrt(np.maximum(np.vecdot(H @ moment, H) + unsure, 0.0))
+        products = np.where(sizes * sizes[column] > 0, sizes * sizes[column], np.inf)
+        return np.asarray(np.clip(H @ (moment @ H[column]) / products, -1, 1))
+
+    # The modules that do the work of these four methods import this one.
+
+    def fold_in(self, new: NewData) -> "Posterior":
+        """The model of new rows over the same columns, or of new columns over the same rows."""
+        from pymanopt_mc.model.fold_in import fold_in, fold_in_columns
+
+        sampling = new.entries._sampling
+        if new.axis:
+            return fold_in_columns(self, sampling, new.known, new.features, new.standardized)
+        return fold_in(self, sampling, new.known, features=new.features)
+
+    def draws(self, table: Matrix, rows: Indices, rng: np.random.Generator) -> Iterator[Matrix]:
+        """Endless copies of a table, with its gaps drawn jointly."""
+        from pymanopt_mc.model.draws import linear_draws
+
+        return linear_draws(self, table, rows, rng)
+
+    def stored(self) -> Stored:
+        """The header keys and the arrays."""
+        from pymanopt_mc.model.stored import stored
+
+        return stored(self)
+
+    @classmethod
+    def restored(cls, inner: Any, header: dict[str, Any], arrays: Any) -> "Posterior":
+        """The inverse of `stored`."""
+        from pymanopt_mc.model.stored import restored
+
+        return restored(header, arrays)
 
     def with_blank_row(self) -> "Posterior":
         """The model of one row without entries."""

@@ -6,11 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from numpy.typing import NDArray
 
-from pymanopt_mc.linalg.arrays import Matrix, Vector
+from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.model.contract import Model
 from pymanopt_mc.model.likelihood import among, cell_keys
-from pymanopt_mc.model.posterior import Posterior
-from pymanopt_mc.model.table.posterior import TablePosterior
-from pymanopt_mc.sampling import Indices, blocks
+from pymanopt_mc.sampling import Indices
 from pymanopt_mc.threads import get_threads, single_threaded_blas
 
 Best = tuple[NDArray[np.intp], Matrix]
@@ -62,7 +61,7 @@ def _screened(G: Matrix, H: Matrix, n: int) -> Callable[[slice, Indices, Indices
     return best
 
 
-def top(model: Posterior | TablePosterior, rows: Indices, n: int, excluded: Excluded) -> Best:
+def top(model: Model, rows: Indices, n: int, excluded: Excluded) -> Best:
     """Each row's n best columns and their values; −1 and −∞ once a row has no more."""
     width = model.shape[1]
     n, step = min(n, width), max(_BATCH // width, 16)
@@ -73,7 +72,7 @@ def top(model: Posterior | TablePosterior, rows: Indices, n: int, excluded: Excl
         return _sorted(scores, np.broadcast_to(np.arange(width), scores.shape), n)
 
     best = whole
-    if isinstance(model, Posterior) and len(rows) > 1 and width > 4 * _GROUP * (n + _SPARE):
+    if model.is_low_rank and len(rows) > 1 and width > 4 * _GROUP * (n + _SPARE):
         best = _screened(*model.factors(rows, slice(-1)), n)  # type: ignore[assignment]
     columns, values = np.empty((len(rows), n), np.intp), np.empty((len(rows), n))
 
@@ -88,27 +87,6 @@ def top(model: Posterior | TablePosterior, rows: Indices, n: int, excluded: Excl
         finally:
             pool.shutdown(cancel_futures=True)
     return np.where(values > -np.inf, columns, -1), values
-
-
-def similarities(model: Posterior, column: int) -> Vector:
-    """The correlation of each column's components with one column's, over the rows.
-
-    A column's uncertainty counts in its variance, so one with few entries resembles none closely.
-    """
-    o, k = model.offsets.width, model.rows.mean.shape[1]
-    G, H = model.rows.mean[:-1].copy(), model.columns.mean[:-1]
-    G -= G.mean(axis=0) * (model.implicit is None)
-    G[:, :o] = 0.0
-    moment = G.T @ G / len(G)
-    packed = moment[np.tril_indices(k)][None]
-    variances = np.vecdot(H @ moment, H) + blocks.trace_products(
-        model.columns.covariance[:-1], packed, k
-    )
-    sizes = np.sqrt(np.maximum(variances, 0.0))
-    products = sizes * sizes[column]
-    return np.asarray(
-        np.clip(H @ (moment @ H[column]) / np.where(products > 0, products, np.inf), -1, 1)
-    )
 
 
 def ranking_scores(lists: Indices, rows: Indices, columns: Indices) -> tuple[float, float]:

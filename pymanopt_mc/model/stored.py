@@ -59,15 +59,15 @@ def stored(model: Posterior) -> tuple[dict[str, Any], dict[str, Any]]:
 class Arrays:
     """The arrays of a file, each checked as it is taken. A size of −1 allows any."""
 
-    def __init__(self, archive: Any) -> None:
-        self._archive = archive
+    def __init__(self, archive: Any, prefix: str = "") -> None:
+        self._archive, self._prefix = archive, prefix
 
     def __contains__(self, name: str) -> bool:
-        return name in self._archive
+        return self._prefix + name in self._archive
 
     def numbers(self, name: str, *shapes: tuple[int, ...], least: float = -np.inf) -> NDArray[Any]:
         """Finite numbers in one of these shapes."""
-        array: NDArray[np.float64] = self._archive[name].astype(np.float64)
+        array: NDArray[np.float64] = self._archive[self._prefix + name].astype(np.float64)
         fits = any(
             len(shape) == array.ndim
             and all(a in (-1, b) for a, b in zip(shape, array.shape, strict=True))

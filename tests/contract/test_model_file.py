@@ -125,7 +125,8 @@ def test_the_layout_is_the_documented_one(model, path):
     header, arrays = parts_of(model, path)
     assert header == {
         "format": "pymanopt_mc model",
-        "version": 2,
+        "version": 3,
+        "models": [{"kind": "linear"}],
         "method": "a-r3mc",
         "stop_reason": model.stop_reason.value,
         "standardized": False,
@@ -200,8 +201,8 @@ def test_a_foreign_file_is_refused(path, write):
 
 
 def test_a_newer_file_asks_for_a_newer_release(model, path):
-    write_parts(path, parts_of(model, path)[0] | {"version": 3}, {})
-    with pytest.raises(ValueError, match=r"version 3.* needs a newer pymanopt-mc"):
+    write_parts(path, parts_of(model, path)[0] | {"version": 4}, {})
+    with pytest.raises(ValueError, match=r"version 4.* needs a newer pymanopt-mc"):
         mc.load(path)
 
 

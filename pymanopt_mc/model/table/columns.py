@@ -27,6 +27,8 @@ class Column:
         low: The least fill.
         high: The greatest fill.
         strict: Whether the user set those, so that they hold even for a cell that is determined.
+        censored: Whether the bounds are those of the gaps alone, as below a detection limit.
+        piles: Whether given values pile up on the lower bound, and on the upper one.
         origin: For a skewed column, the clusters see log(x − origin).
         centre: What is then subtracted.
         spread: What it is then divided by.
@@ -43,6 +45,8 @@ class Column:
     centre: float = 0.0
     spread: float = 1.0
     by_position: bool = False
+    censored: bool = False
+    piles: tuple[bool, bool] = True, True
 
     @property
     def is_coded(self) -> bool:
@@ -109,6 +113,16 @@ class Column:
         """The levels' probabilities, from the indicators' conditional means."""
         chances = np.maximum(indicators, 0.0) + 1e-9
         return np.asarray(chances / chances.sum(axis=1, keepdims=True))
+
+
+def common(columns: Sequence[Column]) -> Column:
+    """A column with the bounds that all columns of numbers keep."""
+    numbers = [each for each in columns if not (each.is_coded or each.is_nominal)] or [Column()]
+    if any(each.censored for each in numbers):
+        return Column()
+    low, high = min(each.low for each in numbers), max(each.high for each in numbers)
+    piles = any(each.piles[0] for each in numbers), any(each.piles[1] for each in numbers)
+    return Column(low=low, high=high, strict=all(each.strict for each in numbers), piles=piles)
 
 
 def places(columns: Sequence[Column]) -> list[slice]:

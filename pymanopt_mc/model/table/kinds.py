@@ -67,11 +67,11 @@ def described(declared: Column | None, x: Vector) -> Column:
     return replace(scale, low=float(low), high=float(high))
 
 
-def describe(declared: Mapping[int, Column], table: Matrix, shared: bool) -> list[Column]:
-    """All columns. If their unit is `shared`, a column keeps only the bounds of the whole table."""
+def describe(declared: Mapping[int, Column], table: Matrix) -> list[Column]:
+    """All columns. If they share a scale of grades, each has the bounds of the whole table."""
     columns = [described(declared.get(j), x[~np.isnan(x)]) for j, x in enumerate(table.T)]
     inferred = [j for j in range(len(columns)) if j not in declared]
-    if shared and inferred:
+    if inferred:
         # One rating scale spans grades that a single column may lack.
         values = table[:, inferred]
         values = values[~np.isnan(values)]

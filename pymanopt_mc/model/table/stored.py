@@ -4,11 +4,13 @@ from dataclasses import asdict, fields
 from typing import Any
 
 from pymanopt_mc.errors import check_choice, check_number
+from pymanopt_mc.model.constrained import Constrained, restored_columns
 from pymanopt_mc.model.label_codes import decode, encode
 from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.model.relations import Relations
 from pymanopt_mc.model.stored import Arrays
 from pymanopt_mc.model.table.blend import Blend, Gap
-from pymanopt_mc.model.table.columns import KINDS, Column, places
+from pymanopt_mc.model.table.columns import places
 from pymanopt_mc.model.table.components import Factored, Full
 from pymanopt_mc.model.table.mixtures import Mixtures
 from pymanopt_mc.model.table.posterior import TablePosterior
@@ -18,13 +20,11 @@ _SETTINGS = [each.name for each in fields(Smoother) if each.name not in ("times"
 
 
 def stored_table(model: TablePosterior) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header's key "table", and the arrays."""
+    """The header's keys, and the arrays."""
     columns = [{key: encode(x) for key, x in vars(each).items()} for each in model.columns]
-    header: dict[str, Any] = {"columns": columns, "passed": encode(model.passed)}
-    header["is_linear"] = model.is_linear
-    if (blend := model.blend) is None or model.cells is None:
-        return header, {}
-    arrays: dict[str, Any] = {"cell_mean": model.cells[0], "cell_deviation": model.cells[1]}
+    header: dict[str, Any] = {"columns": columns}
+    blend = model.blend
+    arrays: dict[str, Any] = {"cell_mean": model.mean, "cell_deviation": model.std}
     arrays |= {name: getattr(blend, name) for name in ("shares", "widening", "relations")}
     if (mixtures := blend.mixtures) is not None:
         parts = asdict(mixtures.components) | {
@@ -44,18 +44,21 @@ def stored_table(model: TablePosterior) -> tuple[dict[str, Any], dict[str, Any]]
     return header, arrays
 
 
-def restored_table(linear: Posterior, header: dict[str, Any], arrays: Arrays) -> TablePosterior:
-    """The inverse of `stored_table`."""
-    columns = tuple(
-        Column(**{key: decode(x) for key, x in each.items()}) for each in header["columns"]
-    )
-    (m, n), passed = linear.shape, decode(header["passed"])
-    for column in columns:
-        check_choice("a column's kind", column.kind, KINDS)
-    if len(columns) != n:
-        raise ValueError("its header describes another number of columns")
+def restored_table(linear: Posterior, header: dict[str, Any], arrays: Arrays) -> Constrained:
+    """The model of a table in a file of version 2."""
+    columns, passed = restored_columns(header, n := linear.shape[1]), decode(header["passed"])
     if "cell_mean" not in arrays:
-        return TablePosterior(linear, columns, passed, is_linear=bool(header["is_linear"]))
+        return Constrained(
+            linear, columns, passed, Relations.none(n), binds=not header["is_linear"]
+        )
+    return Constrained(
+        restored_blend(linear, header, arrays), columns, passed, Relations.none(n), binds=False
+    )
+
+
+def restored_blend(linear: Posterior, header: dict[str, Any], arrays: Arrays) -> TablePosterior:
+    """The inverse of `stored_table`."""
+    (m, n), columns = linear.shape, restored_columns(header, linear.shape[1])
     blend = Blend(
         arrays.numbers("shares", (len(Gap), 3), least=0),
         arrays.numbers("widening", (len(Gap),), least=0),
@@ -64,7 +67,7 @@ def restored_table(linear: Posterior, header: dict[str, Any], arrays: Arrays) ->
         _order(header, arrays, linear.shape) if "order_steps" in arrays else None,
     )
     cells = arrays.numbers("cell_mean", (m + 1, n)), arrays.numbers("cell_deviation", (m + 1, n))
-    return TablePosterior(linear, columns, passed, blend, cells)
+    return TablePosterior(linear, columns, blend, *cells)
 
 
 def _mixtures(arrays: Arrays, d: int) -> Mixtures:
