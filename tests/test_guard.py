@@ -1,4 +1,4 @@
-"""Ctrl-C and forks wait for the end of a compilation or an import."""
+"""Forks wait for the end of a compilation or an import, and Ctrl-C is not lost in one."""
 
 import os
 import signal
@@ -22,6 +22,23 @@ def test_ctrl_c_in_a_callback_is_not_lost():
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, handler)
+
+
+HANDLER = """
+import faulthandler, signal
+from pymanopt_mc.guard import import_whole
+
+faulthandler.register(signal.SIGINT)  # from compiled code, as Polars does
+import_whole("colorsys")
+signal.raise_signal(signal.SIGINT)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="faulthandler registers no signals there")
+def test_the_handler_of_another_library_stays():
+    result = subprocess.run([sys.executable, "-c", HANDLER], capture_output=True, text=True)
+    assert result.returncode == 0
+    assert "most recent call first" in result.stderr
 
 
 FORK = """

@@ -23,7 +23,7 @@ from pymanopt_mc.distributed.shard import Shard
 from pymanopt_mc.errors import DuplicateError
 from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.sampling.interface import Indices
-from pymanopt_mc.sampling.labels import Lookup, factorize, label_array
+from pymanopt_mc.sampling.labels import Lookup, combined, factorize, label_array
 from pymanopt_mc.sampling.observations import NOTHING_OBSERVED
 from pymanopt_mc.sampling.validation import as_floats, as_shape, compress
 
@@ -62,7 +62,7 @@ class _Flaw(NamedTuple):
 
 
 def ingest(
-    client: Client, frame: Any, names: Sequence[Hashable | None], duplicates: str
+    client: Client, frame: Any, names: Sequence[Any], duplicates: str
 ) -> tuple[Shards, list[int], Names, int]:
     """Shard a Dask DataFrame, given the names of its rows, columns, values and weights.
 
@@ -70,15 +70,16 @@ def ingest(
         The shards, the rows at which they are cut, the labels, and the number of entries.
     """
     submit, spread = partial(client.submit, pure=False), partial(client.map, pure=False)
-    used = list(dict.fromkeys(name for name in names if name is not None))
+    groups = (name if isinstance(name, list) else [name] for name in names if name is not None)
+    used = list(dict.fromkeys(name for group in groups for name in group))
     read = delayed(partial(_read, names), name="read-entries", pure=False)
     parts = client.compute([read(part) for part in frame[used].to_delayed()])
     offsets = _offsets(client.gather(spread(_length, parts)))
 
     censuses = spread(itemgetter(1), parts)
     while len(censuses) > 1:
-        groups = range(0, len(censuses), _FAN_IN)
-        censuses = [submit(_merge, *censuses[at : at + _FAN_IN]) for at in groups]
+        starts = range(0, len(censuses), _FAN_IN)
+        censuses = [submit(_merge, *censuses[at : at + _FAN_IN]) for at in starts]
     numbering = submit(_number, censuses[0])
     labels, counts = numbering.result()
     as_shape(tuple(map(len, labels)))
@@ -142,13 +143,22 @@ def _renumbered(error: ValueError, place: int) -> ValueError:
 def _read(names: Sequence[Any], part: pd.DataFrame) -> tuple[_Entries, _Census] | ValueError:
     row, column, value, weight = names
     try:
-        (i, rows), (j, columns) = (_encode(part[name], name) for name in (row, column))
+        (i, rows), (j, columns) = (_labelled(part, name) for name in (row, column))
         values = as_floats(part[value], "values")
         weights = None if weight is None else as_floats(part[weight], "weights")
     except ValueError as error:
         return error.with_traceback(None)
     counts = np.bincount(i, ~np.isnan(values), len(rows)).astype(np.float64)
     return _Entries(i, j, values, weights), _Census(rows, columns, counts)
+
+
+def _labelled(part: pd.DataFrame, name: Any) -> tuple[Indices, "pd.Series[Any]"]:
+    """Number the labels in a column, or the tuples of those in a list of columns."""
+    names = name if isinstance(name, list) else [name]
+    if len(names) == 1:
+        return _encode(part[names[0]], names[0])
+    codes, tuples, _ = combined([factorize(part[each], str(each)) for each in names], names)
+    return codes, pd.Series(tuples, dtype=object)
 
 
 def _encode(labels: "pd.Series[Any]", name: Hashable) -> tuple[Indices, "pd.Series[Any]"]:

@@ -28,8 +28,8 @@ _BIN_BITS = 16
 def from_dask(
     frame: dd.DataFrame,
     *,
-    row: Hashable,
-    column: Hashable,
+    row: Hashable | list[Any],
+    column: Hashable | list[Any],
     value: Hashable,
     weight: Hashable | None = None,
     duplicates: str = "error",
@@ -41,15 +41,20 @@ def from_dask(
 
     Args:
         frame: A Dask DataFrame, with one entry to a line.
-        row: The name of its column that holds the row labels.
-        column: The name of the one that holds the column labels.
+        row: The name of its column that holds the row labels, or a list of such names.
+        column: The same for the column labels.
         value: The name of the one that holds the values.
         weight: The name of the one that holds the weights, if any.
-        duplicates: For a cell given twice: "error", "mean", or "last" in the frame's order.
+        duplicates: For a cell given twice: "error", "mean", "sum", or "last" in the frame's order.
 
     Returns:
         Data for `complete`, `CompletionProblem` and `Completion.rmse`. Like Observations they have
         a length, `shape`, `row_labels`, `column_labels` and `split`.
+
+    Raises:
+        TypeError: If `frame` is no Dask DataFrame.
+        ValueError: If there is no current `Client`, or for what `from_frame` refuses. Entries are
+            counted through the partitions in their order.
     """
     if not isinstance(frame, dd.DataFrame):
         raise TypeError(

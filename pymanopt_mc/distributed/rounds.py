@@ -14,17 +14,23 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count
 from typing import Any, NoReturn, Self, TypeVar
 
 import dask
 from distributed import Client, Event, Future, KilledWorker, get_worker, secede, wait
 
+from pymanopt_mc.errors import warn
 from pymanopt_mc.threads import set_threads
 
 T = TypeVar("T")
 
 # How often a round is tried, and how long it looks for a worker that has just gone.
 _ATTEMPTS, _LOST_SECONDS = 4, 1.0
+# The seconds after which the user is told that a round waits for a paused worker.
+_PATIENCE = 30
+# How often a waiting task looks whether its client is still there.
+_POLL_SECONDS = 1.0
 # Ctrl-C must not wait long for a worker that is busy.
 _RELEASE_SECONDS = 0.5
 # A task carries factors, which Dask would take for a mistake.
@@ -86,10 +92,20 @@ class Shards:
     ) -> Any:
         # Dask logs its last thousand messages whole, so factors must travel as data, not in a task.
         parcel = {self._key(): _Parcel(_process(), function)}
-        (sent,) = self._client.scatter(
-            parcel, workers=hosts or None, timeout=_LOST_SECONDS
-        ).values()
-        return self._client.submit(_call, sent, shard, key=self._key())
+        for seconds in count(1):
+            try:
+                (sent,) = self._client.scatter(parcel, workers=hosts or None, timeout=1).values()
+                return self._client.submit(_call, sent, shard, key=self._key())
+            except (KeyError, TimeoutError) as error:
+                # The scheduler no longer knows the worker, or sends it nothing while it is paused.
+                if isinstance(error, KeyError) or not set(hosts) & set(self._client.nthreads()):
+                    raise ConnectionError(f"lost a Dask worker of {', '.join(hosts)}") from error
+            if seconds == _PATIENCE:
+                warn(
+                    f"waiting for the Dask worker {hosts[0]}, which is paused. Dask pauses a worker "
+                    "that is short of memory; if it does not resume, give the workers more",
+                    UserWarning,
+                )
 
     @contextmanager
     def reserved(self) -> Iterator[None]:
@@ -146,4 +162,10 @@ def _call(parcel: _Parcel, shard: Any) -> Any:
 
 def _wait(event: str, shard: object) -> None:
     secede()
-    Event(event).wait()
+    worker, done = get_worker(), Event(event)
+    key = worker.get_current_task()
+    # Dask cannot stop a running task, and keeps its shard until it ends. It marks those of a client
+    # that has died as cancelled.
+    while not done.wait(_POLL_SECONDS):
+        if key not in worker.state.tasks or worker.state.tasks[key].state == "cancelled":
+            return

@@ -19,7 +19,7 @@ import pandas as pd
 import psutil
 import pymanopt
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mc as mc
@@ -413,6 +413,60 @@ def test_everything_listens_on_loopback_and_serves_no_pages(client):
     with contextlib.closing(HTTPConnection("127.0.0.1", port)) as connection:
         connection.request("GET", "/info/main/workers.html")
         assert connection.getresponse().status == 404
+
+
+def test_a_round_waits_for_a_paused_worker(client, remote):
+    def pause(dask_worker):
+        def resume():
+            dask_worker.memory_manager.memory_pause_fraction = fraction
+            dask_worker.status = Status.running
+
+        fraction = dask_worker.memory_manager.memory_pause_fraction
+        dask_worker.memory_manager.memory_pause_fraction = 1e-9
+        dask_worker.status = Status.paused
+        dask_worker.loop.call_later(3, resume)
+
+    address = hosts(client, remote)[0]
+    client.run(pause, workers=[address])
+    eventually(lambda: client.cluster.scheduler.workers[address].status == Status.paused)
+    assert sum(remote._shards.map(lambda shard: len(shard.entries))) == len(remote)
+
+
+def test_a_worker_may_be_lost_before_the_factors_are_sent(client, remote, monkeypatch):
+    def gone_at_first(futures):
+        monkeypatch.undo()
+        address = hosts(client, remote)[0]
+        holders = client.who_has(futures)
+        psutil.Process(client.run(os.getpid, workers=[address])[address]).kill()
+        eventually(lambda: address not in client.nthreads())
+        return holders
+
+    monkeypatch.setattr(client, "who_has", gone_at_first)
+    assert sum(remote._shards.map(lambda shard: len(shard.entries))) == len(remote)
+    eventually(lambda: len(client.nthreads()) == 2)
+
+
+def test_the_shards_of_a_client_that_dies_in_a_fit_are_dropped(client, table):
+    def held():
+        keys = client.run(lambda dask_worker: list(dask_worker.state.tasks)).values()
+        return [key for own in keys for key in own if key[0] == group]
+
+    def waiting():
+        return sum(client.run(lambda dask_worker: len(dask_worker.state.long_running)).values())
+
+    with Client(client.scheduler.address):
+        shards = from_dask(parts(table), **NAMES)._shards
+        group, fit = shards._futures[0].key[0], shards.reserved()
+        fit.__enter__()
+        eventually(lambda: waiting() == len(shards))
+    eventually(lambda: not held())
+
+
+def test_several_columns_may_name_a_row_and_repeats_add_up(client, table):
+    table = pd.concat([table, table[:20]]).assign(part=lambda x: x["item"] % 2)
+    names = NAMES | {"row": ["user", "part"], "duplicates": "sum"}
+    local = mc.Observations.from_frame(table, **names)
+    assert_same_entries(from_dask(parts(table), **names), local)
 
 
 def test_losing_workers_changes_nothing(client, remote):
