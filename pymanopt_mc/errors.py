@@ -39,7 +39,8 @@ class DuplicateError(ValueError):
     def __str__(self) -> str:
         return (
             f"cell ({self.row!r}, {self.column!r}) is given twice, by entries {self.first} and "
-            f'{self.second}. Pass duplicates="mean", duplicates="sum" or duplicates="last".'
+            f'{self.second}. Pass duplicates="mean" or duplicates="last". For counts, '
+            'pass duplicates="sum".'
         )
 
 

@@ -80,7 +80,9 @@ def _add_complete(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the summary as one JSON object")
 
     add = parser.add_argument_group("fitting").add_argument
-    add("--holdout", type=float, metavar="FRACTION", help="first test on this share of the cells")
+    add(
+        "--holdout", type=float, metavar="FRACTION", help="first test on this fraction of the cells"
+    )
     add("--rank", type=int, metavar="K", help="the rank; for auto, the most components")
     add("--method", default="auto", metavar="M", help="auto (default), a-r3mc, rtrmc, ...")
     switch = argparse.BooleanOptionalAction
@@ -116,7 +118,7 @@ def _add_parts(parser: argparse.ArgumentParser) -> None:
     add("--clusters", type=_clusters, metavar="N", help="rows come from N low-rank models")
     add_off("clusters", "rows come from one")
     add("--ordered", choices=["auto", "rows", "columns"], help="neighbours there are alike")
-    add_off("ordered", "the order of the lines says nothing")
+    add_off("ordered", "the order of rows and columns says nothing")
     add("--pattern", action=switch, help="learn from which cells are observed")
     for axis in "row", "column":
         add(f"--{axis}-features", metavar="FILE", help=f"a table with a line for each {axis}")
@@ -182,8 +184,8 @@ def _add_reading(parser: argparse.ArgumentParser, *, values: bool) -> None:
         "All are detected by default. COL is a column's name, or its number from 1.",
         argument_default=argparse.SUPPRESS,
     ).add_argument
-    add("--row", metavar="COL", help="the column of row labels")
-    add("--column", metavar="COL", help="the column of column labels, in a long table")
+    add("--row", metavar="COL", help="the column of row labels, or several as COL,COL")
+    add("--column", metavar="COL", help="the same for column labels, in a long table")
     if values:
         add("--value", metavar="COL", help="the column of values, in a long table")
         add("--weight", metavar="COL", help="the column of weights, in a long table")
@@ -191,7 +193,7 @@ def _add_reading(parser: argparse.ArgumentParser, *, values: bool) -> None:
         add("--select", metavar="COL", action="append", help="use only these, as 'Q*'; repeatable")
         add("--ignore", metavar="COL", action="append", help="no part of the matrix; repeatable")
         add("--missing", metavar="TEXT", action="append", help="marks a gap, as 99; repeatable")
-        add("--duplicates", choices=["error", "mean", "last"], help="for a cell given twice")
+        add("--duplicates", choices=["error", "mean", "sum", "last"], help="for a cell given twice")
     add("--header", action=argparse.BooleanOptionalAction, help="the first row names the columns")
     add("--skip", type=int, metavar="N", help="leave out the first N lines")
     add("--separator", "--sep", metavar="SEP", help="one character, ::, tab or space")

@@ -83,7 +83,9 @@ def _read(name: str, frame: Any, options: Options) -> Table:
     entries = find_entries(Grid(Frame(name, replace(options, layout="long"), head)))
     assert entries is not None
     places = {role: getattr(entries, role) for role in ("row", "column", "value", "weight")}
-    names = {role: frame.columns[j] for role, j in places.items() if j is not None}
+    names: dict[str, Any] = {role: frame.columns[j] for role, j in places.items() if j is not None}
+    for role in "row", "column":
+        names[role] = list(names[role]) if len(names[role]) > 1 else names[role][0]
     try:
         data = from_dask(frame, **names, duplicates=options.duplicates)
     except DuplicateError as error:
@@ -95,7 +97,7 @@ def _read(name: str, frame: Any, options: Options) -> Table:
     notes = ["Parquet, on a Dask cluster", "long"]
     notes += [f"{role}s from {column!r}" for role, column in names.items()]
     # Whatever needs the entries in this process is among the refused options.
-    titles = names["row"], names["column"]
+    titles = frame.columns[entries.row[0]], frame.columns[entries.column[0]]
     return Table(cast(Observations, data), False, notes, _not_written, titles=titles)
 
 

@@ -32,6 +32,8 @@ def complete(arguments: Namespace) -> None:
     tables = [arguments.output, arguments.std, arguments.outliers]
     others = [arguments.model, arguments.plot, arguments.checkpoint]
     features = [arguments.row_features, arguments.column_features]
+    if arguments.implicit:
+        vars(arguments).setdefault("duplicates", "sum")
     if arguments.scheduler is not None:
         _check_files(arguments, [*glob.glob(arguments.table), *features], tables, others)
         with cluster_table(arguments, _reading(arguments)) as table:
@@ -82,7 +84,9 @@ def _complete(arguments: Namespace, job: Job) -> None:
     found["train_rmse"] = None
     if not arguments.implicit:
         found["train_rmse"] = scores.rmse(completion, data, scores.categories(completion))
-        found |= scores.expected(completion, data, is_wide, arguments.seed)
+        found |= scores.expected(
+            completion, data, is_wide, arguments.seed, job.unfilled(completion)
+        )
     report = summary.as_json if arguments.json else summary.as_text
     is_piped = "-" in (arguments.output, arguments.std, arguments.outliers)
     stream = sys.stderr if is_piped else sys.stdout
@@ -138,6 +142,8 @@ def top(arguments: Namespace) -> None:
     _check_files(arguments, [arguments.model, arguments.exclude], [arguments.output])
     completion, name, seen = mc.load(arguments.model), arguments.exclude, None
     if name:
+        if _is_implicit(completion):
+            vars(arguments).setdefault("duplicates", "sum")
         read = read_clicks if _is_implicit(completion) else read_table
         seen = read(name, _reading(arguments)).observations
     path = arguments.output or "-"
@@ -164,7 +170,7 @@ def _is_implicit(completion: mc.Completion) -> bool:
 
 def _reading(arguments: Namespace) -> Options:
     given = {f.name: getattr(arguments, f.name) for f in fields(Options) if f.name in arguments}
-    return Options(**given, shell=True)
+    return Options(**given, clicks=bool(vars(arguments).get("implicit")), shell=True)
 
 
 def _check_files(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from fnmatch import translate
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 import pymanopt_mc as mc
@@ -54,6 +55,15 @@ class Job:
         """The place in a wide table of each column of the data."""
         return [*_numbers(self.table), *self.texts]
 
+    def unfilled(self, completion: mc.Completion) -> list[int]:
+        """The data's empty columns, unless an order or features say what they hold."""
+        is_told = "ordered columns" in completion._posterior.parts or any(
+            self.options.get(name) is not None for name in ("column_features", "implicit")
+        )
+        if is_told or self.table.places is None:
+            return []
+        return [int(j) for j in np.flatnonzero(self.data._sampling.counts[1] == 0)]
+
 
 def check_flags(arguments: Namespace) -> None:
     """Refuse the flags that cannot go together."""
@@ -99,6 +109,7 @@ def make_job(arguments: Namespace, table: Table) -> Job:
         )
         coded, known = prepared(frame, {"types": types})
         assert isinstance(coded, mc.Observations)
+        coded._row_keys = data._row_keys
         data, options["types"] = coded, known["types"]
         chosen = {j: each for j, each in chosen.items() if places[j] not in known["types"].passed}
     elif not numbers:

@@ -19,7 +19,17 @@ from pymanopt_mc.model.contract import dense
 def completed(job: Job, completion: Completion) -> Output:
     """The table with its gaps filled, or a long table's entries with their predictions."""
     output = job.table.completed(completion)
-    return _with_fills(job, output, completion.to_dense()) if job.texts else output
+    if job.texts:
+        output = _with_fills(job, output, completion.to_dense())
+    return _without_empty(job, completion, output)
+
+
+def _without_empty(job: Job, completion: Completion, output: Output) -> Output:
+    """Leave the empty columns as they were read, since nothing says what they hold."""
+    if not (unfilled := job.unfilled(completion)):
+        return output
+    places = set(np.take(job.places, unfilled).tolist())
+    return replace(output, numbers={j: x for j, x in output.numbers.items() if j not in places})
 
 
 def _with_fills(job: Job, output: Output, fills: Matrix) -> Output:
@@ -45,7 +55,9 @@ def draws(job: Job, completion: Completion, count: int, seed: int) -> Iterator[O
     output = _bare(job, job.table.completed(completion))
     names = ["draw", *output.names] if output.names else None
     for number, drawn in enumerate(completion.draws(job.data, count, random_state=seed), 1):
-        copy = _with_fills(job, output, dense(drawn, drawn.shape[1]))
+        copy = _without_empty(
+            job, completion, _with_fills(job, output, dense(drawn, drawn.shape[1]))
+        )
         frame = pd.concat([pd.Series(number, copy.frame.index), copy.frame], axis=1)
         numbers = {place + 1: column for place, column in copy.numbers.items()}
         yield Output(
@@ -57,7 +69,8 @@ def deviations(job: Job, completion: Completion) -> Output:
     """A wide table with each gap's standard deviation, or a long one with a column of them."""
     output = job.table.completed(completion)
     if not job.table.is_wide:
-        return output.beside(std=predictions(completion, output.frame[0], output.frame[1])[1])
+        pairs = job.table.pairs() if job.table.pairs else (output.frame[0], output.frame[1])
+        return output.beside(std=predictions(completion, *pairs)[1])
     gaps = np.isnan(dense(job.data, job.data.shape[1]))
     table, (rows, columns) = np.zeros(gaps.shape), np.nonzero(gaps)
     table[gaps] = completion._posterior.deviation(rows, columns)
@@ -67,7 +80,7 @@ def deviations(job: Job, completion: Completion) -> Output:
         for place, values in zip(job.places, table.T, strict=True)
         if place not in job.texts
     }
-    return replace(_bare(job, output), numbers=numbers)
+    return _without_empty(job, completion, replace(_bare(job, output), numbers=numbers))
 
 
 def _bare(job: Job, output: Output) -> Output:

@@ -97,8 +97,10 @@ def ranking(data: Observations, fraction: float, options: dict[str, Any]) -> Sco
     return scores
 
 
-def expected(completion: Completion, data: Observations, is_wide: bool, seed: int) -> Scores:
-    """The error that the model's own standard deviations imply."""
+def expected(
+    completion: Completion, data: Observations, is_wide: bool, seed: int, unfilled: list[int]
+) -> Scores:
+    """The error that the model's own standard deviations imply, in the columns that are filled."""
     (m, n), rng = data.shape, generator(seed, "split")
     in_gaps = is_wide or len(data) >= _SPARSE * m * n
     if in_gaps:
@@ -106,7 +108,7 @@ def expected(completion: Completion, data: Observations, is_wide: bool, seed: in
     else:
         # Rows and columns come up as often as in the data. The fit is too sure of the very cells.
         i, j = (rng.choice(len(c), _SAMPLE, p=c / c.sum()) for c in data._sampling.counts)
-    kept = np.flatnonzero(~categories(completion)[j])
+    kept = np.flatnonzero(~categories(completion)[j] & ~np.isin(j, unfilled))
     if not len(kept):
         return {}
     kept = rng.choice(kept, min(len(kept), _SAMPLE), replace=False)

@@ -64,6 +64,10 @@ def as_text(arguments: Namespace, job: Job, completion: Completion, scores: Scor
         if arguments.categories:
             why = "it seldom repeats, but --types COL=category fills it all the same"
         lines.append(("Left", f"{counted(job.text_gaps, 'gap')} in text; {why}"))
+    if unfilled := job.unfilled(completion):
+        labels = job.data.column_labels
+        names = [job.places[j] + 1 if labels is None else repr(labels[j]) for j in unfilled]
+        lines.append(("Left", f"{counted(len(names), 'empty column')}: {shorten(names)}"))
     lines += [("Next", step) for step in _next_steps(arguments, job.table)]
     return "\n".join(f"{key:<15}{value}" for key, value in lines)
 
@@ -113,7 +117,7 @@ def _expected(scores: Scores, method: str) -> Iterator[_Line]:
 
 def _written(arguments: Namespace, job: Job, completion: Completion) -> Iterator[str]:
     m, n = job.data.shape
-    gaps = counted(m * n - len(job.data), "gap")
+    gaps = counted(m * (n - len(job.unfilled(completion))) - len(job.data), "gap")
     what = f"{gaps} filled" if job.table.is_wide else "the listed entries, with predictions"
     if arguments.draws:
         what = f"{counted(arguments.draws, 'draw')} of {gaps}"

@@ -154,7 +154,7 @@ def _read(names: Sequence[Any], part: pd.DataFrame) -> tuple[_Entries, _Census] 
 
 def _labelled(part: pd.DataFrame, name: Any) -> tuple[Indices, "pd.Series[Any]"]:
     """Number the labels in a column, or the tuples of those in a list of columns."""
-    names = name if isinstance(name, list) else [name]
+    names: list[Hashable] = name if isinstance(name, list) else [name]
     if len(names) == 1:
         return _encode(part[names[0]], names[0])
     codes, tuples, _ = combined([factorize(part[each], str(each)) for each in names], names)

@@ -14,7 +14,6 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import count
 from typing import Any, NoReturn, Self, TypeVar
 
 import dask
@@ -92,7 +91,8 @@ class Shards:
     ) -> Any:
         # Dask logs its last thousand messages whole, so factors must travel as data, not in a task.
         parcel = {self._key(): _Parcel(_process(), function)}
-        for seconds in count(1):
+        seconds = 0
+        while True:
             try:
                 (sent,) = self._client.scatter(parcel, workers=hosts or None, timeout=1).values()
                 return self._client.submit(_call, sent, shard, key=self._key())
@@ -100,9 +100,9 @@ class Shards:
                 # The scheduler no longer knows the worker, or sends it nothing while it is paused.
                 if isinstance(error, KeyError) or not set(hosts) & set(self._client.nthreads()):
                     raise ConnectionError(f"lost a Dask worker of {', '.join(hosts)}") from error
-            if seconds == _PATIENCE:
+            if (seconds := seconds + 1) == _PATIENCE:
                 warn(
-                    f"waiting for the Dask worker {hosts[0]}, which is paused. Dask pauses a worker "
+                    f"waiting for the Dask worker {hosts[0]}, which is paused. Dask pauses one "
                     "that is short of memory; if it does not resume, give the workers more",
                     UserWarning,
                 )

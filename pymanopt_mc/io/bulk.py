@@ -1,4 +1,4 @@
-"""The fast way through a long text file: Arrow's or pandas' parser, on blocks of lines, in threads.
+"""The fast way through a large text file: Arrow's or pandas' parser, on blocks, in threads.
 
 It gives up on anything irregular, and leaves that to the careful way, which knows line numbers.
 """
@@ -34,7 +34,8 @@ _EXACT: dict[str, Any] = (
 class Lines:
     """The lines of `data` from `offset` on: `width` fields, with labels and numbers among them.
 
-    `has_points` says that a point is known to be the decimal mark, so that 1.234 is a fraction.
+    Without `keys` they are a wide table, of which every column is wanted. While the `decimal` mark
+    is not known, only integers are plain, since 1.234 may be a fraction or not.
     """
 
     data: bytes
@@ -44,14 +45,18 @@ class Lines:
     keys: Sequence[int]
     values: Sequence[int]
     gaps: Collection[str]
-    has_points: bool
+    decimal: str | None
+
+    @property
+    def _wanted(self) -> Sequence[int]:
+        return [*self.keys, *self.values] if self.keys else range(self.width)
 
     def parse(self, as_text: set[int]) -> pd.DataFrame | None:
         """Return the keys and values: as numbers where that loses nothing, or else as text."""
         if any(span.stop - span.start > 4 * _BLOCK for span in self._spans()):
             return None  # a line of that length is no entry
         with ThreadPoolExecutor(get_threads()) as pool:
-            if not as_text and len(self.data) > _BLOCK:
+            if self.keys and not as_text and self.decimal != "," and len(self.data) > _BLOCK:
                 with suppress(ImportError, ValueError):
                     return self._parse_numbers(pool)
             while True:
@@ -59,8 +64,9 @@ class Lines:
                 frames = [part for part in parts if part is not None]
                 if len(frames) < len(parts):
                     return None
-                wanted = [*self.keys, *self.values]
-                texts = {j for j in wanted if not all(self._is_plain(part, j) for part in frames)}
+                texts = {
+                    j for j in self._wanted if not all(self._is_plain(part, j) for part in frames)
+                }
                 if texts <= as_text:
                     return pd.concat(frames, ignore_index=True)
                 as_text.update(texts)
@@ -73,7 +79,7 @@ class Lines:
         """
         arrow, csv = import_whole("pyarrow"), import_whole("pyarrow.csv")
         kinds = {str(j): "int32" for j in self.keys}
-        kinds |= {str(j): "float64" if self.has_points else "int64" for j in self.values}
+        kinds |= {str(j): "float64" if self.decimal else "int64" for j in self.values}
         options = (
             csv.ReadOptions(use_threads=False, column_names=[*map(str, range(self.width))]),
             csv.ParseOptions(delimiter=self.separator),
@@ -109,13 +115,13 @@ class Lines:
     def _is_plain(self, frame: pd.DataFrame, column: int) -> bool:
         if column in self.keys:
             return bool(frame[column].dtype.kind == "i" and frame[column].min() >= 0)
-        return frame[column].dtype.kind in ("if" if self.has_points else "i")
+        return frame[column].dtype.kind in ("if" if self.decimal else "i")
 
     def _parse(self, span: slice, as_text: set[int]) -> pd.DataFrame | None:
         block = self.data[span]
-        codes, separator = np.frombuffer(block, np.uint8), np.uint8(ord(self.separator[0]))
+        codes, separator = np.frombuffer(block, np.uint8), self.separator
         # pandas would read 007 as 7.
-        if _may_be_padded(codes, self.separator):
+        if is_padded := _may_be_padded(codes, self.separator):
             as_text = as_text | set(self.keys)
         usual = [gap for gap in self.gaps if " " not in gap]  # any other makes its column text
         gaps: Any = {j: usual for j in self.values if j not in as_text}
@@ -129,6 +135,7 @@ class Lines:
                 dtype=dict.fromkeys(as_text, str),
                 keep_default_na=False,
                 na_values=gaps,
+                decimal=self.decimal or ".",
                 **_EXACT,
             )
         except (ValueError, OverflowError):
@@ -136,15 +143,19 @@ class Lines:
         if frame.shape[1] != self.width or any(_has_blank(frame[j]) for j in self.keys):
             return None
         # pandas refuses long lines (unless given usecols), but pads short ones.
-        if _has_blank(frame[self.width - 1]) and (
-            np.count_nonzero(codes == separator) != len(frame) * (self.width - 1)
-            or len(self.separator) > 1
-        ):
-            return None
+        if _has_blank(frame[self.width - 1]):
+            quoted = sum("".join(frame[j].dropna().tolist()).count(separator) for j in as_text)
+            count = np.count_nonzero(codes == ord(separator[0])) - quoted
+            if count != len(frame) * (self.width - 1) or len(separator) > 1:
+                return None
         for j in as_text if b"'" in block else ():
             frame[j] = frame[j].map(unescape, na_action="ignore")
-        wanted = [*self.keys, *self.values]
-        return pd.DataFrame({j: _narrow(frame[j], j in self.keys) for j in wanted}, copy=False)
+        columns = {j: _narrow(frame[j], j in self.keys) for j in self._wanted}
+        for j in self.values if is_padded and not self.keys else ():
+            # Whole numbers may then be codes, and as objects they are read again as text.
+            if columns[j].dtype.kind in "if" and not (columns[j] > np.floor(columns[j])).any():
+                columns[j] = columns[j].astype(object)
+        return pd.DataFrame(columns, copy=False)
 
 
 def _narrow(column: "pd.Series[Any]", is_key: bool) -> "pd.Series[Any]":
@@ -161,8 +172,10 @@ def _has_blank(column: "pd.Series[Any]") -> bool:
 
 
 def _may_be_padded(codes: NDArray[np.uint8], separator: str) -> bool:
-    at_start = re.match(rb"[0+]\d", codes[:2].tobytes())
+    at_start = re.match(rb"[0+]\d(?![-:/.])", codes[:3].tobytes())
     before, first, second = codes[:-2], codes[1:-1], codes[2:]
     opens = (before <= _QUOTE) | (before == ord(separator[0]))  # blanks and line ends come first
     pads = (first == _ZERO) | (first == _PLUS)
-    return bool(at_start or (opens & pads & (second - _ZERO < 10)).any())
+    found = np.flatnonzero(opens & pads & (second - _ZERO < 10))
+    # 08:30 and 01/02/2020 are no integers.
+    return bool(at_start or not np.isin(codes.take(found + 3, mode="clip"), list(b"-:/.")).all())

@@ -26,6 +26,8 @@ _DECORATED = re.compile(
     rf"(?P<digits>[.,]?\d(?:[\d.,'’\s]*\d)?)(?P<after>\s*(?:{_CURRENCY}|[%‰]))?(?P<end>[-)]?)"
     rf"(?P<flags> (?!bn){'?'.join(_FLAGS)}?)?"
 )
+# Most labels start like this, which spares them the slower patterns.
+_WORD = re.compile(rf"(?!{_CURRENCY}|(?i:inf|nan))[A-Za-z]")
 # Accounts write a negative number in brackets, or with its sign at the end.
 _SIGNS = {"": "", "+": "", "-": "-", "−": "-", "()": "-"}
 
@@ -46,11 +48,17 @@ _TO_PYTHON = {
     for mark, groups in _GROUPS.items()
 }
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+# Japanese and Chinese keyboards type these in place of digits and signs.
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x3000: 32, 0xFFE5: 0xA5}
+_BELOW = re.compile(r"(?:<=?|≤|＜)\s*(.+)")
+_LIMIT_NAMES = ("LOD", "LOQ", "LLOD", "LLOQ", "DL", "MDL", "RL")
 _FORMULA = re.compile(r"'*[-=+@].", re.DOTALL)
 
 
 def number(cell: str, decimal: str) -> float:
     """The value of a cell under a decimal mark, or NaN if it is no number."""
+    if _WORD.match(cell):
+        return math.nan
     if decimal == "." and "_" not in cell:
         try:
             return float(cell)
@@ -65,11 +73,14 @@ def is_number(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
     if cell.removeprefix("-").replace(".", "", 1).isdecimal():  # most are, and this is quicker
         return True
+    if _WORD.match(cell):
+        return False
     return bool(_NUMBER["."].fullmatch(cell := bare(cell)) or _NUMBER[","].fullmatch(cell))
 
 
 def bare(cell: str) -> str:
     """A number without its percent sign, currency or flags; any other cell as it is."""
+    cell = cell if cell.isascii() else cell.translate(_FULL_WIDTH)
     parts = _DECORATED.fullmatch(cell)
     if not parts or (parts["end"] == "-" and parts["digits"].isdecimal()):  # 24- is an age group
         return cell
@@ -77,9 +88,15 @@ def bare(cell: str) -> str:
     return _SIGNS[sign] + parts["digits"] if sign in _SIGNS else cell
 
 
+def limit_of(cell: str) -> str | None:
+    """The detection limit that a cell such as <0.5 or <LOD lies below, or None."""
+    below = _BELOW.fullmatch(cell)
+    return below[1] if below and (is_number(below[1]) or below[1].upper() in _LIMIT_NAMES) else None
+
+
 def decoration(cell: str) -> tuple[str, str]:
     """A number's signs as a template, such as "${}" or "{} %", and its flags."""
-    parts = _DECORATED.fullmatch(cell)
+    parts = _DECORATED.fullmatch(cell if cell.isascii() else cell.translate(_FULL_WIDTH))
     before, after, flags = parts.group("before", "after", "flags") if parts else ("", "", "")
     return f"{before or ''}{{}}{after or ''}", flags or ""
 
@@ -94,7 +111,7 @@ def text(cell: Any) -> str:
         return "" if math.isnan(cell) else repr(float(cell)).removesuffix(".0")
     if isinstance(cell, datetime.datetime):
         return str(cell).removesuffix(" 00:00:00")
-    return str(cell)
+    return ", ".join(map(text, cell)) if isinstance(cell, tuple) else str(cell)
 
 
 def distinct(column: Any) -> tuple[NDArray[np.intp], list[str]]:
@@ -113,7 +130,9 @@ def label(cell: str) -> str:
 
 def labels(cells: Iterable[str]) -> NDArray[Any]:
     """Labels as integers if all are plain integers, or else as strings."""
-    typed = [label(cell) for cell in cells]
+    typed = list(cells)
+    if not (joined := "".join(typed)).isascii() or "\r" in joined:
+        typed = [*map(label, typed)]
     # pandas writes 7.0 for 7 once a column of identifiers has passed through floats.
     plain = [cell[:-2] for cell in typed] if all(cell.endswith(".0") for cell in typed) else typed
     if all(map(_INTEGER.fullmatch, plain)):

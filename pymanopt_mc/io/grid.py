@@ -1,7 +1,7 @@
 """A sheet with its table found: the header, the body, and columns by name."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from fnmatch import translate
 from functools import cached_property
 from itertools import islice
@@ -33,6 +33,7 @@ class Grid:
 
     def __init__(self, sheet: Sheet, is_header: header.Judge | None = None) -> None:
         self._is_header = is_header
+        self._texts: dict[int, bool] = {}
         self.sheet, self.name, self.options = sheet, sheet.name, sheet.options
         self.dialect = sheet.dialect
         self.gaps = MISSING | {
@@ -56,6 +57,21 @@ class Grid:
             self._first, self._header = self._find_top(rows)
         self.start = self._header[-1] + 1 if self._header else self._first
         body = [outline.fit(row, self.width) for row in rows[self.start :]]
+        self._codes = 0
+        if (
+            self._header
+            and sheet.frame is None
+            and not is_header
+            and not self.options.asks_for_long
+        ):
+            self._codes = outline.count_codes(body)
+        if self._codes:
+            warn(
+                f"{self.name}, {sheet.where(self.start)} ({shorten(body[0])}) is taken for codes "
+                "that describe the columns, and is left as it is.",
+                DataWarning,
+            )
+            self.start, body = self.start + self._codes, body[self._codes :]
         if not body:
             raise ValueError(f"{self.name} has a header but no rows of data")
         if len(body) > 1 and outline.is_total(body[-1]):
@@ -133,7 +149,7 @@ class Grid:
                 row = ["", *row]
         if any(row[self.width :]) or any(map(any, self.head[len(row) :])):
             raise self.error(
-                -1,
+                -1 - self._codes,
                 f"the header has {len(row)} fields, but the rows have {self.width}. Correct it, "
                 f"or leave it out with {self.options.spell('skip')}.",
             )
@@ -148,7 +164,7 @@ class Grid:
         enough = [row for row in rows if header.tell_apart([row[j] for j in numeric])]
         if enough and enough[0] is not rows[-1]:
             warn(
-                f"{self.name}, {self.sheet.where(self.start - 1)} "
+                f"{self.name}, {self.sheet.where(self._header[-1])} "
                 f"({shorten(rows[-1])}) is taken for a part of the header.",
                 DataWarning,
             )
@@ -167,6 +183,15 @@ class Grid:
     def title(self, column: int) -> str:
         """A column as a message names it."""
         return repr(self.name_of(column)) if self.name_of(column) else f"column {column + 1}"
+
+    def key_name(self, column: int) -> str:
+        """A column as the options `unit` and `time` name it."""
+        return self.name_of(column) or self.title(column)
+
+    def cells_of(self, index: int) -> list[str]:
+        """The cells of the row of data with this index."""
+        _, cells = next(islice(self.sheet.records(), self.start + index, None))
+        return [*map(text, outline.fit(cells, self.width))]
 
     @cached_property
     def _places(self) -> dict[str, list[int]]:
@@ -191,6 +216,16 @@ class Grid:
         if 0 <= position < self.width:
             return position
         raise self._unknown(f"single column {column!r}")
+
+    def find_all(self, columns: Column | Sequence[Column]) -> list[int]:
+        """Find one column or a list of them, which a string may separate with commas."""
+        if isinstance(columns, str):
+            is_name = label(columns.strip()).casefold() in self._places
+            columns = [columns] if is_name else columns.split(",")
+        found = [*map(self.find, columns if isinstance(columns, Sequence) else [columns])]
+        if not found or len(set(found)) < len(found):
+            raise ValueError(f"a list must name one or more different columns, not {columns!r}")
+        return found
 
     def _matching(self, column: Column | re.Pattern[str]) -> list[int]:
         if isinstance(column, re.Pattern):
@@ -221,7 +256,9 @@ class Grid:
 
     def holds_text(self, column: int) -> bool:
         """Whether the first cells of a column are mostly words."""
-        return header.holds_text(self.head[column], self.gaps)
+        if column not in self._texts:
+            self._texts[column] = header.holds_text(self.head[column], self.gaps)
+        return self._texts[column]
 
     def error(self, index: int, message: str) -> ValueError:
         """An error about the row of data with this index."""
@@ -259,6 +296,25 @@ class Grid:
             return self.body()
         return frame
 
+    def wide_body(self, labels: Collection[int]) -> pd.DataFrame:
+        """The body of a wide table. A large and regular one has its plain numbers parsed."""
+        if not self.sheet.is_large(self.width):
+            return self.body()
+        values = [j for j in self.used if j not in labels and not self.holds_text(j)]
+        frame = self.sheet.quick_body(self.start, self.width, [], values, self.gaps)
+        if frame is None or not values:
+            return self.body()
+        # Notes may end the table, and a line of nothing but separators is no row.
+        rows = [*islice(zip(*self.head, strict=True), _HEAD_ROWS), frame.iloc[-1].tolist()]
+        if outline.count_data([*enumerate(rows)], self.width, self.gaps, self.margins) < len(rows):
+            return self.body()
+        blank, plain = np.arange(len(frame)), set(frame.select_dtypes("number"))
+        for j in frame:
+            column = frame[j].iloc[blank]
+            if not len(blank := blank[column.isna() if j in plain else column.str.strip() == ""]):
+                break
+        return self.body() if len(blank) else frame
+
     def without_totals(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The body without a last row of totals."""
         if len(frame) < 2 or not outline.is_total(frame.iloc[-1].tolist()):
@@ -274,6 +330,9 @@ class Grid:
             above = self.sheet.verbatim(self._lines[0], last)
         if self.names and len(self._header) == 1:
             above.append(self.names)
+            if self._codes:
+                lines = self._lines[self.start - self._codes : self.start]
+                above += self.sheet.verbatim(lines[0], lines[-1])
         if not self._notes:
             return above, []
         return above, self.sheet.verbatim(self._last_line)[1:]
@@ -285,6 +344,8 @@ class Grid:
             notes[-1] += f" of {len(self._header)} rows"
         if self.dialect.decimal == ",":
             notes.append("decimal comma")
+        if self._codes:
+            notes.append(f"{counted(self._codes, 'row')} of codes")
         if self._first:
             notes.append(counted(self._first, "title line"))
         if self._notes:

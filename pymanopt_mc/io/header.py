@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Callable, Collection, Sequence
-from itertools import accumulate
+from itertools import accumulate, filterfalse
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymanopt_mc.io.cells import decoration, is_number, number
+from pymanopt_mc.io.cells import decoration, is_number, limit_of, number
 
 Row = Sequence[str]
 Values = NDArray[Any]
@@ -23,6 +23,9 @@ _EVEN_RUN, _SORTED_RUN = 4, 8
 _CHANCE = 1e-3
 # A clear majority, with room for a few exceptions in a short row.
 _MOST = 0.7
+_DATE = re.compile(
+    r"\d{4}([-/]\d\d?\b|\.\d\d?\.\d)|\d{4}[-: ]?[MQ]\d|\d\d?([-/.])(\d\d?|[A-Za-z]{3})\2\d\d"
+)
 _LABEL_NAMES = re.compile(
     r"(?i:index|key|label|name|code|row|user|country|year|date|time|sample|subject|unnamed: 0"
     r"|(.*[\W_]|user|item|movie|row|sample|customer)?id)|.*[a-z]I[dD]"
@@ -42,7 +45,8 @@ def is_word(cell: str, gaps: Collection[str]) -> bool:
 def holds_text(cells: Sequence[str], gaps: Collection[str]) -> bool:
     """Whether words outnumber numbers."""
     filled = [cell for cell in cells if cell not in gaps]
-    return 2 * sum(map(is_number, filled)) < len(filled)
+    others = [*filterfalse(is_number, filled)]
+    return len(filled) - len(others) < sum(not limit_of(cell) for cell in others)
 
 
 def tell_apart(names: Row) -> bool:
@@ -53,6 +57,11 @@ def tell_apart(names: Row) -> bool:
 def are_years(cells: Row) -> bool:
     """Whether all these cells could be years."""
     return all(cell.isdecimal() and _YEARS[0] <= float(cell) <= _YEARS[1] for cell in cells)
+
+
+def are_dates(cells: Row) -> bool:
+    """Whether there are cells, and all start with a date in figures."""
+    return bool(cells) and all(map(_DATE.match, cells))
 
 
 def spread(groups: Row) -> list[str]:
@@ -75,7 +84,9 @@ def is_header(first: Row, rows: Sequence[Row], gaps: Collection[str]) -> bool | 
     """Whether `first` names the columns of `rows`, or None if the file does not tell."""
     columns = list(zip(*rows, strict=True)) or [()] * len(first)
     numeric = [j for j, cells in enumerate(columns) if not holds_text(cells, gaps)]
-    filled = [j for j in numeric if first[j] not in gaps]
+    # <5 is a name above plain numbers, and a gap above other such cells.
+    below = [j for j in numeric if limit_of(first[j]) and any(map(limit_of, columns[j]))]
+    filled = [j for j in numeric if first[j] not in gaps and j not in below]
     # 5% is a name above plain numbers, and a number above other percentages.
     signed = [j for j in filled if decoration(first[j])[0] != "{}"]
     if any(decoration(cell)[0] != "{}" for j in signed for cell in columns[j]):

@@ -2,22 +2,23 @@
 
 import re
 from dataclasses import dataclass
-from itertools import dropwhile
+from itertools import chain, dropwhile
 
 import numpy as np
 import pandas as pd
 
 from pymanopt_mc.io.grid import Grid
-from pymanopt_mc.io.header import names_labels
+from pymanopt_mc.io.header import are_dates, names_labels
 
 _NAMES = {
     "row": "row i u uid user customer reader rater reviewer viewer member person student",
     "column": "column col j iid item movie film product book isbn song track joke question "
-    "variable feature",
+    "variable feature itemdescription",
     "value": "value val v rating score stars",
     "time": "timestamp ts time date datetime",
 }
 _WHOLE = re.compile(r"[-+]?\d+(\.0*)?|\d\.\d+e\+\d+")
+_COUNT = re.compile(r"(?i)n|(count|click|play|view|visit)s?|quantity|qty|amount")
 _CODE = re.compile(r"(?i)^(country.?)?code$|^iso")
 # Seconds since 1970, from 1973 on, or a date.
 _TIME = re.compile(r"\d{9,}|\d{4}-\d\d-\d\d.*")
@@ -40,8 +41,8 @@ class Entries:
     """The body of a long table, and which of its columns is which."""
 
     frame: pd.DataFrame
-    row: int
-    column: int
+    row: list[int]
+    column: list[int]
     value: int
     weight: int | None
 
@@ -60,10 +61,15 @@ def assign(grid: Grid) -> tuple[dict[str, int], set[str], list[int]]:
     """
     options = grid.options
     given = {role: getattr(options, role) for role in ("row", "column", "value", "weight")}
-    roles = {role: grid.find(column) for role, column in given.items() if column is not None}
-    if len(set(roles.values())) < len(roles):
+    places = {
+        role: grid.find_all(columns) if role in ("row", "column") else [grid.find(columns)]
+        for role, columns in given.items()
+        if columns is not None
+    }
+    roles, taken = {role: each[0] for role, each in places.items()}, [*chain(*places.values())]
+    if len(set(taken)) < len(taken):
         raise ValueError(f"{' and '.join(roles)} must be different columns")
-    free = [j for j in grid.used if j in grid.chosen and j not in roles.values()]
+    free = [j for j in grid.used if j in grid.chosen and j not in taken]
     for role in ("row", "column", "value"):
         found = [j for j in free if role_of(grid.name_of(j)) == role]
         if role not in roles and len(found) == 1:
@@ -72,6 +78,10 @@ def assign(grid: Grid) -> tuple[dict[str, int], set[str], list[int]]:
     named = set(roles)
     if grid.names and free[:1] == [0] and not grid.names[0] and len(free) + len(roles) > 3:
         free.remove(0)  # the index that pandas and R write
+    if options.clicks:
+        labels = [j for j in free if not (is_date(grid, j) or _COUNT.fullmatch(grid.name_of(j)))]
+        if len(labels) >= len({"row", "column"} - named):
+            free = [j for j in free if not is_date(grid, j)]
     if "row" not in roles and free:
         roles["row"] = free.pop(0)
     if "column" not in roles and free:
@@ -81,6 +91,21 @@ def assign(grid: Grid) -> tuple[dict[str, int], set[str], list[int]]:
             free = rest
         roles["column"] = free.pop(0)
     return roles, named, free
+
+
+def label_columns(grid: Grid, roles: dict[str, int]) -> tuple[list[int], list[int]]:
+    """The columns that together label a row, and those that label a column."""
+    row, column = grid.options.row, grid.options.column
+    return (
+        [roles["row"]] if row is None else grid.find_all(row),
+        [roles["column"]] if column is None else grid.find_all(column),
+    )
+
+
+def is_date(grid: Grid, column: int) -> bool:
+    """Whether a column's name or its cells say that it holds dates or times."""
+    cells = [cell for cell in grid.head[column] if cell]
+    return role_of(grid.name_of(column)) == "time" or are_dates(cells)
 
 
 def _describes(grid: Grid, column: int, key: int) -> bool:
@@ -94,7 +119,8 @@ def _describes(grid: Grid, column: int, key: int) -> bool:
 def find_entries(grid: Grid) -> Entries | None:
     """Return the entries if the table is long, or None if it is wide."""
     options = grid.options
-    if options.layout == "wide" or (len(grid.used) > _MOST_COLUMNS and not options.asks_for_long):
+    is_likely_wide = options.keys or len(grid.used) > _MOST_COLUMNS
+    if options.layout == "wide" or (is_likely_wide and not options.asks_for_long):
         return None
     roles, named, free = assign(grid)
     numeric = [j for j in free if not grid.holds_text(j) and any(grid.head[j])]
@@ -127,10 +153,14 @@ def find_entries(grid: Grid) -> Entries | None:
 
     keys = [roles["row"], roles["column"]]
     numbers = [*candidates, *([roles["weight"]] if "weight" in roles else [])]
-    frame = grid.entries(keys, numbers)
+    rows, columns = label_columns(grid, roles)
+    frame = grid.entries(rows + columns, numbers)
     if not is_long:
         is_alone = len({*candidates, *measures}) == 1
-        verdict = _is_long(grid, frame, keys, candidates, bool(named), is_alone)
+        joined = frame.copy(deep=False)
+        if len(rows) > 1:
+            joined[rows[0]] = frame[rows].astype(str).groupby(rows).ngroup()
+        verdict = _is_long(grid, joined, keys, candidates, bool(named), is_alone)
         if verdict is None:
             raise ValueError(
                 f"{grid.name} may be a long table, with {grid.title(keys[0])} and "
@@ -139,7 +169,7 @@ def find_entries(grid: Grid) -> Entries | None:
             )
         if not verdict:
             return None
-    return Entries(frame, keys[0], keys[1], candidates[0], roles.get("weight"))
+    return Entries(frame, rows, columns, candidates[0], roles.get("weight"))
 
 
 def _is_time(grid: Grid, column: int) -> bool:

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from numpy.typing import NDArray
 from pymanopt_mc.errors import DuplicateError
 from pymanopt_mc.io import cells
 from pymanopt_mc.io.grid import Grid
-from pymanopt_mc.io.layout import Entries
+from pymanopt_mc.io.layout import Entries, is_date
 from pymanopt_mc.io.numbers import as_matrix, parse, warn_of_gap_codes
 from pymanopt_mc.io.table import Table
 from pymanopt_mc.io.write import Output
 from pymanopt_mc.sampling import Observations
+from pymanopt_mc.sampling.labels import Numbering, combined
 from pymanopt_mc.threads import get_threads
 
 if TYPE_CHECKING:
@@ -25,11 +27,13 @@ if TYPE_CHECKING:
 def read_long(grid: Grid, entries: Entries) -> Table:
     """Number the labels in sorted order, and take the value of each line."""
     frame, options = grid.without_totals(entries.frame), grid.options
-    (rows, row_labels), (columns, column_labels) = _keys(grid, frame, entries.row, entries.column)
-    roles = {"rows": entries.row, "columns": entries.column, "values": entries.value}
+    (rows, row_labels, keys), (columns, column_labels, _) = _axes(
+        grid, frame, entries.row, entries.column
+    )
+    roles = {"rows": entries.row, "columns": entries.column, "values": [entries.value]}
     if entries.weight is not None:
-        roles["weights"] = entries.weight
-    parsed = parse(grid, frame, list(roles.values())[2:])
+        roles["weights"] = [entries.weight]
+    parsed = parse(grid, frame, [j for (j,) in list(roles.values())[2:]])
     values, *rest = as_matrix(grid, parsed).T
     if np.isnan(values).all():
         raise ValueError(f"{grid.name} has nothing observed: {grid.title(entries.value)} is empty")
@@ -38,7 +42,7 @@ def read_long(grid: Grid, entries: Entries) -> Table:
         weights = np.where(np.isnan(values), 0.0, rest[0])
         if (wrong := ~(weights >= 0)).any():
             raise grid.error(int(np.argmax(wrong)), "the weight is missing or negative")
-    warn_of_gap_codes(grid, values, columns, lambda j: repr(str(column_labels[j])))
+    warn_of_gap_codes(grid, values, columns, lambda j: repr(cells.text(column_labels[j])))
 
     try:
         observations = Observations(
@@ -52,22 +56,36 @@ def read_long(grid: Grid, entries: Entries) -> Table:
             column_labels=column_labels,
         )
     except DuplicateError as error:
-        row = f"{grid.name_of(entries.row) or 'row'} {error.row}"
-        column = f"{grid.name_of(entries.column) or 'column'} {error.column}"
-        raise grid.error(
-            error.second,
-            f"{row} and {column} are given again (first on "
-            f"{grid.sheet.where(grid.start + error.first)}). "
-            f"Use {options.spell('duplicates', 'mean', 'last')}.",
-        ) from None
-
+        raise _given_again(grid, roles, error) from None
+    observations._row_keys = keys
     return _table(grid, roles, observations, (rows, columns, values))
 
 
-def read_counts(grid: Grid, row: int, column: int) -> Table:
+def _given_again(grid: Grid, roles: dict[str, list[int]], error: DuplicateError) -> ValueError:
+    row, column = (
+        f"{', '.join(filter(None, map(grid.name_of, roles[f'{role}s']))) or role} {cells.text(x)}"
+        for role, x in (("row", error.row), ("column", error.column))
+    )
+    first, second = (grid.cells_of(index) for index in (error.first, error.second))
+    taken = {*chain(*roles.values())}
+    differ = [j for j in grid.used if j not in taken and first[j] != second[j]]
+    way_out = f"Use {grid.options.spell('duplicates', 'mean', 'last')}."
+    if series := [j for j in differ if grid.holds_text(j) and not is_date(grid, j)]:
+        names = [grid.name_of(j) or j + grid.options.shell for j in roles["rows"] + series]
+        way_out = (
+            f"They differ in {grid.titles(series)}; if they are of different series, use "
+            f"{grid.options.spell('row', names)}. If not, u{way_out[1:]}"
+        )
+    where = grid.sheet.where(grid.start + error.first)
+    return grid.error(
+        error.second, f"{row} and {column} are given again (first on {where}). {way_out}"
+    )
+
+
+def read_counts(grid: Grid, row: list[int], column: list[int]) -> Table:
     """Take the number of lines that name each pair of labels as its value."""
-    frame = grid.entries([row, column], [])
-    (rows, row_labels), (columns, column_labels) = _keys(grid, frame, row, column)
+    frame = grid.entries(row + column, [])
+    (rows, row_labels, _), (columns, column_labels, _) = _axes(grid, frame, row, column)
     n = len(column_labels)
     pairs, counts = np.unique(rows.astype(np.int64) * n + columns, return_counts=True)
     lines = pairs // n, pairs % n, counts
@@ -75,30 +93,46 @@ def read_counts(grid: Grid, row: int, column: int) -> Table:
     return _table(grid, {"rows": row, "columns": column}, observations, lines)
 
 
-def _keys(grid: Grid, frame: pd.DataFrame, *keys: int) -> list[tuple[NDArray[Any], NDArray[Any]]]:
+def _axes(grid: Grid, frame: pd.DataFrame, *axes: list[int]) -> list[Numbering]:
     with ThreadPoolExecutor(get_threads()) as pool:
-        return list(pool.map(partial(encode, grid, frame), keys))
+        return list(pool.map(partial(encode_all, grid, frame), axes))
 
 
 def _table(
-    grid: Grid, roles: dict[str, int], observations: Observations, lines: tuple[NDArray[Any], ...]
+    grid: Grid,
+    roles: dict[str, list[int]],
+    observations: Observations,
+    lines: tuple[NDArray[Any], ...],
 ) -> Table:
     notes = [*grid.describe(), "long"]
-    notes += [f"{role} from {grid.title(j)}" for role, j in roles.items()]
+    notes += [f"{role} from {grid.titles(columns)}" for role, columns in roles.items()]
     notes += ["each line is one click"] * ("values" not in roles)
-    if others := [j for j in grid.used if j not in roles.values()]:
+    if others := sorted(set(grid.used).difference(*roles.values())):
         notes.append(f"left out: {grid.titles(others)}")
+    labels: Any = observations.row_labels, observations.column_labels
+
+    def pairs() -> tuple[NDArray[Any], NDArray[Any]]:
+        return labels[0][lines[0]], labels[1][lines[1]]
 
     def completed(completion: "Completion") -> Output:
-        rows, columns, values = lines
-        labels: Any = observations.row_labels, observations.column_labels
-        pairs = labels[0][rows], labels[1][columns]
-        names = [*(grid.name_of(j) or role[:-1] for role, j in roles.items()), "clicks"][:3]
-        table = [*pairs, values, completion.predict(*pairs)]
+        names = [grid.name_of(j) or role[:-1] for role in [*roles][:3] for j in roles[role]]
+        names += ["clicks"] * ("values" not in roles)
+        rows, columns = pairs()
+        table = [*parts(rows), *parts(columns), lines[2], completion.predict(rows, columns)]
         return Output.new([*names, "prediction"], table, grid.dialect)
 
-    titles = grid.name_of(roles["rows"]), grid.name_of(roles["columns"])
-    return Table(observations, False, notes, completed, titles=titles)
+    titles = grid.name_of(roles["rows"][0]), grid.name_of(roles["columns"][0])
+    return Table(observations, False, notes, completed, titles=titles, pairs=pairs)
+
+
+def parts(labels: NDArray[Any]) -> list[Any]:
+    """The columns of a file that these labels came from."""
+    return [*map(list, zip(*labels, strict=True))] if isinstance(labels[0], tuple) else [labels]
+
+
+def encode_all(grid: Grid, frame: pd.DataFrame, columns: list[int]) -> Numbering:
+    """As `encode`, for the labels that several columns give together; and those columns as keys."""
+    return combined([encode(grid, frame, j) for j in columns], [*map(grid.key_name, columns)])
 
 
 def encode(grid: Grid, frame: pd.DataFrame, column: int) -> tuple[NDArray[np.int32], NDArray[Any]]:

@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymanopt_mc.errors import DataWarning, warn
-from pymanopt_mc.io.cells import bare, decoration, distinct, is_number, number, text
+from pymanopt_mc.io.cells import bare, decoration, distinct, is_number, limit_of, number, text
 
 if TYPE_CHECKING:
     from pymanopt_mc.io.grid import Grid
@@ -42,6 +42,8 @@ class Parsed:
     cells: Sequence[str] = ()
     # The percent or currency sign of its numbers, as a template.
     sign: str = "{}"
+    # The detection limits in cells such as <0.5, which are gaps.
+    limits: Sequence[str] = ()
 
 
 def parse(grid: "Grid", frame: pd.DataFrame, columns: Sequence[int]) -> dict[int, Parsed]:
@@ -51,9 +53,9 @@ def parse(grid: "Grid", frame: pd.DataFrame, columns: Sequence[int]) -> dict[int
     source = frame.to_numpy().T if is_one_block else frame
     cells = {j: source[j] for j in columns}
     texts = {j: column for j, column in cells.items() if column.dtype.kind not in "iuf"}
-    grid.dialect = replace(grid.dialect, decimal=grid.options.decimal or _decimal(grid, texts))
-    gaps = dict.fromkeys(grid.gaps, math.nan)
-    return {j: _parse(column, grid.dialect.decimal, gaps) for j, column in cells.items()}
+    decimal = grid.options.decimal or grid.sheet.decimal or _decimal(grid, texts)
+    grid.dialect, gaps = replace(grid.dialect, decimal=decimal), dict.fromkeys(grid.gaps, math.nan)
+    return {j: _parse(column, decimal, gaps) for j, column in cells.items()}
 
 
 def _parse(column: Any, decimal: str, gaps: dict[str, float]) -> Parsed:
@@ -67,7 +69,11 @@ def _parse(column: Any, decimal: str, gaps: dict[str, float]) -> Parsed:
         values[codes[typed]] = np.asarray(column)[typed]
     words = np.isnan(values)
     words[words] = [cells[i] not in gaps for i in np.flatnonzero(words)]
-    return Parsed(values, words, codes, cells)
+    limits = {}
+    if not np.isnan(values).all():
+        limits = {i: limit for i in np.flatnonzero(words).tolist() if (limit := limit_of(cells[i]))}
+        words[list(limits)] = False
+    return Parsed(values, words, codes, cells, limits=[*limits.values()])
 
 
 def _plain(column: Any, decimal: str, gaps: dict[str, float]) -> NDArray[np.float64] | None:
@@ -149,6 +155,7 @@ def as_matrix(
     if mixed := [j for j, column in spelled.items() if column.is_word.any()]:
         raise _words_error(grid, mixed, parsed[mixed[0]], is_wide)
     _find_signs(grid, spelled)
+    _warn_of_limits(grid, {j: each.limits for j, each in spelled.items() if each.limits}, is_wide)
     matrix = np.array([column.values[column.codes] for column in parsed.values()]).T
     for mark in filter(is_number, map(text, grid.options.missing)):
         matrix[matrix == number(mark, "," if "," in mark else ".")] = np.nan
@@ -160,6 +167,22 @@ def as_matrix(
             f"{grid.options.spell('missing', text(matrix[index, place]))}.",
         )
     return matrix
+
+
+def _warn_of_limits(grid: "Grid", limits: dict[int, Sequence[str]], is_wide: bool) -> None:
+    if not limits or grid.options.censored:
+        return
+    j, (cell, *_) = next(iter(limits.items()))
+    limit, name = number(cell, grid.dialect.decimal), grid.name_of(j) if is_wide else ""
+    option = grid.options.spell("censored", "least")
+    if name and not math.isnan(limit):
+        given = f"{name}={text(limit)}" if grid.options.shell else {name: limit}
+        option = grid.options.spell("censored", given)
+    warn(
+        f"{grid.name}: cells such as '<{cell}' in {grid.titles(limits)} are read as gaps. For "
+        f"fills below the detection limit, complete the table with {option}.",
+        DataWarning,
+    )
 
 
 def _words_error(grid: "Grid", columns: list[int], parsed: Parsed, is_wide: bool) -> ValueError:

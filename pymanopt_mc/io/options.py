@@ -1,9 +1,11 @@
 """The reader's options and limits."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pymanopt_mc.errors import check_choice, check_count
+from pymanopt_mc.sampling.validation import DUPLICATE_RULES
 
 # A file is held in memory whole. This is room for some 300 million entries of a long table.
 MAX_BYTES = 8 * 2**30
@@ -25,11 +27,18 @@ Column = str | int
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The arguments of `read`, and whether messages should spell them for the `shell`."""
+    """The arguments of `read`, and what the command knows beyond them.
+
+    Attributes:
+        keys: Columns that name the rows' units and times, and so hold no measurements.
+        clicks: Whether the entries are clicks, whose dates are neither rows nor columns.
+        censored: Whether the fit is told of detection limits, so that they need no warning.
+        shell: Whether messages spell options as flags.
+    """
 
     layout: str = "auto"
-    row: Column | None = None
-    column: Column | None = None
+    row: Column | Sequence[Column] | None = None
+    column: Column | Sequence[Column] | None = None
     value: Column | None = None
     weight: Column | None = None
     select: tuple[Column | re.Pattern[str], ...] = ()
@@ -42,11 +51,14 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    keys: tuple[Column, ...] = ()
+    clicks: bool = False
+    censored: bool = False
     shell: bool = False
 
     def __post_init__(self) -> None:
         check_choice("layout", self.layout, ("auto", "wide", "long"))
-        check_choice("duplicates", self.duplicates, ("error", "mean", "last"))
+        check_choice("duplicates", self.duplicates, DUPLICATE_RULES)
         check_choice("header", self.header, ("auto", True, False))
         check_choice("decimal", self.decimal, (None, ".", ","))
         check_count("skip", self.skip)
@@ -67,6 +79,8 @@ class Options:
             return f"{option}={'...' if value is ... else repr(value)}".replace("'", '"')
         if isinstance(value, bool):
             return f"--{option}" if value else f"--no-{option}"
+        if isinstance(value, list):
+            value = ",".join(map(str, value))
         if value is ...:
             return f"--{option}"
         return f"--{option} {value}" if str(value).isalnum() else f"--{option}={value!r}"

@@ -15,6 +15,8 @@ Record = tuple[int, Sequence[Any]]
 
 # How far below the plain titles a header is sought, and how many rows show a table's form.
 _MOST_HEADINGS, _FORM_ROWS = 20, 50
+_MOST_CODE_ROWS = 3
+_CODE = re.compile(r"\d\d?(\.0)?")
 _TOTAL = re.compile(r"(?i)((grand )?totals?|totale|totaal|sum|summe|(ins)?gesamt):?")
 _CREDIT = re.compile(
     r"(?i)[#©]|((data )?sources?|(foot)?notes?|legend|copyright|(last )?updated?|generated|"
@@ -111,6 +113,26 @@ def header_rows(
         if len({bool(rows[i][0]) for i in found}) == 1 and not any(rows[below][1:]):
             found.append(below)
     return found
+
+
+def count_codes(rows: Sequence[Row]) -> int:
+    """Count the first rows that give each column a code, as FRED-MD's row "Transform:" does."""
+
+    def holds_codes(row: Row) -> bool:
+        codes = [cell for cell in row[1:] if cell]
+        return (
+            row[0].removesuffix(":").replace(" ", "").isalpha()
+            and all(map(_CODE.fullmatch, codes))
+            and len(codes) > 1
+        )
+
+    count = len(list(takewhile(holds_codes, rows[: _MOST_CODE_ROWS + 1])))
+    labels = [row[0] for row in rows[count:] if row[0] and not is_total(row)]
+    if header.are_dates(labels) or (labels and header.are_years(labels)):
+        return count
+    # Among other labels, only a colon sets such a row apart.
+    marked = [row[0].endswith(":") for row in rows]
+    return int(count > 0 and marked[0] and len(rows) > 2 and not any(marked[1:]))
 
 
 def count_data(

@@ -1,6 +1,7 @@
 """Labels as a user types them, matched to those of a model."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,13 @@ from pymanopt_mc.errors import DataWarning, warn
 from pymanopt_mc.io import header, source
 from pymanopt_mc.io.cells import is_number, label, text
 from pymanopt_mc.io.grid import Grid, shorten
-from pymanopt_mc.io.layout import assign, role_of
-from pymanopt_mc.io.long import encode, read_counts
+from pymanopt_mc.io.layout import assign, is_date, label_columns, role_of
+from pymanopt_mc.io.long import encode_all, parts, read_counts
 from pymanopt_mc.io.options import Options
 from pymanopt_mc.io.reader import SHEETS, read_grid, read_table
 from pymanopt_mc.io.table import Table
 from pymanopt_mc.io.write import Output
+from pymanopt_mc.sampling.labels import as_objects
 
 
 class Axis:
@@ -23,7 +25,7 @@ class Axis:
 
     def __init__(self, name: str, labels: NDArray[Any] | None, size: int) -> None:
         self._name, self._labels, self._size = name, labels, size
-        typed = [] if labels is None else (label(text(each)) for each in _cells(labels))
+        typed = [] if labels is None else (label(text(each)) for each in as_objects(labels))
         self._positions = {cell: position for position, cell in enumerate(typed)}
 
     def position(self, cell: Any) -> int:
@@ -36,7 +38,7 @@ class Axis:
 
     def positions(self, labels: NDArray[Any] | None, size: int) -> NDArray[np.intp]:
         """The position here of each line of another axis, or −1."""
-        cells = range(size) if labels is None else _cells(labels)
+        cells = range(size) if labels is None else as_objects(labels)
         return np.fromiter(map(self.position, cells), np.intp, size)
 
     def match(self, cells: Sequence[Any]) -> NDArray[Any]:
@@ -59,12 +61,6 @@ class Axis:
         return np.fromiter(matched, object, len(matched))
 
 
-def _cells(labels: NDArray[Any]) -> list[Any]:
-    """Labels as Python objects; NumPy would make integers of the finest times."""
-    cells: list[Any] = (labels.astype("M8[us]") if labels.dtype.kind == "M" else labels).tolist()
-    return cells
-
-
 def read_clicks(path: str, options: Options) -> Table:
     """Read a table of clicks. Unlike any other, it may list pairs of labels with no values."""
 
@@ -72,12 +68,12 @@ def read_clicks(path: str, options: Options) -> Table:
         if options.layout != "wide":
             roles, _, rest = assign(grid)
             if roles.keys() == {"row", "column"} and all(
-                grid.holds_text(j) or role_of(grid.name_of(j)) == "time" for j in rest
+                grid.holds_text(j) or is_date(grid, j) for j in rest
             ):
-                return read_counts(grid, roles["row"], roles["column"])
+                return read_counts(grid, *label_columns(grid, roles))
         return read_grid(grid)
 
-    return read_table(path, options, interpret)
+    return read_table(path, replace(options, clicks=True), interpret)
 
 
 def read_pairs(
@@ -108,12 +104,12 @@ def read_pairs(
     roles, _, _ = assign(grid)
     if not {"row", "column"} <= roles.keys():
         raise ValueError(f"{name} needs two columns: a row's label and a column's label")
-    keys = [roles["row"], roles["column"]]
-    frame = grid.entries(keys, [])
-    typed, matched = [], []
-    for key, axis in zip(keys, axes, strict=True):
-        codes, labels = encode(grid, frame, key)
-        typed.append(labels[codes])
+    keys = label_columns(grid, roles)
+    frame = grid.entries([*keys[0], *keys[1]], [])
+    names, typed, matched = [], [], []
+    for role, columns, axis in zip(("row", "column"), keys, axes, strict=True):
+        codes, labels, _ = encode_all(grid, frame, columns)
+        names += [grid.name_of(j) or role for j in columns]
+        typed += parts(labels[codes])
         matched.append(axis.match(labels.tolist())[codes])
-    names = [grid.name_of(roles[role]) or role for role in ("row", "column")]
     return Output.new(names, typed, grid.dialect), matched

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from pymanopt_mc.io import source
@@ -28,8 +28,8 @@ def read(
     path: str | os.PathLike[str],
     *,
     layout: str = "auto",
-    row: Column | None = None,
-    column: Column | None = None,
+    row: Column | Sequence[Column] | None = None,
+    column: Column | Sequence[Column] | None = None,
     value: Column | None = None,
     weight: Column | None = None,
     select: Iterable[Column | re.Pattern[str]] | Column | re.Pattern[str] = (),
@@ -43,7 +43,7 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Observations:
-    """Read a wide or long table, or a matrix, from a file.
+    r"""Read a wide or long table, or a matrix, from a file.
 
     The content decides the format: delimited text, xlsx, Parquet, Matrix Market, .npy or SciPy's
     sparse .npz, each plain, gzipped or zipped. A column is given by its name, in any case, or by
@@ -53,15 +53,15 @@ def read(
         path: The file, or "-" for standard input.
         layout: "wide" if a row of the file is a row of the matrix, "long" if it is one entry,
             or "auto".
-        row: The column of row labels.
-        column: In a long table, the column of column labels.
+        row: The column of row labels. With a list of columns, each label is a tuple.
+        column: In a long table, the same for the column labels.
         value: In a long table, the column of values.
         weight: In a long table, the column of weights.
         select: The only columns that may be part of the matrix. A name may have the wildcards
             * and ?, or be a compiled regular expression.
         ignore: Columns that are no part of the matrix.
         missing: Numbers or words that mark a gap, beside NA and the other usual spellings.
-        duplicates: What to do with a cell that is given twice: "error", "mean" or "last".
+        duplicates: What to do with a cell that is given twice: "error", "mean", "sum" or "last".
         header: Whether the table's first row names the columns, or "auto".
         skip: The number of lines to leave out at the top of text or of a sheet.
         separator: One character, "::", "tab", or "space" for any run of blanks.
@@ -71,10 +71,24 @@ def read(
 
     Returns:
         The observations. Labels from a header are strings. Labels from a column are integers if
-        all of them are plain integers, and otherwise strings, as typed.
+        all of them are plain integers, and otherwise strings, as typed. A wide table's other
+        columns of text are no part of the matrix, but `complete` finds units and times in them.
 
     Raises:
-        ValueError: The file is damaged or ambiguous. The message says where, and what to pass.
+        ValueError: If the file is damaged or ambiguous. The message says where, and what to pass.
+        OSError: If it cannot be opened.
+        ImportError: For xlsx or Parquet, without the extra "files".
+
+    Warns:
+        DataWarning: Where the reader had to guess, as for an encoding or a row of totals, and for
+            cells such as "<0.5", which are read as gaps.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("ratings.csv").write_text("user;item;rating\nann;7;4,5\nbob;7;3\n")
+        >>> ratings = mc.read("ratings.csv")
+        >>> ratings.row_labels.tolist(), ratings.values.tolist()
+        (['ann', 'bob'], [4.5, 3.0])
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file's name, not {type(path).__name__}")

@@ -54,6 +54,8 @@ class Sheet:
     dialect = Dialect()
     # The body, if the format itself says that it follows a header and fills the rest.
     frame: pd.DataFrame | None = None
+    # The decimal mark under which `quick_body` has parsed numbers, if any.
+    decimal: str | None = None
 
     def __init__(self, name: str, description: str, options: Options) -> None:
         self.name, self.description, self.options = name, description, options
@@ -77,10 +79,17 @@ class Sheet:
     def check_size(self, width: int) -> None:
         """Refuse records that would not fit in memory together."""
 
+    def is_large(self, width: int) -> bool:
+        """Whether `quick_body` pays for a wide table, which is parsed again to be written back."""
+        return False
+
     def quick_body(
         self, start: int, width: int, keys: Sequence[int], values: Sequence[int], gaps: Set[str]
     ) -> pd.DataFrame | None:
-        """The body with plain numbers already parsed, if there is a faster way to it."""
+        """The body with plain numbers already parsed, if there is a faster way to it.
+
+        It has the `keys` and `values` of a long table, or without keys all the columns.
+        """
         return None
 
 

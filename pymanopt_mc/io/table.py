@@ -25,6 +25,7 @@ class Table:
         find: Gives the place of a wide table's column, from its name or its number.
         titles: The names of the file's columns of row labels and of column labels, or "".
         others: The titles of a wide table's other columns, by their place. The last note has them.
+        pairs: Gives the row and column labels of a long table's lines.
     """
 
     observations: Observations
@@ -36,3 +37,4 @@ class Table:
     find: Callable[[str], int] | None = None
     titles: tuple[str, str] = "", ""
     others: Mapping[int, str] = field(default_factory=dict)
+    pairs: Callable[[], tuple[Any, Any]] | None = None

@@ -37,6 +37,8 @@ _OTHERS = re.compile(r"[,;|\t]|::")
 _QUOTED = re.compile(r'(?<![^ ])"(?:[^"]|"")*"(?=\s|$)')
 # Lines that decide the dialect: well beyond any title, but fewer if they are long.
 _SAMPLE_LINES, _SAMPLE_SIZE = 100, 2**17
+# pandas' parser pays from this size on, if each column has enough cells to cover its overhead.
+_LARGE, _BYTES_PER_COLUMN = 2**19, 2**12
 # A last line, which only a quote that is never closed can swallow.
 _END = "\x04"
 
@@ -117,6 +119,9 @@ class Text(Sheet):
         cells = min(len(self._data), width * self._data.count(self.dialect.line_end.encode()))
         check_memory(cells * BYTES_PER_CELL, f"the table in {self.name}")
 
+    def is_large(self, width: int) -> bool:
+        return len(self._data) > max(_LARGE, _BYTES_PER_COLUMN * width)
+
     def quick_body(
         self, start: int, width: int, keys: Sequence[int], values: Sequence[int], gaps: Set[str]
     ) -> pd.DataFrame | None:
@@ -131,10 +136,19 @@ class Text(Sheet):
             offset = 0
 
         as_text = {j for j in keys if not all(cells[j].strip().isdigit() for _, cells in head)}
+        if not keys:
+            as_text = set(range(width)).difference(values)
         shown = self.options.decimal or shown_mark([row[j] for _, row in head] for j in values)
-        return Lines(data, offset, separator, width, keys, values, gaps, shown == ".").parse(
-            as_text
-        )
+        if shown == "," and not any("," in row[j] for _, row in head for j in values):
+            shown = None  # 1.234.567 alone may be a version or an address
+        # Integers with gaps become floats, which is safe if no fraction can be among them.
+        is_shown = shown is not None
+        if not is_shown and data.find(b".", offset) < 0:
+            shown = "."
+        frame = Lines(data, offset, separator, width, keys, values, gaps, shown).parse(as_text)
+        if frame is not None and is_shown:
+            self.decimal = shown
+        return frame
 
 
 def _count_fields(line: str) -> int:

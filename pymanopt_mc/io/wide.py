@@ -1,6 +1,8 @@
 """Wide tables: a row of the file is a row of the matrix."""
 
 import re
+from functools import cache
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +17,8 @@ from pymanopt_mc.io.numbers import Parsed, as_matrix, parse, warn_of_gap_codes
 from pymanopt_mc.io.table import Table
 from pymanopt_mc.io.write import Output
 from pymanopt_mc.sampling import Observations
+from pymanopt_mc.sampling.convert import cells_where
+from pymanopt_mc.sampling.labels import Key
 
 if TYPE_CHECKING:
     from pymanopt_mc.model.completion import Completion
@@ -22,6 +26,7 @@ if TYPE_CHECKING:
 _ALMOST_NUMBER = re.compile(
     r"[-+<>~($€£¥ ]*[\d.,' ]*\d[.,]* ?(?!st|nd|rd|th)[-%‰°$€£*)a-zA-Z]{0,3}"
 )
+_PADDED = re.compile(r"0\d")
 # In fewer rows, labels that repeat may be a slip rather than categories.
 _CATEGORY_EVIDENCE = 6
 # In fewer rows, a column may equal the count of the others by chance.
@@ -31,18 +36,20 @@ _COUNT_EVIDENCE = 20
 def read_wide(grid: Grid, needs_numbers: bool = True) -> Table:
     """Take the columns of numbers as the matrix; everything else passes through."""
     options = grid.options
-    body = grid.body()
+    first = min(grid.used, default=0)
+    labelling = [] if options.row is None else grid.find_all(options.row)
+    apart = {*labelling, *map(grid.find, options.keys)}
+    body = grid.wide_body({first, *apart, *set(grid.used) - grid.chosen})
     frame = grid.without_totals(body)
     width = grid.width
     while width > 1 and not (grid.name_of(width - 1) or any(cells.distinct(body[width - 1])[1])):
         width -= 1
-    key = None if options.row is None else grid.find(options.row)
-    parsed = parse(grid, frame, [j for j in range(width) if j in grid.chosen and j != key])
+    parsed = parse(grid, frame, [j for j in range(width) if j in grid.chosen and j not in apart])
 
-    first = min(grid.used, default=0)
     texts = {j for j in parsed if _is_text(grid, j, parsed[j], is_first=j == first)}
-    if key is None:
-        key = next((j for j in grid.used if j in texts or _may_label(grid, j, first)), None)
+    if not labelling:
+        found = (j for j in grid.used if j in texts or j in apart or _may_label(grid, j, first))
+        labelling = list(islice(found, 1))
     columns = sorted(parsed.keys() - texts)
     if not columns and (needs_numbers or not texts):
         option = "select" if options.select else "separator"
@@ -58,24 +65,26 @@ def read_wide(grid: Grid, needs_numbers: bool = True) -> Table:
     if columns and _starts_with_count(matrix, parsed[columns[0]]):
         notes.append(f"{grid.title(columns[0])} counts each row's values")
         columns, matrix = columns[1:], matrix[:, 1:]
-    row_labels = None if key is None else _row_labels(grid, frame[key], matrix[:, 0])
-    if key is None or row_labels is None:
-        key = None
+    if labelling and columns and (count := _count_rows(grid, frame[labelling[0]], matrix)):
+        frame, matrix = frame.iloc[:count], matrix[:count]
+    if (row_labels := _row_labels(grid, frame, labelling, matrix)) is None:
+        labelling = []
     else:
-        notes.append(f"rows labelled by {grid.title(key)}")
+        notes.append(f"rows labelled by {grid.titles(labelling)}")
     column_labels = None
     if grid.names:
         names = [grid.names[j] for j in columns] or [""]
         column_labels = _unique(grid, np.array(names, object), "column")
     strays = [j for j in grid.margins if j < width and any(cells.distinct(body[j])[1])]
-    if others := sorted({*grid.used, *strays}.difference([key], columns)):
+    if others := sorted({*grid.used, *strays}.difference(labelling, columns)):
         notes.append(f"passed through: {grid.titles(others)}")
 
+    matrix = np.ascontiguousarray(matrix)
     observed = ~np.isnan(matrix)
     values = matrix[observed]
     if not values.size:
         raise ValueError(f"{grid.name} has nothing observed: every cell is a gap")
-    rows, places = np.nonzero(observed)
+    rows, places = cells_where(observed)
     warn_of_gap_codes(grid, values, places, lambda i: grid.title(columns[i]))
     observations = Observations(
         rows,
@@ -85,6 +94,13 @@ def read_wide(grid: Grid, needs_numbers: bool = True) -> Table:
         row_labels=row_labels,
         column_labels=column_labels,
     )
+    observations._row_keys = tuple(
+        Key(grid.key_name(j), _key_values(grid, frame[j]), j in labelling)
+        for j in sorted({*texts.intersection(grid.used), *apart, *labelling})
+    )
+    # Numbers that were parsed in bulk have lost their spelling.
+    is_parsed = grid.sheet.frame is None and any(each.kind != "O" for each in set(body.dtypes))
+    read_again = cache(grid.body)
     signs = {j: parsed[j].sign for j in columns}
 
     def completed(completion: "Completion") -> Output:
@@ -94,18 +110,19 @@ def read_wide(grid: Grid, needs_numbers: bool = True) -> Table:
         header = grid.names and grid.names[:width]
         above, below = grid.surroundings()
         above = [header or [] if row is grid.names else row for row in above]
-        return Output(body.iloc[:, :width], header, grid.dialect, above, below, numbers)
+        typed = read_again() if is_parsed else body
+        return Output(typed.iloc[:, :width], header, grid.dialect, above, below, numbers)
 
     def text_columns() -> dict[int, "pd.Series[Any]"]:
         # Among words, "none" is more often an answer than a gap.
         found, gaps = {}, grid.gaps - ({"none", "None", "NONE"} - set(options.missing))
-        for j in sorted(texts.intersection(grid.used) - {key}):
+        for j in sorted(texts.intersection(grid.used).difference(labelling)):
             codes, words = cells.distinct(frame[j])
             levels = np.array([None if word in gaps else word for word in words], object)
             found[j] = pd.Series(levels[codes], dtype=object, name=grid.name_of(j))
         return found
 
-    titles = "" if key is None else grid.name_of(key), ""
+    titles = grid.name_of(labelling[0]) if labelling else "", ""
     passed = {j: grid.title(j) for j in others}
     return Table(
         observations, True, notes, completed, text_columns, columns, grid.find, titles, passed
@@ -168,21 +185,69 @@ def _starts_with_count(matrix: NDArray[np.float64], first: Parsed) -> bool:
     return bool(equal and len(counts) >= _COUNT_EVIDENCE and np.ptp(counts) > 0)
 
 
-def _row_labels(grid: Grid, column: Any, numbers: NDArray[np.float64]) -> NDArray[Any] | None:
-    """The labels in a column, given the first column of numbers."""
-    codes, names = cells.distinct(column)
-    way_out = f" Choose other labels with {grid.options.spell('row')}"
-    pairs = pd.DataFrame({"label": codes, "number": numbers})
-    if (numbers % 1 == 0).all() and not pairs.duplicated().any() and not pairs["number"].is_unique:
-        way_out += f", or use {grid.options.spell('layout', 'long')} if each line holds one entry"
-    elif grid.options.row is None and len(codes) >= max(2 * len(names), _CATEGORY_EVIDENCE):
+def _count_rows(grid: Grid, labels: Any, matrix: NDArray[np.float64]) -> int:
+    """Count the lines above those at the end that have neither a label nor a value."""
+    # Among dates or numbers NA is a gap, and among names it may be Namibia.
+    blank = grid.gaps if any(map(str.isdigit, cells.text(labels.iloc[0]))) else {""}
+    count = len(matrix)
+    while (
+        count and np.isnan(matrix[count - 1]).all() and cells.text(labels.iloc[count - 1]) in blank
+    ):
+        count -= 1
+    return count
+
+
+def _key_values(grid: Grid, column: Any) -> NDArray[Any]:
+    """A column that may name units or times: as numbers if all are, and otherwise as typed."""
+    if column.dtype.kind == "M":
+        return np.asarray(column.to_numpy())
+    codes, words = cells.distinct(column)
+    if (values := cells.labels(words)).dtype != object:
+        return values[codes]
+    is_gap = np.array([word in grid.gaps for word in words])
+    given = [word for word in words if word not in grid.gaps]
+    if all(cells.is_number(word) and not _PADDED.match(word) for word in given):
+        numbers = np.array([cells.number(word, grid.dialect.decimal) for word in words])
+        # Floats would run long identifiers together.
+        if np.array_equal(np.isnan(numbers), is_gap) and not (np.abs(numbers) > 2**53).any():
+            return numbers[codes]
+    if not given or not any(map(str.isdigit, given[0])):
+        is_gap &= values != "NA"
+    return np.where(is_gap, np.array(None), values)[codes]
+
+
+def _row_labels(
+    grid: Grid, frame: pd.DataFrame, columns: list[int], matrix: NDArray[np.float64]
+) -> NDArray[Any] | None:
+    """The labels in these columns, if they tell the rows apart."""
+    if not columns:
         return None
-    return _unique(grid, cells.labels(names)[codes], "row", way_out + ".")
+    found = [cells.distinct(frame[j]) for j in columns]
+    parts = [cells.labels(names)[codes] for codes, names in found]
+    way_out = f" Choose other labels with {grid.options.spell('row')}"
+    if len(parts) > 1:
+        tuples = zip(*(part.tolist() for part in parts), strict=True)
+        return _unique(grid, np.fromiter(tuples, object, len(frame)), "row", way_out + ".")
+    (codes, names), numbers = found[0], matrix[:, 0]
+    if len(names) < len(codes):
+        pairs = pd.DataFrame({"label": codes, "number": numbers})
+        has_ids = (numbers % 1 == 0).all() and not pairs["number"].is_unique
+        is_guess = grid.options.row is None
+        if is_guess and grid.options.keys:
+            return None
+        # With more columns of numbers, such lines are a panel's.
+        if has_ids and matrix.shape[1] <= 2 and not pairs.duplicated().any():
+            way_out += (
+                f", or use {grid.options.spell('layout', 'long')} if each line holds one entry"
+            )
+        elif is_guess and len(codes) >= max(2 * len(names), _CATEGORY_EVIDENCE):
+            return None
+    return _unique(grid, parts[0], "row", way_out + ".")
 
 
 def _unique(grid: Grid, labels: NDArray[Any], axis: str, way_out: str = "") -> NDArray[Any] | None:
     """Return labels if they tell the rows or columns apart."""
-    repeats = pd.Index(labels).duplicated()
+    repeats = pd.Index(labels, tupleize_cols=False).duplicated()
     if not repeats.any():
         return labels
     warn(

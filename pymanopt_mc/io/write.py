@@ -176,10 +176,13 @@ def _texts(output: Output, column: Any, part: slice) -> list[str]:
             return [repr(cell).removesuffix(".0").replace(".", mark) for cell in cells]
         return [escape(spell(cell)) for cell in cells]
     values, gaps, template = output.numbers[column]
-    values = values[part]
-    for i in np.flatnonzero(gaps[part]):
-        cells[i] = template.format(spell(values[i]))
-    texts = [spell(cell) for cell in cells]
+    values, places = values[part], np.flatnonzero(gaps[part])
+    try:
+        texts = [*map(str.strip, cells)]
+    except TypeError:  # a workbook's own numbers
+        texts = [*map(spell, cells)]
+    for i, fill in zip(places.tolist(), values[places].tolist(), strict=True):
+        texts[i] = template.format(spell(fill))
     texts[len(values) :] = map(escape, texts[len(values) :])
     return texts
 

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymanopt_mc.errors import DuplicateError
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.sampling.dtypes import decoded, is_plain
 from pymanopt_mc.sampling.frames import index_keys, is_frame, is_sparse, labels_of, to_pandas
+from pymanopt_mc.sampling.interface import Indices
 from pymanopt_mc.sampling.observations import NOTHING_OBSERVED, Observations, ObservedData
 from pymanopt_mc.sampling.validation import as_floats
 
@@ -70,15 +72,20 @@ def possibly_empty(data: Any, duplicates: str = "error") -> Observations:
     data = to_pandas(data)
     table = as_table(data)
     observed = ~np.isnan(table)
-    # These take half the memory of `np.nonzero`.
-    grid: Any = np.indices(table.shape, np.int32, sparse=True)
-    rows, columns = (np.broadcast_to(positions, table.shape)[observed] for positions in grid)
+    rows, columns = cells_where(observed)
     labels: dict[str, Any] = {}
     if is_frame(data):
         labels = {"row_labels": labels_of(data.index), "column_labels": labels_of(data.columns)}
         observations._row_keys = index_keys(data.index)
     observations._read(rows, columns, table[observed], (len(table), table.shape[1]), **labels)
     return observations
+
+
+def cells_where(mask: NDArray[np.bool_]) -> tuple[Indices, Indices]:
+    """`np.nonzero` of a matrix, in half the memory."""
+    grid: Any = np.indices(mask.shape, np.int32, sparse=True)
+    rows, columns = (np.broadcast_to(positions, mask.shape)[mask] for positions in grid)
+    return rows, columns
 
 
 def as_table(data: Any) -> Matrix:

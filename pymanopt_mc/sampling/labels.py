@@ -25,6 +25,10 @@ class Key(NamedTuple):
     is_index: bool = False
 
 
+# Each line's position among some labels, the labels, and the parts that they are made of.
+Numbering = tuple[Indices, NDArray[Any], tuple[Key, ...]]
+
+
 def label_array(labels: Any) -> NDArray[Any]:
     """Hold labels as they are: NumPy alone would make text of [1, "a"], and rows of tuples."""
     if np.iterable(labels) and not (
@@ -70,9 +74,7 @@ def factorize(series: Any, name: str) -> tuple[Indices, NDArray[Any]]:
     return np.argsort(order).astype(np.int32)[codes], labels[order]
 
 
-def combined(
-    parts: Sequence[tuple[Indices, NDArray[Any]]], names: Sequence[Any]
-) -> tuple[Indices, NDArray[Any], tuple[Key, ...]]:
+def combined(parts: Sequence[tuple[Indices, NDArray[Any]]], names: Sequence[Any]) -> Numbering:
     """Number the combinations of several factorized columns, whose labels are then tuples."""
     codes, labels = parts[0]
     if len(parts) == 1:

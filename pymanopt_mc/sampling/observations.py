@@ -13,7 +13,7 @@ from pymanopt_mc.randomness import RandomState, generator
 from pymanopt_mc.sampling.compressed import Compressed
 from pymanopt_mc.sampling.frames import labels_of, to_pandas
 from pymanopt_mc.sampling.interface import Indices, Sampling
-from pymanopt_mc.sampling.labels import Key, Labels, as_labels, combined, factorize
+from pymanopt_mc.sampling.labels import Key, Labels, Numbering, as_labels, combined, factorize
 from pymanopt_mc.sampling.local import LocalSampling
 from pymanopt_mc.sampling.validation import (
     DUPLICATE_RULES,
@@ -259,7 +259,7 @@ class Observations(ObservedData):
         def cells(name: Any) -> Any:
             return frame[name] if name in frame else frame.index.get_level_values(name)
 
-        def axis(names: Any) -> tuple[Indices, NDArray[Any], tuple[Key, ...]]:
+        def axis(names: Any) -> Numbering:
             names = names if isinstance(names, list) else [names]
             return combined([factorize(cells(name), str(name)) for name in names], names)
 
