@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pymanopt_mc.manifolds.bi_grassmann import ScaledBiGrassmann
     from pymanopt_mc.manifolds.column_space import ColumnSpace
     from pymanopt_mc.manifolds.submanifold import FixedRankSubmanifold
+    from pymanopt_mc.manifolds.tangent import Tangent
     from pymanopt_mc.manifolds.three_factor import FixedRankThreeFactor
     from pymanopt_mc.manifolds.two_factor import FixedRankTwoFactor
     from pymanopt_mc.methods.complete import complete
@@ -42,6 +43,7 @@ __all__ = [
     "Observations",
     "ScaledBiGrassmann",
     "StopReason",
+    "Tangent",
     "as_observations",
     "complete",
     "evaluate",
@@ -59,6 +61,7 @@ _HOMES = {
     "manifolds.bi_grassmann": "ScaledBiGrassmann",
     "manifolds.column_space": "ColumnSpace",
     "manifolds.submanifold": "FixedRankSubmanifold",
+    "manifolds.tangent": "Tangent",
     "manifolds.three_factor": "FixedRankThreeFactor",
     "manifolds.two_factor": "FixedRankTwoFactor",
     "methods.complete": "complete",

@@ -36,14 +36,21 @@ def for_rows(shape: tuple[int, ...], function: Callable[[slice], T]) -> list[T]:
     return results
 
 
-def times(A: Matrix, M: Matrix) -> Matrix:
-    """A M, for a small matrix M."""
-    out = np.empty((len(A), M.shape[1]), np.result_type(A, M))
-    for_rows(A.shape, lambda at: np.matmul(A[at], M, out=out[at]))
+def times(A: Matrix, M: Matrix, plus: Matrix | None = None) -> Matrix:
+    """A M + plus, for a small matrix M."""
+    added = [] if plus is None else [np.asarray(plus)]
+    out = np.empty((len(A), M.shape[1]), np.result_type(A, M, *added))
+
+    def fill(at: slice) -> None:
+        np.matmul(A[at], M, out=out[at])
+        for Z in added:
+            out[at] += Z[at]
+
+    for_rows(A.shape, fill)
     return out
 
 
 def inner(A: Matrix, B: Matrix) -> Matrix:
-    """Aᵀ B."""
-    total: Matrix = reduce(np.add, for_rows(A.shape, lambda at: A[at].T @ B[at]))
+    """Aᴴ B."""
+    total: Matrix = reduce(np.add, for_rows(A.shape, lambda at: A[at].conj().T @ B[at]))
     return total

@@ -3,24 +3,41 @@
 from abc import abstractmethod
 from typing import Any
 
+import autograd.numpy as anp
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_mc.errors import check_count, check_rank
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.dense import factored_svd, invertible, joined
-from pymanopt_mc.manifolds.ambient import padded_pair, products
+from pymanopt_mc.linalg.dense import factored_svd, gaussian, invertible, joined
+from pymanopt_mc.manifolds.ambient import check_type, padded_pair, products
 from pymanopt_mc.manifolds.factored import Factored
 from pymanopt_mc.manifolds.tangent import Parts, Tangent, arrays_of
 from pymanopt_mc.randomness import RandomState, generator
 
 
+def _checked_type(dtype: Any) -> Any:
+    if not any(dtype == known for known in (float, complex, np.float64, np.complex128)):
+        raise ValueError(f"dtype must be float or complex, not {dtype!r}")
+    return np.dtype(dtype)
+
+
 class Geometry(Manifold):  # type: ignore[misc]
     """A manifold whose points and tangents are arrays of given shapes, with its own generator."""
 
+    _dtype: Any = np.dtype(np.float64)
+
     def __init__(
-        self, name: str, dimension: int, shapes: list[tuple[int, int]], random_state: RandomState
+        self,
+        name: str,
+        dimension: int,
+        shapes: list[tuple[int, int]],
+        dtype: Any,
+        random_state: RandomState,
     ) -> None:
+        self._dtype = _checked_type(dtype)
+        if self._dtype.kind == "c":
+            name, dimension = f"{name}, complex", 2 * dimension
         super().__init__(name, dimension, point_layout=len(shapes))
         self._shapes = shapes
         self._rng = generator(random_state, "manifold")
@@ -39,6 +56,7 @@ class Geometry(Manifold):  # type: ignore[misc]
             )
         if (shapes := [np.shape(array) for array in arrays_of(value)]) != self._shapes:
             raise ValueError(f"a {what} of {self!r} has shapes {self._shapes}, not {shapes}")
+        check_type(f"a {what}", self._dtype, *arrays_of(value))
 
     def _check_vector(self, vector: Any) -> None:
         """Refuse what `projection` would misread."""
@@ -49,21 +67,34 @@ class Geometry(Manifold):  # type: ignore[misc]
                 f"a vector at a point of {self!r} has shapes {self._shapes}, not {shapes}"
                 + way_out * isinstance(self, FixedRank)
             )
-        if any(map(np.iscomplexobj, arrays)):
-            raise ValueError("a vector must be real, not complex")
+        check_type("a vector", self._dtype, *arrays)
+
+    def _conjugate(self, A: Any) -> Any:
+        """conj(A), also for the arrays of a library that differentiates."""
+        if self._dtype.kind != "c":
+            return A
+        return A.conj() if hasattr(A, "conj") else anp.conj(A)
 
     def norm(self, point: Any, tangent_vector: Any) -> np.float64:
+        """The length of a tangent vector in the metric."""
         return np.float64(np.sqrt(self.inner_product(point, tangent_vector, tangent_vector)))
 
     def transport(self, point_a: Any, point_b: Any, tangent_vector_a: Any) -> Any:
         """Project the vector's arrays at the new point."""
         return self.projection(point_b, tangent_vector_a)
 
+    @property
+    def _transports_by_projection(self) -> bool:
+        """Whether transport keeps a vector's inner products with the new point's tangents."""
+        return getattr(self.transport, "__func__", None) is Geometry.transport
+
     def to_tangent_space(self, point: Any, vector: Any) -> Any:
+        """The same as `projection`."""
         return self.projection(point, vector)
 
     def zero_vector(self, point: Any) -> Any:
-        return self._pack([np.zeros(shape) for shape in self._shapes])
+        """The tangent vector of length zero."""
+        return self._pack([np.zeros(shape, self._dtype) for shape in self._shapes])
 
     def random_point(self) -> Any:
         """A random point, from the manifold's own generator."""
@@ -79,7 +110,7 @@ class Geometry(Manifold):  # type: ignore[misc]
     def _random_tangent(self, point: Any, rng: np.random.Generator) -> Any:
         if not self.dim:
             return self.zero_vector(point)
-        noise = [rng.standard_normal(shape) / np.sqrt(shape[0]) for shape in self._shapes]
+        noise = [gaussian(rng, shape, self._dtype) / np.sqrt(shape[0]) for shape in self._shapes]
         vector = self.projection(point, self._pack(self._graded(point, noise)))
         return vector / self.norm(point, vector)
 
@@ -93,7 +124,8 @@ class Geometry(Manifold):  # type: ignore[misc]
     def _covector(self, point: Any, tangent_vector: Any) -> Parts | None:
         """A Euclidean gradient, blind to the quotient's group, with this Riemannian gradient.
 
-        Diagnostics need it to allow for a first-order retraction; None means second order.
+        With it, diagnostics allow for a first-order retraction where the metric is too
+        ill-conditioned to be differenced. None means second order.
         """
         return None
 
@@ -106,15 +138,21 @@ class FixedRank(Geometry, Factored):
     """
 
     def __init__(
-        self, m: int, n: int, k: int, kind: str, has_core: bool, random_state: RandomState
+        self,
+        m: int,
+        n: int,
+        k: int,
+        kind: str,
+        has_core: bool,
+        dtype: Any,
+        random_state: RandomState,
     ) -> None:
         m, n = check_count("m", m, 1), check_count("n", n, 1)
         k = check_rank(k, (m, n))
         self._m, self._n, self._k = m, n, k
         shapes = [(m, k), *[(k, k)] * has_core, (n, k)]
-        super().__init__(
-            f"{m} × {n} matrices of rank {k}, {kind}", k * (m + n - k), shapes, random_state
-        )
+        name = f"{m} × {n} matrices of rank {k}, {kind}"
+        super().__init__(name, k * (m + n - k), shapes, dtype, random_state)
 
     @property
     def typical_dist(self) -> float:
@@ -122,15 +160,18 @@ class FixedRank(Geometry, Factored):
         return float(np.sqrt(self._m * self._n * self._k))
 
     def _random_point(self, rng: np.random.Generator) -> Any:
-        return self.from_factors(*(rng.standard_normal((s, self._k)) for s in (self._m, self._n)))
+        return self.from_factors(
+            *(gaussian(rng, (s, self._k), self._dtype) for s in (self._m, self._n))
+        )
 
     @abstractmethod
-    def _from_svd(self, U: Matrix, s: Vector, V: Matrix) -> Any: ...
+    def _from_svd(self, U: Matrix, s: Vector, V: Matrix) -> Any:
+        """The point for U diag(s) Vᴴ."""
 
     def from_factors(self, left: Any, right: Any) -> Any:
         """The point nearest to left rightᵀ. A matrix of lower rank is lifted by rounding errors."""
-        U, s, V = factored_svd(*padded_pair(left, right, (self._m, self._n), self._k))
-        return self._from_svd(U[:, : self._k], invertible(s[: self._k]), V[:, : self._k])
+        U, s, V = factored_svd(*padded_pair(left, right, (self._m, self._n), self._k, self._dtype))
+        return self._from_svd(U[:, : self._k], invertible(s[: self._k]), V[:, : self._k].conj())
 
     def tangent_factors(self, point: Parts, tangent_vector: Parts) -> Factors:
         """A pair, 2k wide, whose product is the velocity of X along a tangent vector."""

@@ -9,7 +9,19 @@ Parts = Sequence[Matrix]
 
 
 class Tangent(tuple[Matrix, ...]):
-    """One array for each factor, with the arithmetic of a vector. Nothing works in place."""
+    """A tuple of arrays with the arithmetic of a vector, for the tangents of a manifold.
+
+    It adds and subtracts any sequence of as many arrays, and multiplies and divides by a number.
+    Nothing works in place.
+
+    Args:
+        *parts: One array for each array of a point.
+
+    Example:
+        >>> xi = mc.Tangent(np.ones(2), np.zeros(1))
+        >>> 2 * xi - xi / 2
+        (array([1.5, 1.5]), array([0.]))
+    """
 
     __slots__ = ()
     # Makes a NumPy scalar leave `scalar * tangent` to this class.
@@ -40,6 +52,22 @@ class Tangent(tuple[Matrix, ...]):
         return type(self)(*(A / scalar for A in self))
 
 
+class FrozenPoint(tuple[Matrix, ...]):
+    """A point whose arrays will not change, so that a manifold may keep its work on it here."""
+
+    kept: Any = None
+
+
+def with_arithmetic(vector: Any) -> Any:
+    """Refuse a tangent vector that could not be added and scaled."""
+    if type(vector) in (tuple, list):
+        raise TypeError(
+            f"the manifold gave a tangent vector as a plain {type(vector).__name__}, which has no "
+            "arithmetic; return mc.Tangent(*arrays) from each of its methods that gives a tangent"
+        )
+    return vector
+
+
 def arrays_of(value: Any) -> list[Any]:
     """The arrays of any manifold's point or tangent vector, in the order that a cost takes them."""
     if isinstance(value, (tuple, list)):
@@ -52,5 +80,7 @@ def mapped(function: Callable[[Any], Any], value: Any) -> Any:
     if not isinstance(value, (tuple, list)):
         return function(value)
     parts = [mapped(function, part) for part in value]
+    if isinstance(value, FrozenPoint):
+        return tuple(parts)
     takes_fields = isinstance(value, Tangent) or hasattr(value, "_fields")
     return type(value)(*parts) if takes_fields else type(value)(parts)

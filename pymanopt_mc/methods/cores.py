@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from pymanopt_mc.linalg.arrays import Matrix, Vector
+from pymanopt_mc.linalg.dense import adj
 from pymanopt_mc.manifolds.orthonormal import core_svd
 from pymanopt_mc.problems.objective import Evaluation
 
@@ -17,10 +18,13 @@ _LEAST_CORE = 1e-3
 
 
 def relaxed_core(
-    here: Evaluation, U: Matrix, carried: Matrix, V: Matrix, t: float, EV: Matrix
+    here: Evaluation, U: Matrix, carried: Matrix, V: Matrix, t: float, UEV: Matrix
 ) -> Evaluation:
-    """Eq. (5): the core of X − t ∇f in the new bases U and V, in which X's own is `carried`."""
-    return here.at((U, (1 - t * here.objective.ridge) * carried - t * (U.T @ EV), V))
+    """Eq. (5): the core of X − t ∇f in the new bases U and V, in which X's own is `carried`.
+
+    UEV is Uᴴ E V, for the residual E.
+    """
+    return here.at((U, (1 - t * here.objective.ridge) * carried - t * UEV, V))
 
 
 def exact_core(here: Evaluation, slack: float = 0.0, faithful: bool = False) -> Evaluation:
@@ -30,15 +34,16 @@ def exact_core(here: Evaluation, slack: float = 0.0, faithful: bool = False) -> 
     A `faithful` core is exact to rounding, and its singular values are left as they are.
     """
     (U, S, V), sampling, ridge = here.point, here.sampling, here.objective.ridge
+    right = here.factors[1]
 
     def normal(flat: Vector) -> Vector:
         change = flat.reshape(S.shape)
-        (rows,) = sampling.multiply((U @ change, V), (V, None), data=0.0)
-        return np.ravel(U.T @ rows.product + ridge * change)
+        (rows,) = sampling.multiply((U @ change, right), (right, None), data=0.0)
+        return np.ravel(adj(U) @ rows.product + ridge * change)
 
-    operator = LinearOperator((S.size, S.size), normal, dtype=np.float64)
-    (rows,) = sampling.multiply(here.factors, (V, None))
-    gradient = np.ravel(U.T @ rows.product + ridge * S)
+    operator = LinearOperator((S.size, S.size), normal, dtype=S.dtype)
+    (rows,) = sampling.multiply(here.factors, (right, None))
+    gradient = np.ravel(adj(U) @ rows.product + ridge * S)
     enough = np.sqrt(slack * sampling.density * rows.squares.sum())
     tolerance, passes = (_ROUNDING, 10 * S.size) if faithful else (_TOLERANCE, _MOST_PASSES)
     change = cg(operator, gradient, rtol=tolerance, atol=enough, maxiter=passes)[0]
@@ -47,4 +52,4 @@ def exact_core(here: Evaluation, slack: float = 0.0, faithful: bool = False) -> 
         return there
     L, s, W = core_svd(there.point[1])
     least = _LEAST_CORE * np.sqrt(there.residual.squared_norm / sampling.density)
-    return there if s[-1] >= least else here.at((U, (L * np.maximum(s, least)) @ W.T, V))
+    return there if s[-1] >= least else here.at((U, (L * np.maximum(s, least)) @ adj(W), V))

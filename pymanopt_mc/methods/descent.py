@@ -9,8 +9,8 @@ from pymanopt_mc.linalg.arrays import Factors
 from pymanopt_mc.methods.method import Method, Outcome, Task
 from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.optimizers.stages import Descent, follow_stages
-from pymanopt_mc.problems.formulas import SCALE_FREE, check_loss, make_loss
 from pymanopt_mc.problems.losses import Loss
+from pymanopt_mc.problems.named_losses import SCALE_FREE, check_loss, make_loss
 from pymanopt_mc.problems.objective import Evaluation, Objective
 from pymanopt_mc.problems.parametrizations import Direct
 from pymanopt_mc.problems.penalties import frobenius

@@ -17,7 +17,7 @@ from pymanopt_mc.optimizers.conjugate_gradients import Turn, conjugate_gradients
 from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.optimizers.stages import Steps, follow_stages
 from pymanopt_mc.optimizers.stopping import StopReason
-from pymanopt_mc.problems.formulas import make_loss, require_squared
+from pymanopt_mc.problems.named_losses import make_loss, require_squared
 from pymanopt_mc.problems.objective import Evaluation
 from pymanopt_mc.problems.penalties import Barrier
 

@@ -14,8 +14,8 @@ from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
 from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.optimizers.trust_regions import trust_regions
 from pymanopt_mc.problems.eliminated import eliminated_objective
-from pymanopt_mc.problems.formulas import require_squared
 from pymanopt_mc.problems.losses import SquaredLoss
+from pymanopt_mc.problems.named_losses import require_squared
 from pymanopt_mc.problems.objective import Evaluation
 from pymanopt_mc.sampling import Transposed
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.linalg.dense import polar, qr
+from pymanopt_mc.linalg.dense import adj, polar, qr
+from pymanopt_mc.linalg.tall import inner
 from pymanopt_mc.manifolds.bi_grassmann import ScaledBiGrassmann
 from pymanopt_mc.manifolds.orthonormal import core_inverse
 from pymanopt_mc.manifolds.tangent import Parts, Tangent
@@ -22,7 +23,7 @@ from pymanopt_mc.optimizers.conjugate_gradients import (
 )
 from pymanopt_mc.optimizers.line_search import polynomial_step
 from pymanopt_mc.optimizers.monitor import Monitor
-from pymanopt_mc.problems.formulas import require_squared
+from pymanopt_mc.problems.named_losses import require_squared
 from pymanopt_mc.problems.objective import Evaluation
 
 # The relaxed core is never exact, so its first need only be within this share of the cost. The
@@ -50,14 +51,14 @@ def _move(here: Evaluation, direction: Parts, t: float, *, E_xi: Matrix, exact: 
     """Line 4 of Algorithm 4. As the paper advises, (6) steps in where (5) gains too little."""
     (U, S, V), (xi_U, _, xi_V) = here.point, direction
     (U_new, Q_U), (V_new, Q_V) = polar(U + t * xi_U), polar(V + t * xi_V)
-    # U + t ξ_U = U_new Q_U and Uᵀξ_U = 0, so U_newᵀ U = Q_U⁻¹; and likewise for V.
+    # U + t ξ_U = U_new Q_U and Uᴴξ_U = 0, so U_newᴴ U = Q_U⁻¹; and likewise for V.
     carried = core_inverse(Q_U) @ S @ core_inverse(Q_V)
     if exact:
         return exact_core(here.at((U_new, carried, V_new)))
-    EV = (here.misfit.gradient[0] + t * E_xi) @ core_inverse(Q_V)
-    there = relaxed_core(here, U_new, carried, V_new, t, EV)
+    UEV = inner(U_new, t * E_xi + here.misfit.gradient[0]) @ core_inverse(Q_V)
+    there = relaxed_core(here, U_new, carried, V_new, t, UEV)
     G_S = there.gradient[1]
-    forgone = np.vdot(G_S, G_S) / (2 * (here.sampling.density + here.objective.ridge))
+    forgone = np.vdot(G_S, G_S).real / (2 * (here.sampling.density + here.objective.ridge))
     if here.cost - there.cost > _POOR_GAIN * forgone:
         return there
     # A fresh evaluation at that point frees the rejected one's arrays.
@@ -71,9 +72,9 @@ def _printed_move(
     """The same with the paper's qf, and with (6) only where (5) gains nothing at all."""
     (U, S, V), (xi_U, _, xi_V) = here.point, direction
     U_new, V_new = qr(U + t * xi_U)[0], qr(V + t * xi_V)[0]
-    turn = V.T @ V_new  # V_new = (V + t ξ_V) turn, since Vᵀξ_V = 0
-    EV = (here.misfit.gradient[0] + t * E_xi) @ turn
-    there = relaxed_core(here, U_new, (U_new.T @ U) @ S @ turn, V_new, t, EV)
+    turn = adj(V) @ V_new  # V_new = (V + t ξ_V) turn, since Vᴴξ_V = 0
+    UEV = inner(U_new, t * E_xi + here.misfit.gradient[0]) @ turn
+    there = relaxed_core(here, U_new, (adj(U_new) @ U) @ S @ turn, V_new, t, UEV)
     return there if not exact and there.cost < here.cost else exact_core(there, faithful=True)
 
 

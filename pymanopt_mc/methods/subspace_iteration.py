@@ -6,7 +6,7 @@ import numpy as np
 
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.linalg.arrays import Factors
-from pymanopt_mc.linalg.dense import qr
+from pymanopt_mc.linalg.dense import adj, qr
 from pymanopt_mc.manifolds.bi_grassmann import ScaledBiGrassmann
 from pymanopt_mc.manifolds.orthonormal import core_inverse
 from pymanopt_mc.methods.cores import exact_core, relaxed_core
@@ -14,8 +14,8 @@ from pymanopt_mc.methods.descent import completion_cost, named, starting_pair
 from pymanopt_mc.methods.method import Outcome, Task
 from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.optimizers.stages import Steps
-from pymanopt_mc.problems.formulas import require_squared
 from pymanopt_mc.problems.losses import SquaredLoss
+from pymanopt_mc.problems.named_losses import require_squared
 from pymanopt_mc.problems.objective import Evaluation
 
 # The paper leaves this factor open. The step must climb from 1 to about 1 / density, and each
@@ -29,17 +29,18 @@ _PRINTED_GROWTH = 1.1
 def _step(
     here: Evaluation, t: float, simultaneous: bool, exact: bool, faithful: bool
 ) -> Evaluation:
-    (left, V), (G_left, G_right), S = here.factors, here.factor_gradient, here.point[1]
+    (_, S, V), left, (G_left, G_right) = here.point, here.factors[0], here.factor_gradient
     U_new = qr(left - t * G_left)[0]
     if simultaneous:
-        V_new = qr(V @ S.T - G_right @ (t * core_inverse(S)))[0]
-        S_new = (U_new.T @ left) @ (V.T @ V_new)
+        V_new = qr(V @ adj(S) - G_right.conj() @ (t * core_inverse(S)))[0]
+        S_new = (adj(U_new) @ left) @ (adj(V) @ V_new)
         if not exact:
-            return relaxed_core(here, U_new, S_new, V_new, t, here.residual.times(V_new))
+            UEV = adj(U_new) @ here.residual.times(V_new.conj())
+            return relaxed_core(here, U_new, S_new, V_new, t, UEV)
     else:
-        kept = (1 - t * here.objective.ridge) * (left.T @ U_new)
-        V_new, R = qr(V @ kept - t * here.residual.transposed_times(U_new))
-        S_new = R.T
+        kept = (1 - t * here.objective.ridge) * (adj(left) @ U_new)
+        V_new, R = qr(V @ kept - t * here.residual.transposed_times(U_new).conj())
+        S_new = adj(R)
     there = here.at((U_new, S_new, V_new))
     return exact_core(there, faithful=faithful) if exact else there
 

@@ -15,7 +15,7 @@ from pymanopt_mc.methods.rtrmc import column_space_start
 from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.optimizers.stages import Steps
 from pymanopt_mc.optimizers.stopping import TOLERANCE, StopReason
-from pymanopt_mc.problems.formulas import require_squared
+from pymanopt_mc.problems.named_losses import require_squared
 from pymanopt_mc.problems.objective import Evaluation
 from pymanopt_mc.sampling.blocks import triangles, unpack
 

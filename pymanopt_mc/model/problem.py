@@ -19,6 +19,7 @@ from pymanopt_mc.problems.adapter import ObjectiveProblem, make_objective
 from pymanopt_mc.problems.choice import specimen
 from pymanopt_mc.problems.eliminated import Eliminated
 from pymanopt_mc.problems.losses import SquaredLoss
+from pymanopt_mc.problems.recent import copied
 from pymanopt_mc.problems.stock import StockPSD, mirrored
 from pymanopt_mc.randomness import RandomState, generator
 from pymanopt_mc.sampling.convert import as_observed
@@ -92,10 +93,11 @@ class CompletionProblem(ObjectiveProblem):
             point = nearest_point(objective.parametrization, factors, rng)
             is_spectral = isinstance(given, str) and given == "spectral"
             if not is_spectral or objective.loss.smoothed(factors) is objective.loss:
-                return point
+                return copied(point)
             # Pymanopt's own optimizers know of no stages, and would stall at the first kink.
             monitor = Monitor(_STAGE_STEPS, None, None, lambda _: Snapshot(tuple, 0, np.nan))
-            return follow_stages(monitor, objective.at(point), conjugate_gradients, _ROUGH)[0].point
+            here, _ = follow_stages(monitor, objective.at(point), conjugate_gradients, _ROUGH)
+            return copied(here.point)
 
     def _starting_factors(self, given: str | Factors, rng: np.random.Generator) -> Factors:
         objective, sampling = self._functions._objective, self.observations._sampling

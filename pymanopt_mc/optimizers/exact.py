@@ -3,16 +3,13 @@
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
-from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import check_count
-from pymanopt_mc.manifolds.foreign import as_tangent
-from pymanopt_mc.manifolds.tangent import arrays_of
 from pymanopt_mc.optimizers import stopping
 from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients, named_rule
 from pymanopt_mc.optimizers.line_search import InterpolatingSearch, exact_search
@@ -20,77 +17,14 @@ from pymanopt_mc.optimizers.monitor import Callback, History, Iterate, Monitor, 
 from pymanopt_mc.optimizers.stages import Steps, follow_stages
 from pymanopt_mc.optimizers.stopping import Convergence, StopReason, warn_unless_converged
 from pymanopt_mc.problems.adapter import ObjectiveProblem
-from pymanopt_mc.problems.evaluation import CostAtPoint
+from pymanopt_mc.problems.evaluation import Budget, BudgetSpent, CostAtPoint
 from pymanopt_mc.problems.objective import Evaluation
+from pymanopt_mc.problems.plain import PlainCost
 from pymanopt_mc.problems.recent import copied
 from pymanopt_mc.threads import single_threaded_blas
 
 T = TypeVar("T")
 _SPENT = "The limit on evaluations of the cost was reached. Raise max_cost_evaluations."
-
-
-class _Spent(Exception):
-    """A search has asked for one evaluation too many."""
-
-
-@dataclass
-class _Budget:
-    """Counts the evaluations of a run's cost."""
-
-    limit: float = np.inf
-    used: int = 0
-
-    def spend(self) -> None:
-        if self.used >= self.limit:
-            raise _Spent
-        self.used += 1
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class _Counted(Evaluation):
-    budget: _Budget
-
-    @cached_property
-    def cost(self) -> float:
-        self.budget.spend()
-        return super().cost
-
-
-@dataclass(eq=False)
-class _Plain(CostAtPoint):
-    """A `pymanopt.Problem` at a point. Its stationarity is relative to the first gradient."""
-
-    problem: Any
-    point: Any
-    budget: _Budget = field(default_factory=_Budget)
-    first_norm: float = 1.0
-
-    @property
-    def manifold(self) -> Any:
-        return self.problem.manifold
-
-    def at(self, point: Any) -> Self:
-        return replace(self, point=point)
-
-    @cached_property
-    def cost(self) -> float:
-        self.budget.spend()
-        return float(self.problem.cost(self.point))
-
-    @cached_property
-    def gradient(self) -> Any:
-        gradient = self.problem.riemannian_gradient(self.point)
-        # On a Product, Pymanopt hands on a given Riemannian gradient as a list with no arithmetic.
-        if type(gradient) is list:
-            return as_tangent(self.manifold, self.point, arrays_of(gradient))
-        return gradient
-
-    @property
-    def stationarity(self) -> float:
-        return self.gradient_norm / self.first_norm
-
-    def precondition(self, tangent_vector: Any) -> Any:
-        return self.problem.preconditioner(self.point, tangent_vector)
 
 
 @dataclass
@@ -123,20 +57,27 @@ class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
     other `pymanopt.Problem` it is found by interpolation. The problem's preconditioner is used.
 
     Args:
-        beta_rule: "PolakRibiere" (never negative), "FletcherReeves", "HestenesStiefel" or
-            "SteepestDescent".
+        beta_rule: "PolakRibiere" (never negative), "FletcherReeves", "HestenesStiefel",
+            "HagerZhang" or "LiuStorey", as in Pymanopt; or "SteepestDescent".
         tolerance: Stop at this residual, relative to the data, on a `CompletionProblem`.
         gradient_tolerance: Stop at this gradient norm: relative to the residual on a
             `CompletionProblem`, and otherwise to the first gradient.
-        stagnation: Stop when a step changes the root of the cost by less than this share.
+        stagnation: Stop when a step changes the root of the cost by less than this fraction.
         callback: Gets an `Iterate` after each step, and stops the run by returning True.
         max_time: In seconds.
         max_iterations: The most steps to take.
         min_gradient_norm: Pymanopt's absolute rule; off by default, as it depends on scale.
         min_step_size: Likewise.
-        max_cost_evaluations: The most evaluations of the cost, those of the searches included.
+        max_cost_evaluations: The most points at which to evaluate the cost: the start, and every
+            trial of a search.
         verbosity: 1 prints the outcome, and 2 each step.
         log_verbosity: From 1 on, the result's `log` keeps every point.
+
+    Example:
+        >>> data = mc.synthetic.low_rank(40, 50, 2, oversampling=5).observations
+        >>> problem = mc.CompletionProblem(mc.FixedRankThreeFactor(40, 50, 2), data)
+        >>> mc.ExactLineSearchCG("HagerZhang").run(problem).converged
+        True
     """
 
     def __init__(
@@ -207,7 +148,7 @@ class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
     ) -> tuple[CostAtPoint, StopReason]:
         budget = monitor.budget
         if not isinstance(problem, ObjectiveProblem):
-            plain = _Plain(problem, point, budget)
+            plain = PlainCost(problem, point, budget)
             plain.first_norm = plain.gradient_norm or 1.0
             steps = conjugate_gradients(plain, self._rule, InterpolatingSearch())
             return monitor.follow(_until_spent(steps), self._rules)
@@ -218,24 +159,19 @@ class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
             return _until_spent(conjugate_gradients(here, self._rule, precondition=precondition))
 
         problem._functions._check(point)
-        start = _Counted(problem._functions._objective, copied(point), budget)
-        loss = start.objective.loss
-        # A last stage is smoother than the problem's own cost, which takes one more evaluation.
-        reserved = int(loss.smoothed(start.factors) is not loss)
-        budget.limit = max(budget.limit - reserved, 1)
+        start = Evaluation(problem._functions._objective, copied(point), budget)
         here, reason = follow_stages(monitor, start, descent, self._rules)
-        budget.limit += reserved
-        return here.under(loss), reason
+        return here.under(start.objective.loss), reason
 
 
 def _until_spent(steps: Iterable[T]) -> Iterator[T]:
-    with suppress(_Spent):
+    with suppress(BudgetSpent):
         yield from steps
 
 
 def _shown(here: CostAtPoint) -> Snapshot:
     def point() -> Any:
-        return here.point if isinstance(here, _Plain) else copied(here.point)
+        return here.point if isinstance(here, PlainCost) else copied(here.point)
 
     return Snapshot(point, here.rank, here.relative_residual)
 
@@ -253,10 +189,9 @@ class _OptimizerMonitor(Monitor):
     def __init__(self, optimizer: ExactLineSearchCG) -> None:
         steps = _as_limit("max_iterations", optimizer._max_iterations)
         evaluations = _as_limit("max_cost_evaluations", optimizer._max_cost_evaluations)
-        # The start is always evaluated.
-        self.budget = _Budget(max(evaluations, 1))
+        self.budget = Budget(evaluations)
         super().__init__(steps, optimizer._max_time, optimizer._callback, _shown, [self._watch])
-        self._optimizer = optimizer
+        self._optimizer, self.has_beta = optimizer, True
         self._absolute: StopReason | None = None
 
     def _watch(self, iterate: Iterate, _: Snapshot) -> None:
@@ -307,7 +242,7 @@ class ExactLineSearcher:
             found = exact_search(shared._at(x), d)
             point = found and shared._hand_out(found[1])
         else:
-            here = _Plain(self._problem, x)
+            here = PlainCost(self._problem, x)
             here.cost = float(f0)
             found = self._interpolate.descend(here, d, float(df0))
             point = found and found[1].point

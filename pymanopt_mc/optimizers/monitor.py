@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
@@ -17,6 +18,11 @@ from pymanopt_mc.problems.evaluation import CostAtPoint
 E = TypeVar("E", bound=CostAtPoint)
 History = dict[str, NDArray[Any]]
 
+_NOT_FINITE = (
+    "If a loss or cost of your own is defined only for some X, start where it is (initial= takes "
+    "a pair of factors), or write it in terms of a link such as exp(X)."
+)
+
 
 @dataclass(frozen=True)
 class Iterate:
@@ -30,6 +36,8 @@ class Iterate:
         gradient_norm: The norm of the Riemannian gradient.
         step_size: The norm of the step.
         rank: The number of components; 0 for a cost of the user's own.
+        beta: The weight of the last direction in this one; 0 at a restart, and in a method that
+            is not conjugate gradients.
     """
 
     iteration: int
@@ -39,12 +47,26 @@ class Iterate:
     gradient_norm: float
     step_size: float
     rank: int
+    beta: float
     _point: Callable[[], Any] = field(repr=False)
 
     @property
     def point(self) -> Any:
         """The point: of the manifold under an optimizer, (left, right) under `complete`."""
         return self._point()
+
+
+class ConjugateStep(float):
+    """The size of a step of conjugate gradients, with the β of its direction."""
+
+    beta: float
+
+    @classmethod
+    def of(cls, size: float, beta: float) -> "ConjugateStep":
+        """Join the two."""
+        step = cls(size)
+        step.beta = beta
+        return step
 
 
 Callback = Callable[[Iterate], object]
@@ -104,7 +126,7 @@ class Monitor:
         self._callback, self._show, self._watchers = callback, show, watchers
         self._began = time.perf_counter()
         self._rows: list[tuple[float, ...]] = []
-        self._interrupted = False
+        self._interrupted = self.has_beta = False
 
     @property
     def iterations(self) -> int:
@@ -120,7 +142,8 @@ class Monitor:
     def history(self) -> History:
         """An array for each of an iterate's numbers, from the starting point on."""
         columns = zip(*self._rows, strict=True)
-        return {name: np.array(column) for name, column in zip(_COLUMNS, columns, strict=False)}
+        named = zip(_COLUMNS, columns, strict=False)
+        return {name: np.array(column) for name, column in named if name != "beta" or self.has_beta}
 
     def aside(self) -> "Monitor":
         """A monitor for a fit that is no part of the history, with the time that is left."""
@@ -144,12 +167,13 @@ class Monitor:
         """`record`, for a loop that has no manifold."""
         where = "the starting point" if step_size is None else f"iteration {len(self._rows)}"
         if not (math.isfinite(cost) and math.isfinite(gradient_norm)):
-            raise ValueError(f"the cost or its gradient is not finite at {where}")
+            raise ValueError(f"the cost or its gradient is not finite at {where}. {_NOT_FINITE}")
         if step_size is None and self._rows:
             return
         shown = show()
-        numbers = cost, shown.residual, gradient_norm, step_size or 0.0, shown.rank
-        row = len(self._rows), self.elapsed, *numbers
+        numbers = cost, shown.residual, gradient_norm, float(step_size or 0.0), shown.rank
+        self.has_beta |= isinstance(step_size, ConjugateStep)
+        row = len(self._rows), self.elapsed, *numbers, getattr(step_size, "beta", 0.0)
         iterate = Iterate(*row, shown.point)
         self._rows.append(row)
         for watcher in self._watchers:
@@ -175,6 +199,16 @@ class Monitor:
                 other()
 
         return reject
+
+    @contextmanager
+    def at_most(self, steps: int) -> Iterator[None]:
+        """Lower the budget for the length of a stage."""
+        whole = self.max_iterations
+        self.max_iterations = min(whole, self.iterations + steps)
+        try:
+            yield
+        finally:
+            self.max_iterations = whole
 
     def exhausted(self) -> StopReason | None:
         """Why no further step may be taken, if none may."""

@@ -10,12 +10,12 @@ from pymanopt.manifolds.manifold import Manifold
 from pymanopt_mc.errors import check_rank
 from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.column_space import ColumnSpace
-from pymanopt_mc.manifolds.factored import PairOfFactors
 from pymanopt_mc.manifolds.foreign import as_point, random_point
 from pymanopt_mc.manifolds.orthonormal import OrthonormalFactors
+from pymanopt_mc.manifolds.two_factor import FixedRankTwoFactor
 from pymanopt_mc.problems.derived import Derived
 from pymanopt_mc.problems.eliminated import eliminated_objective
-from pymanopt_mc.problems.formulas import make_loss, require_squared
+from pymanopt_mc.problems.named_losses import make_loss, require_squared
 from pymanopt_mc.problems.objective import Objective
 from pymanopt_mc.problems.parametrizations import Direct, Parametrization
 from pymanopt_mc.problems.penalties import frobenius
@@ -23,12 +23,17 @@ from pymanopt_mc.problems.stock import StockEmbedded, StockPSD
 from pymanopt_mc.sampling import Sampling
 
 # A subclass that replaces one of these also outdates the derivatives that go with it.
-_OUR_FACTORS = OrthonormalFactors.factors, PairOfFactors.factors
+_OUR_FACTORS = OrthonormalFactors.factors, FixedRankTwoFactor.factors
 
 
 def specimen(manifold: Any) -> Any:
     """Some point. Pymanopt has no other public way to a manifold's sizes."""
     return random_point(manifold, np.random.default_rng(0))
+
+
+def has_own_factors(manifold: Any) -> bool:
+    """Whether the user has written the manifold's method `factors`."""
+    return getattr(type(manifold), "factors", None) not in (None, *_OUR_FACTORS)
 
 
 def choose_objective(
@@ -37,7 +42,7 @@ def choose_objective(
     """The cost of `make_objective`, once the manifold is known to fit the entries."""
     if not isinstance(manifold, Manifold):
         raise TypeError(f"the manifold must be a Pymanopt manifold, not {manifold!r}")
-    if factors is None and getattr(type(manifold), "factors", None) not in (None, *_OUR_FACTORS):
+    if factors is None and has_own_factors(manifold):
         factors = partial(_factors_method, manifold)
     if factors is None and isinstance(manifold, (ColumnSpace, Grassmann)):
         require_squared(loss, f"{type(manifold).__name__}, which eliminates the right factor,")

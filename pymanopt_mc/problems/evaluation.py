@@ -2,15 +2,35 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, Self
 
 from pymanopt_mc.caching import cached_property
+
+
+class BudgetSpent(Exception):
+    """A search has asked for one point too many."""
+
+
+@dataclass
+class Budget:
+    """Counts the points at which a run evaluates its cost: the start, and each trial step."""
+
+    limit: float
+    used: int = 1
+
+    def spend(self) -> None:
+        """Count one more point, if one is left."""
+        if self.used >= self.limit:
+            raise BudgetSpent
+        self.used += 1
 
 
 class CostAtPoint(ABC):
     """A smooth cost at a point of a manifold."""
 
     point: Any
+    budget: Budget | None
 
     @property
     @abstractmethod
@@ -56,7 +76,13 @@ class CostAtPoint(ABC):
 
     def moved(self, direction: Any, t: float) -> Self:
         """The same cost a step away."""
-        return self.at(self.manifold.retraction(self.point, t * direction))
+        if self.budget is not None:
+            self.budget.spend()
+        return self._at_own(self.manifold.retraction(self.point, t * direction))
+
+    def _at_own(self, point: Any) -> Self:
+        """`at`, for a point that a step has just made."""
+        return self.at(point)
 
     def slope(self, tangent_vector: Any) -> float:
         """The cost's derivative along a tangent."""

@@ -9,7 +9,8 @@ import numpy as np
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix
 from pymanopt_mc.linalg.dense import ThinQR, joined, total_inner
-from pymanopt_mc.problems.evaluation import CostAtPoint
+from pymanopt_mc.manifolds.tangent import FrozenPoint
+from pymanopt_mc.problems.evaluation import Budget, CostAtPoint
 from pymanopt_mc.problems.line import Line
 from pymanopt_mc.problems.losses import Loss, Misfit
 from pymanopt_mc.problems.parametrizations import Lift, Parametrization
@@ -41,9 +42,13 @@ class Evaluation(CostAtPoint):
 
     objective: Objective
     point: Any
+    budget: Budget | None = None
 
     def at(self, point: Any) -> Self:
         return replace(self, point=point)
+
+    def _at_own(self, point: Any) -> Self:
+        return self.at(FrozenPoint(point) if type(point) is tuple else point)
 
     def under(self, loss: Loss) -> Self:
         """The same point with another loss."""
@@ -138,7 +143,7 @@ class Evaluation(CostAtPoint):
             return float(abs(slope) / scale) if scale else np.inf if slope else 0.0
         squares = 0.0
         for gradient, other in zip(self.factor_gradient, self.factors[::-1], strict=False):
-            squares += float(np.sum((gradient @ np.linalg.pinv(ThinQR(other).R)) ** 2))
+            squares += float(np.linalg.norm(gradient @ np.linalg.pinv(ThinQR(other).R.conj()))) ** 2
         curvature = self.sampling.density + self.objective.ridge
         return float(np.sqrt(squares / (2 * self.cost * curvature))) if squares else 0.0
 

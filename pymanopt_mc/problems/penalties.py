@@ -6,8 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix
-from pymanopt_mc.linalg.dense import factored_svd, invertible
+from pymanopt_mc.linalg.dense import adj, factored_svd, invertible
 from pymanopt_mc.problems.line import Line
+
+
+def _gram(A: Matrix, B: Matrix) -> Matrix:
+    return A.T @ B.conj()
+
+
+def _pairing(lefts: Matrix, rights: Matrix) -> float:
+    """⟨L₁R₁ᵀ, L₂R₂ᵀ⟩, from the `_gram` of the left factors and that of the right ones."""
+    return float(np.sum(lefts * rights).real)
 
 
 class Penalty(ABC):
@@ -34,23 +43,23 @@ class Frobenius(Penalty):
 
     def evaluate(self, factors: Factors) -> tuple[float, Factors]:
         (left, right), rho = factors, self.weight
-        A, B = left.T @ left, right.T @ right
-        return rho * float(np.vdot(A, B)) / 2, (left @ (rho * B), right @ (rho * A))
+        A, B = _gram(left, left), _gram(right, right)
+        return rho * _pairing(A, B) / 2, (left @ (rho * B), right @ (rho * A))
 
     def gradient_change(self, factors: Factors, velocity: Factors) -> Factors:
         def change(own: int) -> Matrix:
             other, rho = factors[1 - own], self.weight
-            C = rho * (other.T @ velocity[1 - own])
-            return velocity[own] @ (rho * (other.T @ other)) + factors[own] @ (C + C.T)
+            C = rho * _gram(other, velocity[1 - own])
+            return velocity[own] @ (rho * _gram(other, other)) + factors[own] @ (C + adj(C))
 
         return change(0), change(1)
 
     def line_gram(self, line: Line) -> Matrix:
         count = len(line.lefts)
-        L, R = ([[a.T @ b for b in side] for a in side] for side in (line.lefts, line[1:]))
+        L, R = ([[_gram(a, b) for b in side] for a in side] for side in (line.lefts, line[1:]))
         gram = np.zeros((count + 1, count + 1))
         for p, p_, q, q_ in np.ndindex(count, count, 2, 2):
-            gram[p + q, p_ + q_] += np.vdot(L[p][p_], R[q][q_])
+            gram[p + q, p_ + q_] += _pairing(L[p][p_], R[q][q_])
         return self.weight * gram
 
 
@@ -68,7 +77,7 @@ class Barrier(Frobenius):
         (left, right), (U, s, V) = factors, factored_svd(*factors)
         s = invertible(s)
         slopes = -2 * self.mu**2 / s**3
-        gradient = G_left + U * slopes @ (V.T @ right), G_right + V * slopes @ (U.T @ left)
+        gradient = G_left + U * slopes @ _gram(V, right), G_right + V * slopes @ _gram(U, left)
         return value + self.mu**2 * float(np.sum(s**-2)), gradient
 
     def gradient_change(self, factors: Factors, velocity: Factors) -> Factors:

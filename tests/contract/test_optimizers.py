@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose, assert_array_equal
+from pymanopt.optimizers.conjugate_gradient import BETA_RULES as PYMANOPTS_RULES
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 import pymanopt_mc as mc
@@ -128,6 +129,28 @@ def test_directions_are_conjugate_on_a_quadratic(rule):
     problem = plain(pymanopt.manifolds.Euclidean(4), lambda x: anp.sum(curvatures * x**2))
     costs = mc.ExactLineSearchCG(rule).run(problem, initial_point=np.ones(4)).history["cost"]
     assert costs[4] < 1e-20 * costs[0]
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+@pytest.mark.parametrize("rule", PYMANOPTS_RULES)
+def test_each_rule_takes_the_steps_of_pymanopts_own_and_records_its_beta(rule, scaled, monkeypatch):
+    # The space is flat, since Pymanopt's Liu-Storey pairs vectors of two tangent spaces.
+    weights, betas = np.linspace(1, 9, 8), []
+    scaling = (lambda x, v: v / weights**0.5) if scaled else None
+    problem = plain(
+        pymanopt.manifolds.Euclidean(8),
+        lambda x: anp.sum(weights * x**2 + anp.exp(x)),
+        preconditioner=scaling,
+    )
+    start, formula = np.linspace(-2, 3, 8), PYMANOPTS_RULES[rule]
+    monkeypatch.setitem(PYMANOPTS_RULES, rule, lambda **x: betas.append(formula(**x)) or betas[-1])
+    theirs = pymanopt.optimizers.ConjugateGradient(
+        rule, line_searcher=mc.ExactLineSearcher(problem), max_iterations=7, verbosity=0
+    ).run(problem, initial_point=start)
+    with pytest.warns(mc.ConvergenceWarning):
+        ours = mc.ExactLineSearchCG(rule, max_iterations=6).run(problem, initial_point=start)
+    assert_allclose(flat(ours.point), flat(theirs.point), atol=1e-8)
+    assert_allclose(ours.history["beta"], [0, 0, *betas[:5]], atol=1e-8)
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -295,7 +318,7 @@ def test_a_start_that_is_not_finite_is_refused():
 @pytest.mark.parametrize(
     "option",
     [
-        {"beta_rule": "HagerZhang"},
+        {"beta_rule": "DaiYuan"},
         {"tolerance": -1},
         {"max_iterations": -1},
         {"max_iterations": 2.5},

@@ -27,7 +27,7 @@ RETURNED = (mc.Completion, mc.synthetic.Instance, mc.StopReason)
 def signature(function):
     given = inspect.signature(function).parameters.values()
     bare = [p.replace(annotation=p.empty) for p in given if p.name != "self"]
-    return str(inspect.Signature(bare))
+    return str(inspect.Signature(bare)).replace("<class 'float'>", "float")
 
 
 def members(instance):
@@ -44,7 +44,7 @@ def members(instance):
         yield from (f"    {member.name} = {member.value!r}" for member in type(instance))
         names -= set(type(instance).__members__)
     else:
-        names |= set(vars(instance))
+        names |= set(getattr(instance, "__dict__", ()))
     if dataclasses.is_dataclass(instance):
         names |= {field.name for field in dataclasses.fields(instance)}
     for name in sorted(name for name in names if not name.startswith("_")):
@@ -68,6 +68,7 @@ def specimens():
         mc.FixedRankTwoFactor(12, 10, 1),
         mc.ScaledBiGrassmann(12, 10, 1),
         mc.ExactLineSearcher(problem),
+        mc.Tangent(),
         mc.sklearn.LowRankImputer(1, "a-r3mc").fit(completion.to_dense()),
     ]
     unnamed = {

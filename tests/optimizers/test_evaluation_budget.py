@@ -1,4 +1,4 @@
-"""`cost_evaluations` counts every evaluation, and `max_cost_evaluations` is kept."""
+"""`cost_evaluations` counts every point that is evaluated, and `max_cost_evaluations` is kept."""
 
 import pymanopt
 import pytest
@@ -37,8 +37,9 @@ def test_on_a_completion_problem_with_a_search_that_takes_several(loss, limit, m
     problem, total, calls = mc.CompletionProblem(MANIFOLD, DATA, loss=loss), EntrywiseLoss.total, []
 
     def counted(self, function, factors):
-        calls.append(function == self.formula.value)
+        if function == self.formula.value:
+            calls.append(factors[0].tobytes())
         return total(self, function, factors)
 
     monkeypatch.setattr(EntrywiseLoss, "total", counted)
-    assert run(problem, limit).cost_evaluations == sum(calls) == limit
+    assert run(problem, limit).cost_evaluations == len(set(calls)) == limit

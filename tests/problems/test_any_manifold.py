@@ -28,7 +28,7 @@ from pymanopt.manifolds import (
 from pymanopt.optimizers import ConjugateGradient, TrustRegions
 
 import pymanopt_mc as mc
-from pymanopt_mc.diagnostics import check_gradient, check_hessian, check_retraction
+from pymanopt_mc.diagnostics import check_geometry, check_gradient, check_hessian
 from pymanopt_mc.manifolds.tangent import arrays_of
 from pymanopt_mc.synthetic import low_rank
 
@@ -86,10 +86,10 @@ def posed(case, data=DATA, *arguments, **options):
 @each_case
 def test_derivatives_pass_their_checks(case):
     loss = "squared" if case == "grassmann" else lambda x, a: anp.sqrt(1 + (x - a) ** 2)
-    for problem in posed(case), posed(case, DATA, 0.2, loss=loss):
-        assert check_gradient(problem) > 1.9
-        assert check_hessian(problem) > 2.8
-    assert check_retraction(problem.manifold) > 1.9 or case == "subclass with its own factors"
+    check_geometry(posed(case))
+    problem = posed(case, DATA, 0.2, loss=loss)
+    assert check_gradient(problem) > 1.9
+    assert check_hessian(problem) > 2.8
 
 
 @each_case
