@@ -64,9 +64,7 @@ class Lines:
                 frames = [part for part in parts if part is not None]
                 if len(frames) < len(parts):
                     return None
-                texts = {
-                    j for j in self._wanted if not all(self._is_plain(part, j) for part in frames)
-                }
+                texts = set(self._wanted) - set.intersection(*map(self._plain, frames))
                 if texts <= as_text:
                     return pd.concat(frames, ignore_index=True)
                 as_text.update(texts)
@@ -99,9 +97,10 @@ class Lines:
         table = arrow.concat_tables(pool.map(read, self._spans()))
         arrays = zip(map(int, kinds), pool.map(np.asarray, table.columns), strict=True)
         frame = pd.DataFrame(dict(arrays), copy=False)
+        plain = self._plain(frame)
         for j, column in zip(map(int, kinds), table.columns, strict=True):
             # Arrow also reads words such as -nan, which are no gaps.
-            if not self._is_plain(frame, j) or frame[j].isna().sum() != column.null_count:
+            if j not in plain or frame[j].isna().sum() != column.null_count:
                 raise ValueError
         return frame
 
@@ -112,10 +111,13 @@ class Lines:
             stop = self.data.find(b"\n", start + _BLOCK, -(_BLOCK // 8)) + 1  # no tiny last block
             yield slice(start, start := stop or len(self.data))
 
-    def _is_plain(self, frame: pd.DataFrame, column: int) -> bool:
-        if column in self.keys:
-            return bool(frame[column].dtype.kind == "i" and frame[column].min() >= 0)
-        return frame[column].dtype.kind in ("if" if self.decimal else "i")
+    def _plain(self, frame: pd.DataFrame) -> set[int]:
+        """The columns that lose nothing as numbers."""
+        kinds = {
+            j: dtype.kind for j, dtype in zip(frame.columns.tolist(), frame.dtypes, strict=True)
+        }
+        keys = {j for j in self.keys if kinds[j] == "i" and frame[j].min() >= 0}
+        return keys | {j for j in self.values if kinds[j] in ("if" if self.decimal else "i")}
 
     def _parse(self, span: slice, as_text: set[int]) -> pd.DataFrame | None:
         block = self.data[span]
@@ -150,12 +152,14 @@ class Lines:
                 return None
         for j in as_text if b"'" in block else ():
             frame[j] = frame[j].map(unescape, na_action="ignore")
-        columns = {j: _narrow(frame[j], j in self.keys) for j in self._wanted}
-        for j in self.values if is_padded and not self.keys else ():
+        if self.keys:
+            columns = {j: _narrow(frame[j], j in self.keys) for j in self._wanted}
+            return pd.DataFrame(columns, copy=False)
+        for j in self.values if is_padded else ():
             # Whole numbers may then be codes, and as objects they are read again as text.
-            if columns[j].dtype.kind in "if" and not (columns[j] > np.floor(columns[j])).any():
-                columns[j] = columns[j].astype(object)
-        return pd.DataFrame(columns, copy=False)
+            if frame[j].dtype.kind in "if" and not (frame[j] > np.floor(frame[j])).any():
+                frame[j] = frame[j].astype(object)
+        return frame
 
 
 def _narrow(column: "pd.Series[Any]", is_key: bool) -> "pd.Series[Any]":
@@ -173,9 +177,9 @@ def _has_blank(column: "pd.Series[Any]") -> bool:
 
 def _may_be_padded(codes: NDArray[np.uint8], separator: str) -> bool:
     at_start = re.match(rb"[0+]\d(?![-:/.])", codes[:3].tobytes())
-    before, first, second = codes[:-2], codes[1:-1], codes[2:]
-    opens = (before <= _QUOTE) | (before == ord(separator[0]))  # blanks and line ends come first
-    pads = (first == _ZERO) | (first == _PLUS)
-    found = np.flatnonzero(opens & pads & (second - _ZERO < 10))
+    pads = (codes[1:-1] == _ZERO) | (codes[1:-1] == _PLUS)
+    found = np.flatnonzero(pads & (codes[2:] - _ZERO < 10))
+    before = codes[found]
+    found = found[(before <= _QUOTE) | (before == ord(separator[0]))]  # blanks and line ends too
     # 08:30 and 01/02/2020 are no integers.
     return bool(at_start or not np.isin(codes.take(found + 3, mode="clip"), list(b"-:/.")).all())

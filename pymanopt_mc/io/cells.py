@@ -4,7 +4,7 @@ import datetime
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -114,13 +114,21 @@ def text(cell: Any) -> str:
     return ", ".join(map(text, cell)) if isinstance(cell, tuple) else str(cell)
 
 
+def texts(cells: Sequence[Any]) -> list[str]:
+    """The `text` of each cell."""
+    try:
+        return [*map(str.strip, cells)]
+    except TypeError:
+        return [*map(text, cells)]
+
+
 def distinct(column: Any) -> tuple[NDArray[np.intp], list[str]]:
     """Return codes and the texts they stand for, so that each text is looked at once."""
     try:
         codes, cells = pd.factorize(column, use_na_sentinel=False)
     except TypeError:  # lists and the like, from Parquet
         codes, cells = pd.factorize(np.array([*map(text, column)], object))
-    return codes, [text(cell) for cell in cells.tolist()]
+    return codes, texts(cells.tolist())
 
 
 def label(cell: str) -> str:

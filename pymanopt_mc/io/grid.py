@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from fnmatch import translate
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 
 from pymanopt_mc.errors import DataWarning, counted, is_integer, warn
 from pymanopt_mc.io import header, outline
-from pymanopt_mc.io.cells import MISSING, is_number, label, text
+from pymanopt_mc.io.cells import MISSING, is_number, label, text, texts
 from pymanopt_mc.io.options import Column
 from pymanopt_mc.io.sheets import Sheet
 
@@ -43,7 +43,7 @@ class Grid:
         self._lines, rows = [], []
         for line, cells in islice(sheet.records(), _HEAD_ROWS):
             self._lines.append(line)
-            rows.append([*map(text, cells)])
+            rows.append(texts(cells))
             if len(rows) > _HEAD_ROWS // 10 and len(rows) * len(cells) > _HEAD_CELLS:
                 break
         if not rows:
@@ -64,7 +64,7 @@ class Grid:
             and not is_header
             and not self.options.asks_for_long
         ):
-            self._codes = outline.count_codes(body)
+            self._codes = outline.count_codes(body, self.gaps)
         if self._codes:
             warn(
                 f"{self.name}, {sheet.where(self.start)} ({shorten(body[0])}) is taken for codes "
@@ -301,7 +301,9 @@ class Grid:
         if not self.sheet.is_large(self.width):
             return self.body()
         values = [j for j in self.used if j not in labels and not self.holds_text(j)]
-        frame = self.sheet.quick_body(self.start, self.width, [], values, self.gaps)
+        # pandas takes long over a list of gaps for each column. Any other is still found, as text.
+        gaps = self.gaps.intersection(chain(["", "NA"], *self.head))
+        frame = self.sheet.quick_body(self.start, self.width, [], values, gaps)
         if frame is None or not values:
             return self.body()
         # Notes may end the table, and a line of nothing but separators is no row.

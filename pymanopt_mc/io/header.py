@@ -45,6 +45,8 @@ def is_word(cell: str, gaps: Collection[str]) -> bool:
 def holds_text(cells: Sequence[str], gaps: Collection[str]) -> bool:
     """Whether words outnumber numbers."""
     filled = [cell for cell in cells if cell not in gaps]
+    if all(map(is_number, filled[: (len(filled) + 1) // 2])):
+        return False
     others = [*filterfalse(is_number, filled)]
     return len(filled) - len(others) < sum(not limit_of(cell) for cell in others)
 

@@ -235,9 +235,9 @@ def warn_of_gap_codes(
     grid: "Grid", values: NDArray[np.float64], columns: NDArray[Any], title: Callable[[int], str]
 ) -> None:
     """Warn of the columns in which a number such as 99 recurs, far from nearly all the others."""
-    largest = max(np.nanmax(values), -np.nanmin(values))
+    least, most = np.nanmin(values), np.nanmax(values)
     for code in _GAP_CODES:
-        if abs(code) > largest or np.count_nonzero(hits := values == code) < 2:
+        if not least <= code <= most or np.count_nonzero(hits := values == code) < 2:
             continue
         # Surveys use 97 and 98 beside 99, and 999 in the same table.
         others = ~(np.isnan(values) | np.isin(values, [code - 2, code - 1, *_GAP_CODES]))

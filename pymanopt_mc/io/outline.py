@@ -7,7 +7,7 @@ from itertools import pairwise, takewhile
 from typing import Any
 
 from pymanopt_mc.io import header
-from pymanopt_mc.io.cells import is_number, text
+from pymanopt_mc.io.cells import is_number, number, text
 from pymanopt_mc.io.header import JUDGED, Row, holds_text, is_word
 
 # The line on which a record starts, and its cells.
@@ -16,7 +16,6 @@ Record = tuple[int, Sequence[Any]]
 # How far below the plain titles a header is sought, and how many rows show a table's form.
 _MOST_HEADINGS, _FORM_ROWS = 20, 50
 _MOST_CODE_ROWS = 3
-_CODE = re.compile(r"\d\d?(\.0)?")
 _TOTAL = re.compile(r"(?i)((grand )?totals?|totale|totaal|sum|summe|(ins)?gesamt):?")
 _CREDIT = re.compile(
     r"(?i)[#©]|((data )?sources?|(foot)?notes?|legend|copyright|(last )?updated?|generated|"
@@ -115,24 +114,27 @@ def header_rows(
     return found
 
 
-def count_codes(rows: Sequence[Row]) -> int:
+def count_codes(rows: Sequence[Row], gaps: Collection[str]) -> int:
     """Count the first rows that give each column a code, as FRED-MD's row "Transform:" does."""
+    below = [row[:JUDGED] for row in rows[_MOST_CODE_ROWS:] or rows[-1:] if not is_total(row)]
+    columns = ([cell for cell in cells if cell not in gaps] for cells in zip(*below, strict=True))
+    dated = next((j for j, cells in enumerate(columns) if _are_times(cells, is_first=not j)), None)
 
     def holds_codes(row: Row) -> bool:
-        codes = [cell for cell in row[1:] if cell]
-        return (
-            row[0].removesuffix(":").replace(" ", "").isalpha()
-            and all(map(_CODE.fullmatch, codes))
-            and len(codes) > 1
-        )
+        name, codes = row[dated or 0], [number(cell, ".") for cell in row if is_number(cell)]
+        is_name = is_word(name, gaps) and not any(map(str.isdigit, name))
+        return is_name and len(codes) > 1 and all(code in range(100) for code in codes)
 
-    count = len(list(takewhile(holds_codes, rows[: _MOST_CODE_ROWS + 1])))
-    labels = [row[0] for row in rows[count:] if row[0] and not is_total(row)]
-    if header.are_dates(labels) or (labels and header.are_years(labels)):
+    count = len(list(takewhile(holds_codes, rows[:-1][:_MOST_CODE_ROWS])))
+    if dated is not None and not (dated and holds_text([row[0] for row in below], gaps)):
         return count
     # Among other labels, only a colon sets such a row apart.
     marked = [row[0].endswith(":") for row in rows]
     return int(count > 0 and marked[0] and len(rows) > 2 and not any(marked[1:]))
+
+
+def _are_times(cells: Row, is_first: bool) -> bool:
+    return header.are_dates(cells) or (is_first and bool(cells) and header.are_years(cells))
 
 
 def count_data(

@@ -82,6 +82,10 @@ def test_rows_of_codes_are_no_data_and_are_written_back(file, codes):
 
 def test_a_first_row_of_small_numbers_among_names_is_data(file):
     assert mc.read(file("who,a,b\nann,1,2\nbob,2.5,\ncy,3,4\n")).shape == (3, 2)
+    people = "who,born,a,b\nann,unknown,1,2\n" + "".join(
+        f"p{i},199{i}-01-01,2.5,\n" for i in range(5)
+    )
+    assert mc.read(file(people)).shape == (6, 2)
 
 
 @pytest.mark.parametrize("line", [",NA,NA,NA", "NA,NA,NA,NA", ",-,-,-"])
