@@ -43,7 +43,13 @@ def convergence(
         runs: A completion, several of them, or a mapping from names to completions.
         x: "iteration" or "time".
         y: "residual", "cost", "gradient_norm" or "validation_rmse".
-        ax: The axes to draw on.
+        ax: The axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If a run has no history of that quantity.
     """
     check_choice("x", x, list(_QUANTITIES)[:2])
     check_choice("y", y, list(_QUANTITIES)[2:])
@@ -67,7 +73,15 @@ def convergence(
 
 
 def spectrum(completion: Completion, *, ax: "Axes | None" = None) -> "Axes":
-    """Plot the singular values of a completion."""
+    """Plot the singular values of a completion.
+
+    Args:
+        completion: The model.
+        ax: The axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
+    """
     ax = _axes(ax)
     values = completion.singular_values
     # A model that is not linear has as many as the table, and rounding would stretch the axis.
@@ -80,23 +94,26 @@ def spectrum(completion: Completion, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def pattern(data: Any, *, ax: "Axes | None" = None) -> "Axes":
-    """Show which cells are observed; in a large matrix, the observed share of each block.
+    """Show which cells are observed; beyond 250 a side, the observed fraction of each block.
 
     Args:
         data: Anything that `complete` takes in this process.
-        ax: The axes to draw on.
+        ax: The axes to draw on; by default, new ones.
+
+    Returns:
+        The axes.
     """
     observations = as_observations(read_frame(data, None)[0])
     m, n = observations.shape
     (i, heights), (j, widths) = _blocks(observations.rows, m), _blocks(observations.columns, n)
     cells = np.outer(heights, widths)
-    share = np.bincount(i * len(widths) + j, minlength=cells.size).reshape(cells.shape) / cells
+    fraction = np.bincount(i * len(widths) + j, minlength=cells.size).reshape(cells.shape) / cells
     ax = _axes(ax)
     # The root keeps thinly observed blocks visible beside a few full ones.
-    scale = require("matplotlib.colors", "plot").PowerNorm(0.5, 0, 1.4 * share.max())
+    scale = require("matplotlib.colors", "plot").PowerNorm(0.5, 0, 1.4 * fraction.max())
     extent = (-0.5, n - 0.5, m - 0.5, -0.5)
     ax.imshow(
-        share, cmap="Blues", norm=scale, aspect="auto", extent=extent, interpolation="nearest"
+        fraction, cmap="Blues", norm=scale, aspect="auto", extent=extent, interpolation="nearest"
     )
     title = f"Observed cells ({100 * len(observations) / (m * n):.3g}%)"
     ax.set(title=title, xlabel="column", ylabel="row")
@@ -112,8 +129,12 @@ def predictions(completion: Completion, data: Any, *, ax: "Axes | None" = None) 
 
     Args:
         completion: The model.
-        data: The entries, in any form that `complete` takes. Of many, a sample is drawn.
-        ax: The axes to draw on.
+        data: The entries, in any form that `complete` takes. At most 5,000 are drawn.
+        ax: The axes to draw on; by default, new ones.
+
+    Returns:
+        The axes. Their title gives the RMSE of all the entries, or for categories the fraction that
+        is wrong.
     """
     observations = as_observations(completion._coded(data).numbers)
     i, j = align(completion._axes, observations, shorter=True)
@@ -153,6 +174,9 @@ def overview(
         data: The entries that it was fitted to.
         held_out: A model and entries that it has not seen, for the last plot. Without them, that
             plot shows the fit to `data`.
+
+    Returns:
+        The figure, whose `savefig` writes it to a file.
     """
     figure: Figure = require("matplotlib.figure", "plot").Figure(
         figsize=(8, 5.6), dpi=125, layout="constrained"

@@ -142,8 +142,8 @@ def _sample(data: Observations) -> tuple[Indices, Indices, Vector, Vector]:
     return i, j, values, np.ones(len(i)) if weights is None else weights
 
 
-def _is_drawn(share: float, rows: Indices, columns: Indices, *_: Any) -> NDArray[np.bool_]:
-    return cell_hash(rows, columns, 0) <= share * 2.0**64
+def _is_drawn(fraction: float, rows: Indices, columns: Indices, *_: Any) -> NDArray[np.bool_]:
+    return cell_hash(rows, columns, 0) <= fraction * 2.0**64
 
 
 def _rms(errors: Vector, weights: Vector | None = None) -> float | None:

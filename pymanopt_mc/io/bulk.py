@@ -113,9 +113,7 @@ class Lines:
 
     def _plain(self, frame: pd.DataFrame) -> set[int]:
         """The columns that lose nothing as numbers."""
-        kinds = {
-            j: dtype.kind for j, dtype in zip(frame.columns.tolist(), frame.dtypes, strict=True)
-        }
+        kinds = {j: frame[j].dtype.kind for j in (*self.keys, *self.values)}
         keys = {j for j in self.keys if kinds[j] == "i" and frame[j].min() >= 0}
         return keys | {j for j in self.values if kinds[j] in ("if" if self.decimal else "i")}
 
