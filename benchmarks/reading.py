@@ -1,7 +1,7 @@
 """Time `mc.read` on long and wide CSV files against a bare `pandas.read_csv` of the same file.
 
 `mc.read` does more: it detects the dialect, checks every line, numbers the labels, looks for
-repeated cells and sorts the entries. Times are in CPU seconds, summed over threads.
+repeated cells and sorts the entries. Times are on the clock, with the default threads.
 
     python benchmarks/reading.py [--lines 10000000] [--repeats 5]
 """
@@ -42,9 +42,9 @@ def measurements(shape, decimals):
 
 
 def seconds(read, path):
-    start = time.process_time()
+    start = time.perf_counter()
     read(path)
-    return time.process_time() - start
+    return time.perf_counter() - start
 
 
 def main():

@@ -17,6 +17,10 @@ _SPELLINGS = {
     r"\b(implicit|robust|pattern)=True": r"--\1",
     r"\b(robust|pattern)=False": r"--no-\1",
     r"\b(row|column)_features(?=[:,]|$| has | holds )": r"--\1-features",
+    r"\b(unit|time)=None": r"--\1 none",
+    r"\b(unit|time)=(?=\s|$|[,.;])": r"--\1",
+    r"\b(unit|time|ordered)=(?=['\"])": r"--\1 ",
+    r"\bordered=False": "--no-ordered",
     r"completion\.outliers": "--outliers FILE",
 }
 

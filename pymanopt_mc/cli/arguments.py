@@ -4,6 +4,7 @@ import argparse
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from pymanopt_mc import __version__
@@ -15,6 +16,7 @@ _EXAMPLES = {
         "table.csv --holdout 0.2 -o filled.csv",
         "survey.xlsx --missing 99 -o filled.xlsx --plot fit.png",
         "survey.csv --categories --types 'Q*=ordinal' --draws 20 -o draws.csv",
+        "panel.csv --unit country --time year -o filled.csv",
         "ratings.csv --column-features movies.csv --model model.npz",
         "clicks.csv --implicit --holdout 0.2 --model model.npz",
         "'parts/*.parquet' --scheduler local --model model.npz",
@@ -114,11 +116,15 @@ def _add_parts(parser: argparse.ArgumentParser) -> None:
     limits = "no fill leaves these, as 1,5 or age=0,; repeatable"
     add("--bounds", type=_bounds, action="append", metavar="[COL=]LOW,HIGH", help=limits)
     add("--no-bounds", action="store_true", default=None, help="infer no bounds")
+    below = "that column's gaps lie below this limit, or all lie below the least; repeatable"
+    add("--censored", type=_limit, action="append", metavar="COL=LIMIT|least", help=below)
     add("--robust", action=switch, help="leave out gross errors")
     add("--clusters", type=_clusters, metavar="N", help="rows come from N low-rank models")
     add_off("clusters", "rows come from one")
     add("--ordered", choices=["auto", "rows", "columns"], help="neighbours there are alike")
     add_off("ordered", "the order of rows and columns says nothing")
+    add("--unit", metavar="COL", help="rows with the same value here belong together; or none")
+    add("--time", metavar="COL", help="the column of the rows' times; or none")
     add("--pattern", action=switch, help="learn from which cells are observed")
     for axis in "row", "column":
         add(f"--{axis}-features", metavar="FILE", help=f"a table with a line for each {axis}")
@@ -151,6 +157,18 @@ def _bounds(word: str) -> tuple[str, tuple[float, float]]:
         raise argparse.ArgumentTypeError(
             f"expected LOW,HIGH or COL=LOW,HIGH, as in 1,5 or age=0, but not {word!r}"
         ) from None
+
+
+def _limit(word: str) -> tuple[str, float] | str:
+    column, _, limit = word.rpartition("=")
+    with suppress(ValueError):
+        if column and math.isfinite(float(limit)):
+            return column, float(limit)
+    if word != "least":
+        raise argparse.ArgumentTypeError(
+            f"expected COL=LIMIT, as in lead=0.5, or least, but not {word!r}"
+        )
+    return word
 
 
 def _add_predict(parser: argparse.ArgumentParser) -> None:

@@ -20,7 +20,7 @@ _REFUSED = {
     "output": "the entries stay on the cluster. Save the fit with --model, and use predict",
     "plot": "the plots need the entries in this process",
     "std": "the entries stay on the cluster. Save the fit with --model, and use predict --std",
-    **dict.fromkeys(("draws", "categories", "types", "bounds"), _IN_MEMORY),
+    **dict.fromkeys(("draws", "categories", "types", "bounds", "censored"), _IN_MEMORY),
     "threads": "each worker uses the threads that it was started with",
     "missing": "only a null or NaN marks a gap there",
     **dict.fromkeys(
@@ -37,8 +37,8 @@ def cluster_table(arguments: Namespace, options: Options) -> Iterator[Table]:
     for name, reason in _REFUSED.items():
         if getattr(arguments, name, None) is not None:
             raise ValueError(f"--{name} does not work with --scheduler: {reason}")
-    for name in "clusters", "ordered":
-        if getattr(arguments, name) not in (None, False, "auto"):
+    for name in "clusters", "ordered", "unit", "time":
+        if getattr(arguments, name) not in (None, False, "auto", "none"):
             raise ValueError(f"--{name} does not work with --scheduler: {_IN_MEMORY}")
     if arguments.implicit and arguments.holdout is not None:
         raise ValueError(f"--holdout does not work with --implicit and --scheduler: {_IN_MEMORY}")

@@ -15,7 +15,7 @@ import pymanopt_mc as mc
 from pymanopt_mc.atomic import atomic_write
 from pymanopt_mc.cli import outputs, scores, summary
 from pymanopt_mc.cli.cluster import cluster_table
-from pymanopt_mc.cli.fitting import Job, check_flags, make_job
+from pymanopt_mc.cli.fitting import Job, check_flags, key_columns, make_job
 from pymanopt_mc.cli.top import all_lists, one_list
 from pymanopt_mc.errors import check_memory, require, warn
 from pymanopt_mc.io.options import Options
@@ -170,7 +170,10 @@ def _is_implicit(completion: mc.Completion) -> bool:
 
 def _reading(arguments: Namespace) -> Options:
     given = {f.name: getattr(arguments, f.name) for f in fields(Options) if f.name in arguments}
-    return Options(**given, clicks=bool(vars(arguments).get("implicit")), shell=True)
+    given |= {"keys": tuple(key_columns(arguments).values()), "shell": True}
+    for option, flag in ("clicks", "implicit"), ("censored", "censored"):
+        given[option] = bool(vars(arguments).get(flag))
+    return Options(**given)
 
 
 def _check_files(

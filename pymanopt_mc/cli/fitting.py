@@ -25,9 +25,9 @@ _PASSED_ON = (
 )
 _ONLY_AUTO = (
     *("categories", "types", "bounds", "no_bounds", "robust", "clusters", "ordered", "pattern"),
-    *("row_features", "column_features", "implicit", "outliers"),
+    *("row_features", "column_features", "implicit", "outliers", "unit", "time", "censored"),
 )
-_NOT_IMPLICIT = "categories", "types", "bounds", "std", "draws", "outliers"
+_NOT_IMPLICIT = "categories", "types", "bounds", "censored", "std", "draws", "outliers"
 
 Value = TypeVar("Value")
 
@@ -80,8 +80,16 @@ def check_flags(arguments: Namespace) -> None:
         raise ValueError("--outliers cannot go together with --no-robust, which looks for none")
     if arguments.bounds and arguments.no_bounds:
         raise ValueError("--bounds cannot go together with --no-bounds")
+    if "least" in (arguments.censored or []) and len(arguments.censored) > 1:
+        raise ValueError("--censored least cannot go together with limits for single columns")
     if arguments.draws and not (arguments.output or arguments.scheduler):
         raise ValueError("--draws needs -o OUT, the file for the copies")
+
+
+def key_columns(arguments: Namespace) -> dict[str, str]:
+    """The columns that --unit and --time name."""
+    given = {name: vars(arguments).get(name) for name in ("unit", "time")}
+    return {name: word for name, word in given.items() if word and word not in ("auto", "none")}
 
 
 def make_job(arguments: Namespace, table: Table) -> Job:
@@ -92,6 +100,8 @@ def make_job(arguments: Namespace, table: Table) -> Job:
     given = {name: getattr(arguments, name) for name in _PASSED_ON}
     options = {name: value for name, value in given.items() if value is not None}
     options["random_state"] = arguments.seed
+    options |= {name: None for name in ("unit", "time") if getattr(arguments, name) == "none"}
+    options |= {name: table.key_name(word) for name, word in key_columns(arguments).items()}
 
     data, texts = table.observations, table.text_columns()
     numbers = _numbers(table)
@@ -123,6 +133,10 @@ def make_job(arguments: Namespace, table: Table) -> Job:
         own = _by_column("--bounds", [each for each in arguments.bounds if each[0]], table, numbers)
         shared = dict(arguments.bounds).get("")
         options["bounds"] = (dict.fromkeys(numbers.values(), shared) if shared else {}) | own
+    if arguments.censored == ["least"]:
+        options["censored"] = "least"
+    elif arguments.censored:
+        options["censored"] = _by_column("--censored", arguments.censored, table, numbers)
     for axis, own_labels, title in zip(
         ("row", "column"), (data.row_labels, data.column_labels), table.titles, strict=True
     ):

@@ -188,6 +188,10 @@ class Grid:
         """A column as the options `unit` and `time` name it."""
         return self.name_of(column) or self.title(column)
 
+    def find_key(self, column: Column) -> str:
+        """The `key_name` of a column that is given in any way."""
+        return self.key_name(self.find(column))
+
     def cells_of(self, index: int) -> list[str]:
         """The cells of the row of data with this index."""
         _, cells = next(islice(self.sheet.records(), self.start + index, None))

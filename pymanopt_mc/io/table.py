@@ -26,6 +26,7 @@ class Table:
         titles: The names of the file's columns of row labels and of column labels, or "".
         others: The titles of a wide table's other columns, by their place. The last note has them.
         pairs: Gives the row and column labels of a long table's lines.
+        key_name: Gives the name among the observations' keys of a column, from its name or number.
     """
 
     observations: Observations
@@ -38,3 +39,4 @@ class Table:
     titles: tuple[str, str] = "", ""
     others: Mapping[int, str] = field(default_factory=dict)
     pairs: Callable[[], tuple[Any, Any]] | None = None
+    key_name: Callable[[str], str] = str

@@ -133,3 +133,14 @@ def test_columns_of_text_become_keys(file):
     assert (data.row_labels, data.column_labels.tolist()) == (None, ["year", "a", "b"])
     found = {key.name: key.values.tolist() for key in data._row_keys}
     assert found == {"land": list("AAAABBBB"), "hour": ["00:00", "01:00", "02:00", "03:00"] * 2}
+
+
+@pytest.mark.parametrize("flag", ["LEAD=0.8", "least"])
+def test_the_command_fills_censored_cells_below_their_limit(file, flag, capsys):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(np.exp(rng.normal(size=(60, 2))), columns=["lead", "zinc"])
+    below = table["lead"] < 0.8
+    given = table.assign(lead=table["lead"].mask(below))
+    completed(file(given.to_csv(na_rep="<0.8", index=False)), "--censored", flag)
+    assert pd.read_csv("out.csv")["lead"][below].between(0, table["lead"][~below].min()).all()
+    assert "read as gaps" not in capsys.readouterr().err
