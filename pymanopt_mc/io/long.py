@@ -122,7 +122,9 @@ def _table(
         return Output.new([*names, "prediction"], table, grid.dialect)
 
     titles = grid.name_of(roles["rows"][0]), grid.name_of(roles["columns"][0])
-    return Table(observations, False, notes, completed, titles=titles, pairs=pairs, key_name=grid.find_key)
+    return Table(
+        observations, False, notes, completed, titles=titles, pairs=pairs, key_name=grid.find_key
+    )
 
 
 def parts(labels: NDArray[Any]) -> list[Any]:

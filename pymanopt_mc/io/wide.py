@@ -125,7 +125,16 @@ def read_wide(grid: Grid, needs_numbers: bool = True) -> Table:
     titles = grid.name_of(labelling[0]) if labelling else "", ""
     passed = {j: grid.title(j) for j in others}
     return Table(
-        observations, True, notes, completed, text_columns, columns, grid.find, titles, passed, key_name=grid.find_key
+        observations,
+        True,
+        notes,
+        completed,
+        text_columns,
+        columns,
+        grid.find,
+        titles,
+        passed,
+        key_name=grid.find_key,
     )
 
 
