@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.io
 
 import pymanopt_mc as mc
-from pymanopt_mc.synthetic import Instance
+from pymanopt_mc.synthetic import Instance, low_rank
 
 FERTILITY = Path(__file__).parents[1] / "examples/data/fertility.csv"
 SOURCES = {
@@ -62,6 +62,31 @@ def camera():
     import skimage.data
 
     return skimage.data.camera().astype(float)
+
+
+def scarce_instance(size, rank, oversampling, condition, seed):
+    """A square matrix, on a uniform mask among those with `rank` entries in each row and column.
+
+    Redrawing until one qualifies would take millions of tries below an oversampling of 1.3. Moving
+    random entries to random cells, where that leaves enough, tends to the same distribution.
+    """
+    options = {"oversampling": oversampling, "condition": condition, "random_state": seed}
+    start, rng = (
+        low_rank(size, size, rank, least_entries=rank, **options),
+        np.random.default_rng(seed),
+    )
+    data, (left, right) = start.observations, start.factors
+    cells = list(zip(data.rows.tolist(), data.columns.tolist(), strict=True))
+    taken, (rows, columns) = set(cells), (np.bincount(at).tolist() for at in np.transpose(cells))
+    for at, i, j in rng.integers([len(cells), size, size], size=(8 * len(cells), 3)).tolist():
+        a, b = cells[at]
+        if rows[a] > rank and columns[b] > rank and (i, j) not in taken:
+            taken ^= {(a, b), (i, j)}
+            cells[at] = i, j
+            rows[a], columns[b] = rows[a] - 1, columns[b] - 1
+            rows[i], columns[j] = rows[i] + 1, columns[j] + 1
+    i, j = np.transpose(cells)
+    return Instance(mc.Observations(i, j, np.vecdot(left[i], right[j]), data.shape), start.factors)
 
 
 def uneven_instance(seed, ratio=5.0):

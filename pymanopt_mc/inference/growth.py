@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymanopt_mc.inference.variational import VariationalState
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.model import tuning
 from pymanopt_mc.problems.starts import leading_components, sizes
@@ -41,22 +42,25 @@ def _with_exact_step(sampling: Sampling, left: Matrix, s: Vector, right: Matrix)
     return root * left, root * right
 
 
-def propose(residual: Residual, most: int, leverage: float, rng: np.random.Generator) -> Proposal:
-    """Up to `most` components above the noise, or else the leading one."""
-    sampling, squares = residual.sampling, []
+def propose(
+    state: VariationalState, most: int, rng: np.random.Generator, weak: bool = False
+) -> Proposal:
+    """Up to `most` components above the noise, or else the leading one. If `weak`, all `most`."""
+    sampling, squares = state.sampling, []
     weights = sampling.sums(*(np.ones((size, 1)) for size in sampling.shape[::-1]))
     # An entry of E = w ∘ r has the variance w σ², so a line's weights count once more.
-    for energy, weight, counts in zip(residual.energies, weights, sampling.counts, strict=True):
+    for energy, weight, counts in zip(state.energies, weights, sampling.counts, strict=True):
         squares.append(energy * weight[:, 0] / np.maximum(counts, 1))
     # Scaling by each line's own energy keeps a few large residuals from passing for a component.
     scales = [sizes(energy) ** -0.5 for energy in squares]
-    left, s, right = leading_components(residual, most, scales, rng)
+    left, s, right = leading_components(Residual(sampling, state.factors), most, scales, rng)
     energies = [energy * scale**2 for energy, scale in zip(squares, scales, strict=True)]
     edge = _noise_edge(energies, float(np.sqrt(squares[0].sum() * squares[1].sum())))
     count = int(np.count_nonzero(s > edge))
-    s = s[: max(count, 1)]
+    s = s if weak else s[: max(count, 1)]
     left, right = _with_exact_step(sampling, left[:, : len(s)], s, right[:, : len(s)])
     # Least squares also fits the noise in each component; this is about the share that is signal.
-    root = np.sqrt(np.maximum(1 - (edge / s) ** 2, tuning.LEAST_SIGNAL)) if count else 1.0
-    cleared = leverage * sampling.size / (sampling.shape[0] * sampling.shape[1])
+    root = np.sqrt(np.maximum(1 - (edge / np.maximum(s, edge)) ** 2, tuning.LEAST_SIGNAL))
+    root = root if count or weak else np.ones(1)
+    cleared = state.leverage * sampling.size / (sampling.shape[0] * sampling.shape[1])
     return Proposal((left * root, right * root), count, bool(s[0] ** 2 * (1 - cleared) > edge**2))

@@ -1,141 +1,115 @@
 """Fitting clicks and counts, with the confidence and the ridge that rank held-out ones best."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.dense import factored_svd, total_inner
-from pymanopt_mc.manifolds.factored import FactorPairs
-from pymanopt_mc.manifolds.tangent import Tangent
+from pymanopt_mc.inference.regression import feature_means
+from pymanopt_mc.linalg import tall
+from pymanopt_mc.linalg.arrays import Factors, Vector
+from pymanopt_mc.linalg.dense import factored_svd
+from pymanopt_mc.model.cold import with_cold_lines
 from pymanopt_mc.model.factor import Factor, Prior
-from pymanopt_mc.model.implicit import Implicit
+from pymanopt_mc.model.features import Features
+from pymanopt_mc.model.implicit import Implicit, clicks_in
 from pymanopt_mc.model.likelihood import Likelihood
 from pymanopt_mc.model.posterior import Posterior
-from pymanopt_mc.model.prior_means import unweighted
 from pymanopt_mc.model.ranking import ranking_scores, top
-from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
 from pymanopt_mc.optimizers.monitor import Monitor, Snapshot
 from pymanopt_mc.optimizers.stopping import StopReason
-from pymanopt_mc.problems.line import Line
-from pymanopt_mc.problems.losses import SquaredLoss
-from pymanopt_mc.problems.objective import Evaluation, Objective
-from pymanopt_mc.problems.parametrizations import Direct
-from pymanopt_mc.problems.penalties import Frobenius
 from pymanopt_mc.problems.starts import leading_components
 from pymanopt_mc.sampling import Indices, Residual, Sampling
 from pymanopt_mc.sampling.observations import cell_hash
 
-# The most components, or half as many among more than so many rows and columns. The ridge removes
-# those that do not pay.
-_RANK, _MANY_LINES = 128, 200_000
-# A fifth of the entries of at most so many rows are held out, and lists of this length are scored.
-_TEST_ROWS, _LIST = 2000, 20
-# The first confidence, and the factors by which the search changes it and the ridge.
-_CONFIDENCE, _CONFIDENCE_STEP, _RIDGE_STEP = 3.0, 3.0, 1.6
-# The first ridge is the singular value of this number among those of the weighted clicks.
-_FIRST_KEPT = 0.5
-# A trial ends when a step gains less than the first share of what the fit has gained, and the
-# final fit at the second.
-_TRIAL_GAIN, _FINAL_GAIN = 2e-3, 2e-4
-# The preconditioner is renewed after so many steps.
-_STEPS = 6
+# The most components. The ridge removes those that do not pay.
+_RANK = 128
+# Among more rows and columns than this, half as many must do.
+_LARGE = 200_000
+# A fifth of the entries of at most so many rows are held out.
+_TEST_ROWS = 2000
+# The length of the lists that are scored.
+_LIST = 20
+# The first confidence, and the factor by which the search changes it.
+_CONFIDENCE = 3.0
+# The factor by which the search changes the ridge.
+_RIDGE_STEP = 1.6
+# A trial ends when a sweep gains less than this fraction of what the fit has gained.
+_TRIAL_GAIN = 5e-3
 # A component this far below the largest changes no list.
 _NEGLIGIBLE = 0.003
+# Steps of conjugate gradients within a row.
+_STEPS = 2
 
 
-@dataclass(frozen=True)
-class _AllCells(Frobenius):
-    """½ ‖X‖² + ½ ridge (‖G‖² + ‖H‖²)."""
+def _balanced(factors: Factors, axis: int, energies: Vector) -> tuple[Factors, Vector]:
+    """Factors with the Gram matrix diag(s), and s, from ones of which only this side's is not.
 
-    ridge: float
-
-    def evaluate(self, factors: Factors) -> tuple[float, Factors]:
-        value, (left, right) = super().evaluate(factors)
-        left += self.ridge * factors[0]
-        right += self.ridge * factors[1]
-        return value + self.ridge * total_inner(factors, factors) / 2, (left, right)
-
-    def gradient_change(self, factors: Factors, velocity: Factors) -> Factors:
-        left, right = super().gradient_change(factors, velocity)
-        return left + self.ridge * velocity[0], right + self.ridge * velocity[1]
-
-    def line_gram(self, line: Line) -> Matrix:
-        gram, steps = super().line_gram(line), (line.lefts[1], line.step)
-        gram[[0, 1], [1, 0]] += self.ridge * total_inner((line.lefts[0], line.right), steps)
-        gram[1, 1] += self.ridge * total_inner(steps, steps)
-        return gram
-
-
-def _balanced(factors: Factors) -> Factors:
-    U, s, V = factored_svd(*factors)
-    root = np.sqrt(np.maximum(s, _NEGLIGIBLE * s[0]))
-    return U * root, V * root
-
-
-def posterior(factors: Factors, settings: Implicit, data: Sampling) -> Posterior:
-    """The model. A row without clicks gets the average row, and so about the popular columns."""
-    U, s, V = factored_svd(*factors)
-    root, sides = np.sqrt(s[s >= 2 * _NEGLIGIBLE * s[0]]), []
-    for F, counts, share in zip((U, V), data.counts, (1.0, 0.0), strict=True):
-        F, prior = F[:, : len(root)] * root, Prior(0 * root, 0 * root)
-        sides.append(Factor.of(F, 0 * F, prior, counts, share * F.mean(axis=0)))
-    ones, clicked = np.ones(len(V) + 1), data.size / (len(U) * len(V))
-    likelihood = Likelihood(clicked * (1 - clicked), 1.0, ones)
-    return Posterior(sides[0], sides[1], ones, likelihood, implicit=settings)
+    This lowers the ridge's term. No component falls to zero, from where it could not return.
+    """
+    own, other, root = factors[axis], factors[1 - axis], np.sqrt(energies + 1e-100)
+    values, Q = np.linalg.eigh(tall.inner(own, own) * np.outer(root, root))
+    s = np.sqrt(np.maximum(values[::-1], 1e-14 * values[-1]) + 1e-200)
+    lifted, Q = np.maximum(s, _NEGLIGIBLE * s[0]), Q[:, ::-1]
+    own = tall.times(own, root[:, None] * Q * (np.sqrt(lifted) / s))
+    other = tall.times(other, Q / root[:, None] * np.sqrt(lifted))
+    return (other, own) if axis else (own, other), lifted
 
 
 @dataclass
-class _Descent:
-    """Conjugate gradients on the cost of some settings, under one monitor."""
+class _Fit:
+    """Sweeps of row updates on the cost of some settings, under one monitor.
+
+    Attributes:
+        clicks: The number in each row and in each column.
+        reason: Why no more sweeps may be made, if none may.
+    """
 
     monitor: Monitor
+    tolerance: float
+    clicks: Factors
     reason: StopReason | None = None
 
-    def __call__(
-        self, data: Sampling, settings: Implicit, factors: Factors, gain: float
-    ) -> Factors:
-        targets = settings.targets(data)
-        objective = Objective(
-            Direct(FactorPairs(([], []))), SquaredLoss(targets), _AllCells(1.0, settings.ridge)
-        )
+    def model(self, factors: Factors, settings: Implicit) -> Posterior:
+        """From balanced factors. A row without clicks gets the average row, of popular columns."""
+        s, sides = np.vecdot(factors[0].T, factors[0].T), []
+        kept = s >= 2 * _NEGLIGIBLE * s.max()
+        for F, counts, weight in zip(factors, self.clicks, (1.0, 0.0), strict=True):
+            F, prior = F[:, kept], Prior(0 * s[kept], 0 * s[kept])
+            sides.append(Factor.of(F, 0 * F, prior, counts.astype(int), weight * F.mean(axis=0)))
+        m, n = map(len, factors)
+        ones, clicked = np.ones(n + 1), self.clicks[0].sum() / (m * n)
+        likelihood = Likelihood(max(clicked * (1 - clicked), 1 / (m * n)), 1.0, ones)
+        return Posterior(sides[0], sides[1], ones, likelihood, implicit=settings)
+
+    def descend(self, data: Sampling, settings: Implicit, factors: Factors, gain: float) -> Factors:
+        """Go on from balanced factors until a sweep gains little."""
+        targets, s = settings.targets(data), np.vecdot(factors[0].T, factors[0].T)
+        # The cost of the zero matrix, and the constant by which the sampled term exceeds its part.
+        total = targets.total_weight + targets.summed(lambda i, j, a, w: w > 0)
+        constant, before, size = targets.norm**2 - total, np.inf, None
         while not self.reason:
-            G, H = _balanced(factors)
-            sums = targets.sums(H**2, G**2)
-            scales = [
-                1 / (S + np.sum(F**2, axis=0) + settings.ridge)
-                for S, F in zip(sums, (H, G), strict=True)
-            ]
-            before = np.inf
-
-            def precondition(_: object, g: Tangent, scales: list[Matrix] = scales) -> Tangent:
-                return Tangent(g[0] * scales[0], g[1] * scales[1])
-
-            for step, (here, size) in enumerate(
-                conjugate_gradients(objective.at((G, H)), precondition=precondition)
-            ):
-                self.monitor.record(here, size, _snapshot(here, settings, data))
-                factors, self.reason = here.factors, self.monitor.exhausted()
-                gained = abs(targets.norm**2 / 2 - here.cost) + 1e-6 * here.cost
-                if self.reason or (step > 1 and before - here.cost < gain * gained):
-                    return factors
-                if step == _STEPS:
-                    break
-                before = here.cost
-            else:
+            misfit = max(targets.squared_norm(factors) + s @ s - constant, 0.0)
+            cost, residual = misfit + 2 * settings.ridge * s.sum(), np.sqrt(misfit / total)
+            shown = Snapshot(
+                lambda F=factors: (F[0].copy(), F[1].copy()),  # type: ignore[misc]
+                len(s),
+                residual,
+                partial(self.model, factors, settings),
+            )
+            self.monitor.note(cost / 2, size or 0.0, size, lambda shown=shown: shown)  # type: ignore[misc]
+            arrived = residual <= self.tolerance
+            self.reason = StopReason.RESIDUAL if arrived else self.monitor.exhausted()
+            if self.reason or before - cost < gain * max(total - cost, gain * total):
                 break
+            before, decrement = cost, 0.0
+            for axis in 1, 0:
+                new = settings.updated(targets, factors, axis, s, _STEPS)
+                moved = (factors[0], new.rows) if axis else (new.rows, factors[1])
+                (factors, s), decrement = _balanced(moved, axis, s), decrement + new.decrement
+            size = np.sqrt(decrement)
         return factors
-
-
-def _snapshot(here: Evaluation, settings: Implicit, data: Sampling) -> Snapshot:
-    G, H = here.factors
-    return Snapshot(
-        lambda: (G.copy(), H.copy()),
-        here.rank,
-        here.relative_residual,
-        lambda: posterior((G, H), settings, data),
-    )
 
 
 def _held_out(
@@ -164,50 +138,81 @@ def _held_out(
     return data.transformed(lambda i, j, a, w: (np.where(is_held(i, j), 0.0, a), w)), score
 
 
-def _start(
-    data: Sampling, settings: Implicit, rank: int, rng: np.random.Generator
-) -> tuple[Factors, Vector]:
-    """The leading components of the weighted clicks, and their singular values."""
-    targets = settings.targets(data)
-    U, s, V = leading_components(
-        Residual(targets, None), rank, [np.ones(size) for size in data.shape], rng
-    )
-    root = np.sqrt(s / (1 + settings.confidence) / 2)
-    return (-U * root, V * root), s
-
-
-def fit_implicit(
-    data: Sampling, rank: int | None, monitor: Monitor, rng: np.random.Generator
-) -> tuple[Posterior, StopReason]:
-    """Climb to the best settings, one at a time, and then fit all entries."""
-    pattern = unweighted(data).transformed(
-        lambda i, j, a, w: (np.log(np.where(a > 0, a, 1.0)), 1.0 * (a > 0))
-    )
-    if not pattern.total_weight:
+def _first_settings(data: Sampling) -> Implicit:
+    """A typical count is the geometric mean, and a typical weight has the first confidence."""
+    clicks = data.summed(lambda i, j, a, w: a > 0)
+    if not clicks:
         raise ValueError("implicit=True needs a click, but all entries are zero")
-    logs = -Residual(pattern, None).times(np.ones((data.shape[1], 1))).sum()
-    best = Implicit(_CONFIDENCE, 1.0, float(np.exp(logs / pattern.total_weight)))
-    del pattern
-    (train, score), descend = _held_out(data, rng), _Descent(monitor)
-    most = _RANK // 2 if sum(data.shape) > _MANY_LINES else _RANK
-    factors, s = _start(train, best, min(rank or most, *data.shape), rng)
-    best = best._replace(ridge=float(max(s[int(_FIRST_KEPT * len(s))], 0.01 * s[0]) / 2))
-    factors = descend(train, best, factors, _TRIAL_GAIN)
-    highest = 0.0 if score is None else score(posterior(factors, best, data))
+    logs = data.summed(lambda i, j, a, w: np.log(a[a > 0]))
+    return Implicit(_CONFIDENCE * data.size / data.total_weight, 1.0, float(np.exp(logs / clicks)))
+
+
+def _tuned(
+    fit: _Fit, data: Sampling, rank: int, given: Factors | None, rng: np.random.Generator
+) -> tuple[Factors, Implicit]:
+    """Climb to the settings that rank held-out clicks best, one setting at a time."""
+    best, (train, score) = _first_settings(data), _held_out(data, rng)
+    ones = [np.ones(size) for size in data.shape]
+    U, s, V = leading_components(Residual(best.targets(train), None), rank, ones, rng)
+    s, V = np.maximum(s, _NEGLIGIBLE * s[0]), -V
+    # A ridge of half a singular value keeps about the components up to that one.
+    best = best._replace(ridge=float(max(s[len(s) // 2], 0.01 * s[0]) / 2))
+    root = np.sqrt(s / (1 + _CONFIDENCE) / 2)
+    factors = fit.descend(train, best, given or (U * root, V * root), _TRIAL_GAIN)
+    if score is None:
+        return factors, best
+    highest = score(fit.model(factors, best))
     # The ridge is compared with singular values, which grow with the confidence.
-    moves = [(1.0, _RIDGE_STEP), (_CONFIDENCE_STEP, _CONFIDENCE_STEP**0.7)]
-    for more, stiffer in moves if score is not None else ():
+    for more, stiffer in (1.0, _RIDGE_STEP), (_CONFIDENCE, _CONFIDENCE**0.7):
+        first = best
         for sign in 1, -1:
-            moved = False
-            while score is not None and not descend.reason:
+            while not fit.reason and (sign == 1 or best.ridge <= first.ridge):
                 trial = best._replace(
                     confidence=best.confidence * more**sign, ridge=best.ridge * stiffer**sign
                 )
-                tried = descend(train, trial, factors, _TRIAL_GAIN)
-                if (value := score(posterior(tried, trial, data))) <= 1.002 * highest:
+                reject = fit.monitor.trial()
+                tried = fit.descend(train, trial, factors, _TRIAL_GAIN)
+                if (value := score(fit.model(tried, trial))) <= 1.002 * highest:
+                    reject()
                     break
-                best, factors, highest, moved = trial, tried, value, True
-            if moved:
-                break
-    factors = descend(data, best, factors, _FINAL_GAIN)
-    return posterior(factors, best, data), descend.reason or StopReason.STAGNATION
+                best, factors, highest = trial, tried, value
+    return factors, best
+
+
+def fit_implicit(
+    data: Sampling,
+    rank: int | None,
+    monitor: Monitor,
+    rng: np.random.Generator,
+    tolerance: float,
+    given: Factors | None = None,
+    settings: Implicit | None = None,
+    features: Sequence[Features | None] = (None, None),
+) -> tuple[Posterior, StopReason]:
+    """Fit all clicks, from `given` factors if any. Their `settings` spare the search."""
+    fit = _Fit(monitor, tolerance, clicks_in(data))
+    rank = min(rank or (_RANK // 2 if sum(data.shape) > _LARGE else _RANK), *data.shape)
+    if given is not None:
+        U, s, V = factored_svd(*given)
+        root = np.sqrt(s[s > _NEGLIGIBLE * s.max(initial=0.0)][:rank])
+        given = (U[:, : len(root)] * root, V[:, : len(root)] * root) if len(root) else None
+    if given is None or settings is None:
+        given, settings = _tuned(fit, data, rank, given, rng)
+    factors = fit.descend(data, settings, given, _TRIAL_GAIN / 5)
+    model = fit.model(factors, settings)
+    for axis, own in enumerate(features):
+        if own is not None:
+            model = _with_features(model, axis, fit.clicks[axis].astype(int), own, rng)
+    return model, fit.reason or StopReason.STAGNATION
+
+
+def _with_features(
+    model: Posterior, axis: int, clicks: Indices, features: Features, rng: np.random.Generator
+) -> Posterior:
+    """Score the rows (axis 0) or columns without clicks like those with the same features."""
+    sides, means = [model.rows, model.columns], list(model.prior_means)
+    F = sides[axis].mean[:-1]
+    means[axis] = feature_means(F, features, clicks > 0, rng)
+    sides[axis] = sides[axis]._replace(mean=np.vstack([F, F[clicks > 0].mean(axis=0)]))
+    model = replace(model, rows=sides[0], columns=sides[1], prior_means=tuple(means))
+    return with_cold_lines(model, axis, clicks, features)

@@ -75,16 +75,19 @@ def _with_best_offsets(search: Search, rank: int | None, wanted: bool | str) -> 
     offsets = columns.choose_offsets(sampling, wanted, search.standardized)
     fit = search.fit(rank, offsets, flexible=wanted == "auto" and rank is None)
     costly = sum(sampling.shape[2 - offsets.width :]) > tuning.COSTLY_OFFSETS * sampling.size
-    costly = costly and not any(fit.state.regressions)
+    costly = costly and not (any(fit.state.regressions) or fit.state.is_ratings)
     if not (wanted == "auto" and costly and fit.state.leverage and fit.reason.converged):
         return fit
     # A product of positive factors shows offsets too, but scarce entries cannot spare them.
-    plain = search.fit(rank, Offsets())
-    better = 2 * plain.state.expected_error < fit.state.expected_error
-    if plain.is_exact and fit.is_exact:
-        better = plain.state.leverage < fit.state.leverage
-    fit = plain if better else fit
-    return fit if plain.reason.converged else fit._replace(reason=plain.reason)
+
+    def is_better(plain: Fit) -> bool:
+        if sampling.size <= plain.state.rank * (sum(sampling.shape) - plain.state.rank):
+            return False
+        if plain.is_exact and fit.is_exact:
+            return plain.state.leverage < fit.state.leverage
+        return 2 * plain.state.expected_error < fit.state.expected_error
+
+    return search.refitted(fit, rank, Offsets(), is_better)
 
 
 def _checked(search: Search, fit: Fit) -> tuple[Posterior, Fit]:

@@ -14,9 +14,8 @@ from pymanopt_mc.linalg.dense import joined
 from pymanopt_mc.model import tuning
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.model.prior_means import unweighted
-from pymanopt_mc.model.row_update import RowUpdate
 from pymanopt_mc.problems.starts import has_cheap_blocks
-from pymanopt_mc.sampling import Indices, Sampling
+from pymanopt_mc.sampling import Indices, RowUpdate, Sampling
 from pymanopt_mc.sampling.observations import cell_hash
 
 # Random vectors for the power steps, and the fewest and most steps that find a split.
@@ -89,9 +88,8 @@ def _draw(model: Posterior, fit: Fit, rng: np.random.Generator) -> Factors:
     widening, grams = len(G) + len(H), [sampling.gram_blocks(H, 0), sampling.gram_blocks(G, 1)]
 
     def row_updates(noise: float) -> list[RowUpdate]:
-        return [
-            RowUpdate(M, 0 * s.mean[:-1], s.prior, noise) for M, s in zip(grams, sides, strict=True)
-        ]
+        pairs = zip(grams, sides, strict=True)
+        return [RowUpdate(M, s.prior.ridge(noise), s.prior.mean) for M, s in pairs]
 
     updates = row_updates(noise / widening)
     seed, size = int(rng.integers(2**63)), (len(G) + len(H)) * G.shape[1]
@@ -107,12 +105,12 @@ def _draw(model: Posterior, fit: Fit, rng: np.random.Generator) -> Factors:
     def gradient(step: Factors, data: float) -> Vector:
         parts = noisy.multiply(joined((step[0], H), (G, step[1])), (H, G), data=data)
         return np.vstack(
-            [p.product * u.prior.free for p, u in zip(parts, updates, strict=True)]
+            [p.product * s.prior.free for p, s in zip(parts, sides, strict=True)]
         ).ravel()
 
     def hessian(vector: Vector) -> Vector:
         ridges = [u.hessian(part) for u, part in zip(updates, split(vector), strict=True)]
-        return gradient(split(vector), 0.0) + np.vstack(ridges).ravel()
+        return gradient(split(vector), 0.0) + free * np.vstack(ridges).ravel()
 
     def precondition(vector: Vector) -> Vector:
         return np.vstack([u.solve(g) for u, g in zip(updates, split(vector), strict=True)]).ravel()
@@ -121,6 +119,7 @@ def _draw(model: Posterior, fit: Fit, rng: np.random.Generator) -> Factors:
     spreads = [
         np.broadcast_to(np.sqrt(widening * s.prior.variance), s.mean[:-1].shape) for s in sides
     ]
+    free = np.vstack(spreads).ravel() > 0
     truth = np.vstack(spreads).ravel() * rng.standard_normal(size)
     # The weakest directions hold a small part of the gradient that the noise alone gives.
     accuracy = 1e-2 * np.linalg.norm(gradient(split(np.zeros(size)), -1.0))

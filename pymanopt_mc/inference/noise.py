@@ -35,7 +35,7 @@ def first_cap(data: Sampling) -> float:
     return cap if excess.total_weight else np.inf
 
 
-def noisy_columns(state: VariationalState, energies: list[Vector]) -> bool:
+def noisy_columns(state: VariationalState) -> bool:
     """Whether the residual differs far more among columns than among rows, as signal would not.
 
     Growth would then give each of the noisiest columns a component.
@@ -43,7 +43,7 @@ def noisy_columns(state: VariationalState, energies: list[Vector]) -> bool:
     if not state.rank or state.leverage > tuning.LOW_LEVERAGE or min(state.freedoms) < np.inf:
         return False
     spare = [counts.astype(np.float64) * (1 - state.leverage) for counts in state.weighted.counts]
-    rows, columns = map(dispersion, energies, spare)
+    rows, columns = map(dispersion, state.energies, spare)
     return columns > tuning.NOISY_COLUMNS * (1 + tuning.ROWS_TO_COLUMNS * rows)
 
 
@@ -65,16 +65,13 @@ def refined_noise(state: VariationalState, by_row: bool = True) -> VariationalSt
         return None
     stage = Stage.of(state)
     freedoms: list[float] = []
-    for axis, squares in enumerate(stage.start.residual.energies):
-        spare = stage.spare_entries(axis, stage.start)
+    for axis, squares in enumerate(state.energies):
+        spare = stage.spare_entries(axis, state)
         spread, chance = dispersion(squares, spare), np.sqrt(8 * len(spare)) / (spare.sum() or 1.0)
-        bar = (
-            tuning.BESIDE_ROWS if min(freedoms, default=np.inf) < np.inf else tuning.HETEROSCEDASTIC
-        )
         can_tell = axis or (by_row and _rows_can_tell(state))
-        differ = can_tell and spread > max(bar, tuning.SIGNIFICANT * chance)
+        differ = can_tell and spread > max(tuning.HETEROSCEDASTIC, tuning.SIGNIFICANT * chance)
         freedoms.append(max(2 / spread, tuning.LEAST_FREEDOM) if differ else np.inf)
     if min(freedoms) == np.inf:
         return None
     state = replace(state, freedoms=(freedoms[0], freedoms[1]))
-    return stage.with_line_noise(state, stage.start)
+    return stage.with_line_noise(state, state)

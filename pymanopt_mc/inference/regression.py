@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.dense import qr
+from pymanopt_mc.linalg.dense import EPSILON, qr
 from pymanopt_mc.model import tuning
 from pymanopt_mc.model.features import Features
 from pymanopt_mc.model.prior_means import FeatureWeights, PriorMeans, pattern_sums, unweighted
@@ -73,6 +73,15 @@ class Design:
         groups = np.r_[self.groups, np.full(rank, first), first + 1]
         return replace(self, matrix=matrix, groups=groups, pattern=scales * V, centre=centre)
 
+    def pattern_axes(self, count: int) -> Matrix:
+        """Weights for up to so many principal components of the pattern, of variance 1."""
+        own = slice(self.projection.shape[1], -1)
+        values, vectors = np.linalg.eigh(self.matrix[:, own].T @ self.matrix[:, own])
+        kept = np.flatnonzero(values > np.sqrt(EPSILON) * values[-1])[::-1][:count]
+        axes = np.zeros((len(self.groups), len(kept)))
+        axes[own] = vectors[:, kept] * np.sqrt(len(self.matrix) / values[kept])
+        return axes
+
     @cached_property
     def _sample(self) -> tuple[Indices, float]:
         rows = np.flatnonzero(self.matrix.any(axis=1))
@@ -118,6 +127,21 @@ def feature_centre(features: Features, seen: NDArray[np.bool_]) -> Vector:
     return np.asarray(features.matrix.T @ used.astype(np.float64) / max(used.sum(), 1))
 
 
+def feature_means(
+    factor: Matrix, features: Features, seen: NDArray[np.bool_], rng: np.random.Generator
+) -> PriorMeans:
+    """Regress a fitted factor on features, with the ridge of generalised cross-validation."""
+    design, centred = Design.of(features, seen, rng), factor[seen] - factor[seen].mean(axis=0)
+    U, s, Vt = np.linalg.svd(design.matrix[seen], full_matrices=False)
+    parts, ridges = U.T @ centred, (s.max(initial=0.0) or 1.0) ** 2 * np.logspace(-6, 3, 37)
+    kept = s**2 / (s**2 + ridges[:, None])
+    squares = np.sum(centred**2) - (kept * (2 - kept)) @ np.sum(parts**2, axis=1)
+    ridge = ridges[np.argmin(squares / np.maximum(len(U) - 1 - kept.sum(axis=1), 1e-9) ** 2)]
+    weights = design.projection @ (Vt.T * (s / (s**2 + ridge))) @ parts
+    found = FeatureWeights(features.fields, feature_centre(features, seen), 0 * weights, weights)
+    return PriorMeans(np.zeros(factor.shape[1]), features=found)
+
+
 def is_uneven(data: Sampling) -> bool:
     """Whether the data are sparse, with counts that differ far more than random ones."""
     if data.size > tuning.SPARSE * data.shape[0] * data.shape[1]:
@@ -137,6 +161,11 @@ class Regression:
     design: Design
     weights: Matrix
     features: Features | None
+
+    @classmethod
+    def of(cls, design: Design, width: int, features: Features | None) -> Self:
+        """One whose weights are zero."""
+        return cls(design, np.zeros((len(design.groups), width)), features)
 
     @cached_property
     def shifts(self) -> Matrix:

@@ -12,7 +12,6 @@ from pymanopt_mc.model.factor import Factor, average_row
 from pymanopt_mc.model.fold_in import infer_rows
 from pymanopt_mc.model.likelihood import Likelihood, Precisions, Weighted, relative_noise
 from pymanopt_mc.model.posterior import Posterior
-from pymanopt_mc.problems.objective import Evaluation
 from pymanopt_mc.sampling import Residual, Transposed, blocks
 
 
@@ -32,12 +31,12 @@ def _best_blank(state: VariationalState, factors: Factors, axis: int) -> Vector:
 
 
 def _blank(state: VariationalState, factors: Factors, axis: int) -> Vector:
-    if any(each and each.design.pattern is not None for each in state.regressions):
+    if state.has_pattern:
         return _best_blank(state, factors, axis)
     return average_row(factors[axis], state.weighted.counts[axis])
 
 
-def posterior(stage: Stage, here: Evaluation, units: Vector, robust: bool | str) -> Posterior:
+def posterior(stage: Stage, here: VariationalState, units: Vector, robust: bool | str) -> Posterior:
     """The model at a point of a stage."""
     state, share = stage.state, stage.state.tightening
     weighted, counts = state.weighted, state.weighted.counts
@@ -50,7 +49,7 @@ def posterior(stage: Stage, here: Evaluation, units: Vector, robust: bool | str)
 
     cap, by_row, by_column = weighted.precisions
     if by_column is None:
-        column_noise = relative_noise(here.residual.energies[1], counts[1])
+        column_noise = relative_noise(here.column_squares, counts[1])
     else:
         column_noise = 1 / by_column
     capped = Weighted(weighted.data, Precisions(cap)).sampling

@@ -1,34 +1,37 @@
-"""The order of work: stages of conjugate gradients, between which the variances and rank change."""
+"""The order of work: stages of sweeps, between which the variances and rank change."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from pymanopt_mc.inference import ratings
 from pymanopt_mc.inference.growth import propose
 from pymanopt_mc.inference.noise import noisy_columns, refined_noise
-from pymanopt_mc.inference.regression import Design, Regression, is_uneven
+from pymanopt_mc.inference.regression import is_uneven
 from pymanopt_mc.inference.result import posterior
-from pymanopt_mc.inference.stage import Stage
+from pymanopt_mc.inference.stage import Stage, Sweep
 from pymanopt_mc.inference.variational import VariationalState
 from pymanopt_mc.linalg.arrays import Factors, Vector
 from pymanopt_mc.linalg.dense import EPSILON
 from pymanopt_mc.model import tuning
 from pymanopt_mc.model.factor import Offsets, average_row
 from pymanopt_mc.model.features import Features
-from pymanopt_mc.model.likelihood import Weighted, least_noise
+from pymanopt_mc.model.likelihood import Weighted
 from pymanopt_mc.model.outliers import Judge
 from pymanopt_mc.optimizers.monitor import Monitor, Snapshot
 from pymanopt_mc.optimizers.stopping import StopReason
-from pymanopt_mc.problems.objective import Evaluation
-from pymanopt_mc.sampling import Residual, Transposed
+
+T = TypeVar("T")
 
 
 class Fit(NamedTuple):
     """Where a search ended, and why."""
 
     stage: Stage
-    here: Evaluation
+    here: VariationalState
     reason: StopReason
 
     @property
@@ -80,75 +83,81 @@ class Search:
         cap, first = rank or min(self.weighted.data.shape), rank or tuning.FIRST_GROWTH
         state = VariationalState.first(self.weighted, offsets, self.given, cap)
         first = min(first, tuning.GIVEN_GROWTH)
-        regressions = [
-            self._regression(axis, state) if given else None
-            for axis, given in enumerate(self.features)
-        ]
-        state = replace(state, regressions=tuple(regressions))
+        state = ratings.with_features(state, self.features, self.rng)
         try:
             if state.width:
                 state = self._settle(state, tuning.SETTLED)
-            if offsets.columns and is_uneven(self.weighted.data):
-                state = self._as_ratings(state, cap, first, flexible)
+            uneven = self.pattern is True or (offsets.columns and is_uneven(self.weighted.data))
+            if uneven:
+                pattern = ratings.Pattern.of(state, self.rng) if self.pattern else None
+                state, cap = self._as_ratings(state, cap, first, pattern)
             while True:
                 state = self._grow(state, cap, first, flexible)
-                if (refined := self._refined(state)) is None:
+                if state.noise <= state.least_variance or not (refined := refined_noise(state)):
                     break
                 state = self._settle(refined, tuning.SETTLED) if refined.width else refined
             stage = Stage.of(self._settle(state, tuning.CONVERGED))
-            # A regression has moved the means since they were last fitted.
-            end = self._descend(stage)[0] if any(state.regressions) else stage.start
-            diverged = end.relative_residual > 2
-            return Fit(stage, end, StopReason.STALLED if diverged else StopReason.STAGNATION)
+            if self._has_arrived(stage.state):
+                return Fit(stage, stage.state, StopReason.RESIDUAL)
+            diverged = stage.state.relative_residual > 2
+            return Fit(
+                stage, stage.state, StopReason.STALLED if diverged else StopReason.STAGNATION
+            )
         except _Stopped as stopped:
             return stopped.fit
 
+    def tried(self, kept: T, trial: Callable[[], T], is_better: Callable[[T], bool]) -> T:
+        """Run another fit, and keep it if it is better. Otherwise the monitor forgets it."""
+        reject = self.monitor.trial()
+        if is_better(new := trial()):
+            return new
+        reject()
+        return kept
+
+    def refitted(
+        self, fit: Fit, rank: int | None, offsets: Offsets, is_better: Callable[[Fit], bool]
+    ) -> Fit:
+        """`tried`, for a whole search. If that is cut short, so is the fit that stays."""
+        best = self.tried(fit, lambda: self.fit(rank, offsets), is_better)
+        spent = self.monitor.exhausted()
+        return best._replace(reason=spent) if spent and best is fit else best
+
     def _as_ratings(
-        self, state: VariationalState, cap: int, first: int, flexible: bool
-    ) -> VariationalState:
-        """If the first components leave much, give the rows their noise before too many follow."""
-        state = state if state.rank else self._grow(state, cap, first, flexible, 0.0)
-        if state.unexplained < tuning.NOISY:
-            return state
-        state = self._grow(
-            replace(state, is_ratings=True), cap, first, flexible, tuning.RATING_LEVERAGE
+        self, state: VariationalState, cap: int, first: int, pattern: ratings.Pattern | None
+    ) -> tuple[VariationalState, int]:
+        """Add a batch of components for the priors to prune; and if they do, lower the cap.
+
+        The weak components of ratings form too slowly to be tried one at a time. If the batch
+        leaves little unexplained, the data are no ratings, and it is taken back.
+        """
+        forced, size = self.pattern is True, min(tuning.BATCH, cap - state.rank)
+        if pattern and (forced or pattern.is_supported(state)):
+            grown = pattern.added(state, size)
+        elif size and (new := propose(state, size, self.rng, weak=True)).significant:
+            grown = state.with_components(new.factors)
+        else:
+            state = self._grow(state, cap, first, False)
+            if not (state.rank and state.unexplained > tuning.NOISY):
+                return state, cap
+            if not (pattern and pattern.is_supported(state)):
+                return state, state.rank
+            grown = pattern.added(state, min(tuning.BATCH, cap - state.rank))
+        state = self.tried(
+            state,
+            lambda: self._settle(replace(grown, is_ratings=True), np.inf, tuning.BATCH_STAGES),
+            lambda new: forced or new.unexplained > tuning.NOISY,
         )
-        refined = refined_noise(state)
-        return state if refined is None else self._settle(refined, tuning.SETTLED)
+        if not state.is_ratings:
+            return state, cap
+        if pattern and not state.has_pattern and pattern.is_supported(state):
+            state = pattern.added(state, 0)
+        state = refined_noise(state) or state
+        for _ in range(tuning.BATCH_STAGES):
+            state = self._settle(state, np.inf)
+        is_pruned = state.rank < grown.rank and state.unexplained > tuning.NOISY
+        return state, state.rank if is_pruned else cap
 
-    def _refined(self, state: VariationalState) -> VariationalState | None:
-        """The state with the next part of the likelihood, and the first time with the pattern."""
-        if state.noise <= state.least_variance:
-            return None
-        refined = refined_noise(state)
-        if state.pattern_tried or not (
-            state.is_ratings if self.pattern == "auto" else self.pattern
-        ):
-            return refined
-        return replace(self._with_pattern(refined or state), pattern_tried=True)
-
-    def _regression(self, axis: int, state: VariationalState, pattern: bool = False) -> Regression:
-        data = Transposed(self.weighted.data) if axis else self.weighted.data
-        old, features = state.regressions[axis], self.features[axis]
-        design = old.design if old else Design.of(features, data.counts[0] > 0, self.rng)
-        design = design.with_pattern(data, self.rng) if pattern else design
-        weights = np.zeros((len(design.groups), state.width))
-        if old:
-            weights[: len(old.weights)] = old.weights
-        return Regression(design, weights, features)
-
-    def _with_pattern(self, state: VariationalState) -> VariationalState:
-        """Add the pattern to the regression of each side on which the evidence supports it."""
-        stage = Stage.of(state)
-        for axis in 0, 1:
-            regressions = list(state.regressions)
-            regressions[axis] = self._regression(axis, state, pattern=True)
-            tried, evidence = stage.regressed(replace(state, regressions=tuple(regressions)), axis)
-            if self.pattern is True or evidence > stage.regressed(state, axis)[1] + tuning.EVIDENCE:
-                state = tried
-        return state
-
-    def _snapshot(self, stage: Stage, here: Evaluation) -> Snapshot:
+    def _snapshot(self, stage: Stage, here: VariationalState) -> Snapshot:
         return Snapshot(
             lambda: (here.factors[0].copy(), here.factors[1] * self.units[:, None]),
             stage.state.rank,
@@ -158,53 +167,49 @@ class Search:
             self.standardized,
         )
 
-    def _has_arrived(self, state: VariationalState, here: Evaluation) -> bool:
+    def _has_arrived(self, state: VariationalState) -> bool:
         """Whether the residual is within the tolerance, of which a large level is no part."""
-        residual = here.relative_residual
+        residual = state.relative_residual
         if residual > self.tolerance or residual <= 8 * EPSILON:
             return residual <= self.tolerance
         return residual <= self.tolerance * tuning.LEVEL * state.weighted.centred_share
 
-    def _descend(self, stage: Stage) -> tuple[Evaluation, bool]:
-        """A few steps on one stage's cost, and whether they met the tolerance."""
-        before = np.inf
-        least = tuning.RATING_STEPS if stage.state.is_ratings else tuning.LEAST_STEPS
-        for steps, (here, size) in enumerate(stage.steps()):
-            self.monitor.record(here, size, self._snapshot(stage, here))
-            if self._has_arrived(stage.state, here):
-                # After a step, the caller revises the state once more, for the noise and the rank.
-                if steps:
-                    return here, True
-                raise _Stopped(Fit(stage, here, StopReason.RESIDUAL))
-            if spent := self.monitor.exhausted():
-                raise _Stopped(Fit(stage, here, spent))
-            slow = steps >= least and here.cost > (1 - tuning.STEP_GAIN) * before
-            if slow or steps >= tuning.MOST_STEPS:
+    def _note(self, stage: Stage, sweep: Sweep) -> None:
+        here, norm, size = sweep
+        self.monitor.note(here.squares / 2, norm, size, lambda: self._snapshot(stage, here))
+
+    def _descend(self, stage: Stage) -> VariationalState:
+        """The means after a stage. If they meet the tolerance, the next stage ends the fit."""
+        if self._has_arrived(stage.state):
+            self._note(stage, Sweep(stage.state, 0.0, None))
+            raise _Stopped(Fit(stage, stage.state, StopReason.RESIDUAL))
+        for sweep in stage.sweeps():
+            self._note(stage, sweep)
+            if self._has_arrived(sweep.state):
                 break
-            before = here.cost
-        return here, False
+            if spent := self.monitor.exhausted():
+                raise _Stopped(Fit(stage, sweep.state, spent))
+        return sweep.state
 
     def _reviewed(
-        self, state: VariationalState, stage: Stage, here: Evaluation
+        self, state: VariationalState, stage: Stage, here: VariationalState
     ) -> VariationalState:
         """The state that follows a stage, with that stage's outliers."""
         old = stage.state
         judge = Judge(self.robust, old.least_variance, old.plausible, old.weighted.exempt)
-        fitted = here.factors, stage.covariances, old.noise, here.residual.energies
+        fitted = here.factors, stage.covariances, old.noise, here.energies
         state = state.reweighted(state.weighted.without(judge.outliers(old.weighted, *fitted)))
         return replace(state, reviewed_noise=state.noise)
 
-    def _settle(
-        self, state: VariationalState, change: float, growing: bool = False
-    ) -> VariationalState:
+    def _settle(self, state: VariationalState, change: float, least: int = 1) -> VariationalState:
         """Run stages until one changes the state little.
 
-        New components get two stages at least, and are judged under the old precisions.
+        New components get several stages at least, and are judged under the old precisions.
         """
-        noises, least = [state.noise], 1 + growing
+        noises, growing = [state.noise], least > 1
         while True:
             old, stage = state, Stage.of(state)
-            end, arrived = self._descend(stage)
+            end = self._descend(stage)
             state = stage.revised(end)
             state = state if growing else stage.with_line_noise(state, end)
             still = _is_still(old, state, noises, change, least)
@@ -217,52 +222,54 @@ class Search:
                 still = _is_still(old, state, noises, change, least)
             del stage, end
             noises.append(state.noise)
-            if (fall := noises[-1] / noises[-2]) < tuning.PLUNGE and not arrived:
-                state = replace(state, noise=max(state.noise * fall, least_noise(state.sampling)))
             if still:
                 return state
 
+    def _with_components(
+        self, old: VariationalState, new: Factors, flexible: bool, bar: float
+    ) -> VariationalState:
+        """Fit with more components, and for longer if the expected error is still above a bar."""
+        grown = old.with_components(new)
+        grown = self._settle(grown.with_free_row_offset() if flexible else grown, tuning.SETTLED, 2)
+        if grown.rank > old.rank and grown.noise < old.noise and grown.expected_error > bar:
+            # Among scarce entries a true component emerges slowly.
+            return self._settle(grown, tuning.CONVERGED, 2)
+        return grown
+
     def _grow(
-        self,
-        state: VariationalState,
-        cap: int,
-        first: int,
-        flexible: bool,
-        most_leverage: float = 1.0,
+        self, state: VariationalState, cap: int, first: int, flexible: bool
     ) -> VariationalState:
         """Add components for as long as that pays. One that may be noise stays only if it does."""
         data = self.weighted.data
         chance = tuning.CHANCE * sum(map(np.count_nonzero, data.counts)) / data.size
         while state.rank < cap and state.noise > state.rounding:
-            most = min(max(tuning.GROWTH * state.rank, first), cap - state.rank)
-            residual = Residual(state.sampling, state.factors)
-            if noisy_columns(state, residual.energies) and (noisy := refined_noise(state, False)):
+            growth = 1 if state.is_ratings else tuning.GROWTH
+            most = min(max(growth * state.rank, first), cap - state.rank)
+            if noisy_columns(state) and (noisy := refined_noise(state, False)):
                 state = self._settle(noisy, tuning.SETTLED / 10)
                 continue
-            new, significant, certain = propose(residual, most, state.leverage, self.rng)
+            new, significant, certain = propose(state, most, self.rng)
             if not new[0].any():
                 break
-            grown = state.with_components(new)
-            grown = grown.with_free_row_offset() if flexible else grown
-            grown = self._settle(grown, tuning.SETTLED, growing=True)
             least_gain = tuning.WORTHWHILE if significant else max(tuning.WORTHWHILE, chance)
             if significant == most:
                 least_gain = 0.0  # the spectrum may go on above the noise
-            bar = (1 - least_gain) * state.expected_error
-            promising = grown.rank > state.rank and grown.noise < state.noise
-            if promising and not significant and grown.expected_error > bar:
-                # Among scarce entries a true component emerges slowly.
-                grown = self._settle(grown, tuning.CONVERGED, growing=True)
-            if grown.expected_error > bar:
-                better = significant and grown.expected_error < state.expected_error
-                return grown if certain or better else state
-            if grown.leverage > most_leverage or (
-                grown.rank <= state.rank
-                and grown.expected_error > (1 - tuning.WORTHWHILE) * state.expected_error
-            ):
-                return grown
-            state = grown
+            old, bar = state, (1 - least_gain) * state.expected_error
+
+            needed = np.inf if certain else old.expected_error if significant else bar
+            trial = partial(
+                self._with_components, old, new, flexible, np.inf if significant else bar
+            )
+            state = self.tried(old, trial, partial(_is_within, needed))
+            if state.rank <= old.rank:
+                bar = (1 - tuning.WORTHWHILE) * old.expected_error
+            if state.expected_error > bar:
+                break
         return state
+
+
+def _is_within(error: float, state: VariationalState) -> bool:
+    return state.expected_error <= error
 
 
 def _is_still(

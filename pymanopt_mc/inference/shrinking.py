@@ -13,9 +13,15 @@ from pymanopt_mc.model import tuning
 _OWN, _LINES = 0.6, 4
 
 
-def _is_as_good(trial: Fit, fit: Fit) -> bool:
+def _smaller(search: Search, fit: Fit, rank: int) -> Fit:
+    """A fit of this rank if it is as good, and otherwise the given one."""
     bar = max((1 + tuning.AS_GOOD) * fit.state.expected_error, fit.state.least_variance)
-    return trial.is_exact or (not fit.is_exact and trial.state.expected_error < bar)
+
+    def is_as_good(trial: Fit) -> bool:
+        as_close = trial.is_exact or (not fit.is_exact and trial.state.expected_error < bar)
+        return trial.reason.converged and as_close
+
+    return search.refitted(fit, rank, fit.state.offsets, is_as_good)
 
 
 def without_absorbed_errors(search: Search, fit: Fit) -> Fit:
@@ -31,12 +37,9 @@ def without_absorbed_errors(search: Search, fit: Fit) -> Fit:
             break
         weighted = replace(fit.state.weighted, precisions=search.weighted.precisions)
         restart = replace(search, weighted=weighted, given=(factors[0], factors[1]))
-        trial = restart.fit(fit.state.rank - max(counts), fit.state.offsets)
-        if not trial.reason.converged:
-            return fit._replace(reason=trial.reason)
-        if not _is_as_good(trial, fit):
+        old, fit = fit, _smaller(restart, fit, fit.state.rank - max(counts))
+        if fit is old:
             break
-        fit = trial
     return fit
 
 
@@ -57,14 +60,9 @@ def without_copies(search: Search, fit: Fit, side: NDArray[np.bool_]) -> Fit:
     if not _has_local_components(fit, side):
         return fit
     search, too_low = replace(search, given=None), 0
-    while fit.state.rank > too_low + 1:
+    while fit.reason.converged and fit.state.rank > too_low + 1:
         # Too low a rank fails soon, whereas spare components make a fit slow.
         rank = min(too_low + 1 + too_low // 4, (too_low + fit.state.rank + 1) // 2)
-        trial = search.fit(rank, fit.state.offsets)
-        if not trial.reason.converged:
-            return fit._replace(reason=trial.reason)
-        if _is_as_good(trial, fit):
-            fit = trial
-        else:
-            too_low = rank
+        old, fit = fit, _smaller(search, fit, rank)
+        too_low = rank if fit is old else too_low
     return fit

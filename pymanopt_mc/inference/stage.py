@@ -1,52 +1,34 @@
-"""One stage of the fit: the cost of the means under fixed variances, and the variances after it."""
+"""One stage of the fit: sweeps of row updates with one set of blocks, and new variances."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from itertools import count
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.inference.variational import NEGLIGIBLE, VariationalState
+from pymanopt_mc.linalg import tall
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import invertible
-from pymanopt_mc.manifolds.factored import FactorPairs
-from pymanopt_mc.manifolds.tangent import Tangent
 from pymanopt_mc.model import tuning
 from pymanopt_mc.model.factor import spread
 from pymanopt_mc.model.likelihood import Precisions, shrunk_precisions
-from pymanopt_mc.model.row_update import RowUpdate
-from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
-from pymanopt_mc.problems.line import Line
-from pymanopt_mc.problems.losses import SquaredLoss
-from pymanopt_mc.problems.objective import Evaluation, Objective
-from pymanopt_mc.problems.parametrizations import Direct
-from pymanopt_mc.problems.penalties import Penalty
-from pymanopt_mc.sampling import blocks
+from pymanopt_mc.sampling import RowUpdate, blocks
 
 
-@dataclass(frozen=True)
-class RowPenalty(Penalty):
-    """Half the penalties of the row updates of G and H."""
+class Sweep(NamedTuple):
+    """The means after a sweep, and the norm of the gradients that it met, in its own metric."""
 
-    updates: tuple[RowUpdate, RowUpdate]
-
-    def evaluate(self, factors: Factors) -> tuple[float, Factors]:
-        (a, left), (b, right) = (u.penalty(F) for u, F in zip(self.updates, factors, strict=True))
-        return (a + b) / 2, (left, right)
-
-    def gradient_change(self, factors: Factors, velocity: Factors) -> Factors:
-        return self.updates[0].hessian(velocity[0]), self.updates[1].hessian(velocity[1])
-
-    def line_gram(self, line: Line) -> Matrix:
-        (G, step), (rows, columns) = line.lefts, self.updates
-        slope, curvature = rows.along(G, step) + columns.along(line.right, line.step)
-        return np.array([[0.0, slope, 0.0], [slope, curvature, 0.0], [0.0, 0.0, 0.0]])
+    state: VariationalState
+    gradient_norm: float
+    step_size: float | None
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """The row updates that a state implies.
+    """The covariances and the row updates that a state implies.
 
     Row i of G has covariance C_i = σ² (Σ_j w h_j h_jᵀ + diag(σ²/τ))⁻¹, and is charged η Σ_j w C_j
     for the covariances of the rows of H that it meets. Variational Bayes has η = 1, and prunes too
@@ -54,44 +36,75 @@ class Stage:
     """
 
     state: VariationalState
-    updates: tuple[RowUpdate, RowUpdate]
     covariances: Factors
-    etas: tuple[float, float]
+    _met: list[Matrix]
+    _grams: dict[int, Matrix]
+    _updates: dict[int, RowUpdate] = field(default_factory=dict)
 
     @classmethod
     def of(cls, state: VariationalState) -> Self:
         """Compute the covariances."""
-        grams, (m, n) = [state.gram(0), state.gram(1)], state.sampling.shape
-        (C_G, met_G), (C_H, met_H) = (state.covariances(axis, grams[axis]) for axis in (0, 1))
-        etas = 1 - state.leverage * m / (m + n), 1 - state.leverage * n / (m + n)
-        sums = list(state.sampling.sums(met_H, met_G))
-        del met_G, met_H
+        (C_G, met_G), gram = state.covariances(0, state.gram(0)), state.gram(1, True)
+        C_H, met_H = state.covariances(1, gram)
+        return cls(state, (C_G, C_H), [met_H, met_G], {1: gram})
 
-        def update(axis: int) -> RowUpdate:
-            sums[axis] *= etas[axis]
-            return RowUpdate(grams.pop(0), sums[axis], state.row_priors(axis), state.noise)
-
-        return cls(state, (update(0), update(1)), (C_G, C_H), etas)
+    def _eta(self, axis: int) -> float:
+        shape = self.state.sampling.shape
+        return 1 - self.state.leverage * shape[axis] / sum(shape)
 
     @cached_property
-    def start(self) -> Evaluation:
-        """The stage's cost at the state's means."""
-        return self._objective().at(self.state.factors)
+    def _uncertainties(self) -> list[Matrix]:
+        sums = list(self.state.sampling.sums(*self._met))
+        self._met.clear()
+        for axis in 0, 1:
+            sums[axis] *= self._eta(axis)
+        return sums
 
-    def _objective(self) -> Objective:
-        rows, columns = (np.flatnonzero(~update.prior.free).tolist() for update in self.updates)
-        manifold = FactorPairs((rows, columns))
-        return Objective(
-            Direct(manifold), SquaredLoss(self.state.sampling), RowPenalty(self.updates)
-        )
+    def _update(self, axis: int, here: VariationalState) -> RowUpdate:
+        """One side's update. Its blocks are those of the means at the first call."""
+        if axis not in self._updates:
+            gram = self._grams.pop(axis) if axis in self._grams else here.gram(axis, True)
+            prior, compiled = self.state.row_priors(axis), here.sampling.is_compiled
+            terms = prior.ridge(self.state.noise), prior.mean, self._uncertainties[axis]
+            self._updates[axis] = RowUpdate(gram, *terms, steps=tuning.ROW_STEPS, compiled=compiled)
+        return self._updates[axis]
 
-    def steps(self) -> Iterator[tuple[Evaluation, float | None]]:
-        """Conjugate gradients on both factors, preconditioned by their row updates."""
-        rows, columns = self.updates
-        return conjugate_gradients(
-            self._objective().at(self.state.factors),
-            precondition=lambda _, g: Tangent(rows.solve(g[0]), columns.solve(g[1])),
-        )
+    def sweeps(self) -> Iterator[Sweep]:
+        """The start, and the means after each update of H and then G, while the blocks serve well.
+
+        The first sweep forms the blocks. Later ones are over-relaxed, and their penalties follow
+        the residual down. One that raises the residual is dropped.
+        """
+        state, sampling = self.state, self.state.sampling
+        relaxation = state.relaxation if state.is_scarce else 1.0
+        last: Sweep | None = None
+        best, scale, middle = 0.0, 1.0, np.inf
+        for sweeps in count():
+            update = self._update(1, state)
+            H, squares, first = sampling.update_rows(state.factors, 1, update, relaxation, scale)
+            if last is None:
+                yield Sweep(state, np.sqrt(first), None)
+            elif sweeps > 1 and squares.sum() > middle:
+                return
+            else:
+                yield last._replace(state=(state := state.at(state.factors, squares)))
+            before, state = state.squares, self.regressed(state.with_factor(1, H), 1)[0]
+            update = self._update(0, state)
+            G, squares, second = sampling.update_rows(state.factors, 0, update, relaxation, scale)
+            middle, norm = float(squares.sum()), np.sqrt(first + second)
+            if last is not None and middle > before:
+                return
+            state = self.regressed(state.with_factor(0, G), 0)[0]
+            last, gain = (
+                Sweep(state, norm, relaxation * norm),
+                np.log(before / middle) if middle > 0 < before else 0.0,
+            )
+            best = max(best, gain)
+            # A regression has moved the prior means, which the updates do not know.
+            if any(state.regressions) or gain < max(tuning.LEAST_GAIN, tuning.STALE * best):
+                yield last._replace(state=state.at(state.factors))
+                return
+            relaxation, scale = state.relaxation, min(middle / self.state.squares, 1.0)
 
     def _parameters(self, axis: int) -> Vector:
         """Each row's effective number of parameters, Σ_c (1 − C_cc / τ_c)."""
@@ -100,16 +113,16 @@ class Stage:
         variances = blocks.diagonals(self.covariances[axis], self.state.width)
         return np.maximum(np.count_nonzero(prior.free) - variances @ inverse, 0.0)
 
-    def spare_entries(self, axis: int, here: Evaluation) -> Vector:
+    def spare_entries(self, axis: int, state: VariationalState) -> Vector:
         """The degrees of freedom that the fit leaves in each row (axis 0) or column."""
-        counts, update = self.state.weighted.counts[axis], self.updates[axis]
-        others = spread(update.uncertainty, here.factors[axis]) / (self.etas[axis] * update.noise)
+        counts, scale = self.state.weighted.counts[axis], self._eta(axis) * self.state.noise
+        others = spread(self._uncertainties[axis], state.factors[axis]) / scale
         spare = counts.astype(np.float64)
         for used in self._parameters(axis), others:
             spare *= 1 - np.minimum(used / np.maximum(counts, 1), tuning.MOST_LEVERAGE)
         return spare
 
-    def revised(self, here: Evaluation) -> VariationalState:
+    def revised(self, here: VariationalState) -> VariationalState:
         """Estimate the variances from a point of this stage."""
         old = self.state
         lines = sum(np.count_nonzero(counts) for counts in old.weighted.counts)
@@ -117,13 +130,15 @@ class Stage:
         # Mixing the components changes nothing, so that many parameters were counted twice.
         gamma -= (gamma / lines) ** 2
         leverage = float(np.clip(gamma / max(old.weighted.size, 1), 0.0, tuning.MOST_LEVERAGE))
-        state = self._with_components(replace(old, factors=here.factors, leverage=leverage))
-        return state.with_noise(here.residual.squared_norm)
+        state = self._with_components(replace(here, leverage=leverage))
+        is_same = state.width == old.width
+        return (state if is_same else state.at(state.factors)).with_noise()
 
     def surprises(self, axis: int, factor: Matrix) -> tuple[Matrix, Matrix]:
         """Each row's distance from its prior mean, and 1 − C_cc / τ_c; zero for an empty row."""
         prior, seen = self.state.row_priors(axis), self.state.weighted.counts[axis][:, None] > 0
-        variances = blocks.diagonals(self.updates[axis].covariances(), self.state.width)
+        inverse = self._update(axis, self.state).inverse()
+        variances = self.state.noise * blocks.diagonals(inverse, self.state.width)
         shares = (1 - variances / np.where(prior.free, prior.variance, 1.0)).clip(0) * prior.free
         return (factor - prior.mean) * seen, shares * seen
 
@@ -134,13 +149,19 @@ class Stage:
             return state, 0.0
         errors, shares = self.surprises(axis, factors[axis])
         new, evidence = old.updated(errors, shares, np.sqrt(self.state.priors[axis].variance))
-        factors[axis] = factors[axis] + (1 - shares) * (new.shifts - old.shifts)
-        regressions[axis] = new
+        # That step takes the components as independent, so its length is chosen with whole blocks.
+        prior, step = self.state.priors[axis], new.shifts - old.shifts
+        pull = prior.ridge(self.state.noise) * prior.free * step
+        follow = self._update(axis, state).solve(pull)
+        assumed, actual = np.vdot(pull, shares * step), np.vdot(pull, step - follow)
+        t = min(1.0, float(assumed / actual)) if actual > 0 else 1.0
+        factors[axis] = factors[axis] + t * follow
+        regressions[axis] = replace(new, weights=old.weights + t * (new.weights - old.weights))
         return replace(
             state, factors=(factors[0], factors[1]), regressions=tuple(regressions)
         ), evidence
 
-    def with_line_noise(self, state: VariationalState, here: Evaluation) -> VariationalState:
+    def with_line_noise(self, state: VariationalState, here: VariationalState) -> VariationalState:
         """Estimate the precisions of the lines that have their own, in a revised state."""
         if min(state.freedoms) == np.inf:
             return state
@@ -149,7 +170,7 @@ class Stage:
             zip(("rows", "columns"), state.freedoms, strict=True)
         ):
             if freedom < np.inf:
-                squares, counts = here.residual.energies[axis], state.weighted.counts[axis]
+                squares, counts = here.energies[axis], state.weighted.counts[axis]
                 before = old.along(axis, len(counts))
                 squares = squares * before[counts > 0].mean() / (state.noise * before)
                 own = shrunk_precisions(squares, self.spare_entries(axis, here), freedom)
@@ -170,18 +191,15 @@ class Stage:
         old, o = self.state, self.state.offsets.width
         grams, wholes, moments = [], [], []
         for axis, counts in enumerate(old.weighted.counts):
-            state, seen = (
-                self.regressed(state, axis)[0],
-                slice(None) if counts.all() else counts > 0,
-            )
+            seen = slice(None) if counts.all() else counts > 0
             centred = state.factors[axis][seen] - old.priors[axis].mean
             total = blocks.unpack(((counts > 0) @ self.covariances[axis])[None], old.width)[0]
-            gram, total = centred.T @ centred, total / old.tightening
+            gram, total = tall.inner(centred, centred), total / old.tightening
             grams.append(gram[o:, o:])
             wholes.append((gram + total)[o:, o:])
             if (regression := state.regressions[axis]) is not None:
                 centred -= regression.shifts[seen]
-                gram = centred.T @ centred
+                gram = tall.inner(centred, centred)
             moments.append(gram + total)
         # Collapse shows along the means' singular vectors; a trace of the rest keeps them regular.
         axes, s = _balancers(*(M + NEGLIGIBLE * E for M, E in zip(grams, wholes, strict=True)))
@@ -192,7 +210,7 @@ class Stage:
         for axis, regression in enumerate(state.regressions):
             mixer = np.eye(old.width, o + len(s))
             mixer[o:, o:] = kept[axis] @ turns[axis]
-            factors.append(state.factors[axis] @ mixer)
+            factors.append(tall.times(state.factors[axis], mixer))
             regressions.append(regression and regression.mixed(mixer))
             offsets = moments[axis].diagonal()[:o] * (old.variances[axis][:o] > 0)
             variances.append(np.append(offsets, s) / np.count_nonzero(old.weighted.counts[axis]))

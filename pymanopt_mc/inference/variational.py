@@ -3,7 +3,7 @@
 Rows of G and H are normal with a variance τ for each component, and the noise has variance σ².
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -13,10 +13,10 @@ from pymanopt_mc.inference.columns import line_effects
 from pymanopt_mc.inference.regression import Regression
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import EPSILON, factored_svd, joined
+from pymanopt_mc.linalg.tall import for_rows
 from pymanopt_mc.model import tuning
 from pymanopt_mc.model.factor import Offsets, Prior
 from pymanopt_mc.model.likelihood import Weighted, least_noise
-from pymanopt_mc.model.row_update import block_solver
 from pymanopt_mc.problems.starts import has_cheap_blocks
 from pymanopt_mc.sampling import Sampling, blocks
 from pymanopt_mc.sampling.moments import means_by_column
@@ -45,8 +45,8 @@ class VariationalState:
             worth; infinite while the lines share one noise.
         regressions: For rows and for columns, what gives each its own prior mean.
         is_ratings: Whether the entries are sparse, uneven and noisy.
-        pattern_tried: Whether the evidence for the pattern has been weighed.
         reviewed_noise: σ² when outliers were last sought.
+        column_squares: The squared residual of each column.
     """
 
     weighted: Weighted
@@ -58,8 +58,8 @@ class VariationalState:
     freedoms: tuple[float, float] = np.inf, np.inf
     regressions: tuple[Regression | None, ...] = None, None
     is_ratings: bool = False
-    pattern_tried: bool = False
     reviewed_noise: float = np.inf
+    column_squares: Vector = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def first(cls, weighted: Weighted, offsets: Offsets, given: Factors | None, most: int) -> Self:
@@ -99,6 +99,32 @@ class VariationalState:
     def rank(self) -> int:
         """The number of components beyond the offsets."""
         return self.width - self.offsets.width
+
+    @property
+    def is_scarce(self) -> bool:
+        """Whether the entries are not many more than the parameters."""
+        return self.width * sum(self.sampling.shape) > tuning.SCARCE * self.sampling.size
+
+    @property
+    def relaxation(self) -> float:
+        """Young's ω = 2 / (1 + √(1 − μ²)), for the correlation μ of the two factors' updates.
+
+        Random sampling gives μ² = ℓ (2 − ℓ) for a leverage ℓ, if few cells are observed. The
+        thinnest rows decide the rate, so ℓ counts for more. A regression needs exact rows.
+        """
+        (m, n), size = self.sampling.shape, self.sampling.size
+        coupling = (self.leverage * (1 - size / (m * n))) ** tuning.THINNEST
+        return 1.0 if any(self.regressions) else min(2 / (2 - coupling), tuning.MOST_RELAXATION)
+
+    def with_factor(self, axis: int, factor: Matrix) -> Self:
+        """Other means for one side. The squared residual is not brought up to date."""
+        G, H = self.factors
+        return replace(self, factors=(G, factor) if axis else (factor, H))
+
+    @property
+    def has_pattern(self) -> bool:
+        """Whether the prior means depend on which cells have entries."""
+        return any(each and each.design.pattern is not None for each in self.regressions)
 
     @property
     def expected_error(self) -> float:
@@ -160,15 +186,37 @@ class VariationalState:
     def _mixed(self, mixer: Matrix) -> tuple[Regression | None, ...]:
         return tuple(each and each.mixed(mixer) for each in self.regressions)
 
-    def with_noise(self, squares: float | None = None) -> Self:
-        """Estimate σ² = ‖E‖² / (N − γ), from this squared residual or from a pass."""
-        squares = self.sampling.squared_norm(self.factors) if squares is None else squares
-        noise = squares / (max(self.weighted.size, 1) * (1 - self.leverage))
+    def at(self, factors: Factors, column_squares: Vector | None = None) -> Self:
+        """Other means. Their squared residual takes a pass, unless it is given."""
+        if column_squares is None:
+            column_squares = self.sampling.squares(factors, 1)
+        return replace(self, factors=factors, column_squares=column_squares)
+
+    @cached_property
+    def squares(self) -> float:
+        """The squared residual ‖E‖²."""
+        return float(self.column_squares.sum())
+
+    @cached_property
+    def energies(self) -> list[Vector]:
+        """The same by row and by column."""
+        return [self.sampling.squares(self.factors, 0), self.column_squares]
+
+    @property
+    def relative_residual(self) -> float:
+        """‖E‖ over the data's norm."""
+        return float(np.sqrt(self.squares) / (self.sampling.norm or 1.0))
+
+    def with_noise(self) -> Self:
+        """Estimate σ² = ‖E‖² / (N − γ)."""
+        noise = self.squares / (max(self.weighted.size, 1) * (1 - self.leverage))
         return replace(self, noise=max(noise, least_noise(self.sampling)))
 
     def reweighted(self, weighted: Weighted) -> Self:
         """The same fit under other weights."""
-        return self if weighted is self.weighted else replace(self, weighted=weighted).with_noise()
+        if weighted is self.weighted:
+            return self
+        return replace(self, weighted=weighted).at(self.factors).with_noise()
 
     def with_components(self, new: Factors) -> Self:
         """Add components, with generous priors: one that starts too tight never loosens.
@@ -176,10 +224,7 @@ class VariationalState:
         Each is granted its own variance, plus some that the noise could hide.
         """
         # The old estimate counts the new components as noise, and would crush them.
-        grown, sampling = (
-            replace(self, factors=joined(self.factors, new)).with_noise(),
-            self.sampling,
-        )
+        grown, sampling = self.at(joined(self.factors, new)).with_noise(), self.sampling
         # The entries in a typical entry's row, and in its column, have about these weights in all.
         weight = sampling.total_weight / sampling.size
         degrees = [weight * np.sum(counts**2.0) / sampling.size for counts in sampling.counts]
@@ -200,7 +245,13 @@ class VariationalState:
         """Whether a factor's rows get whole covariance matrices, and not only their diagonals."""
         # A few precise columns take the place of many, so a row's count then says little.
         uneven = not axis and self.weighted.precisions.columns is not None
-        return (uneven or self._is_thin(axis)) and has_cheap_blocks(self.sampling, self.width, axis)
+        sampling = self.sampling
+        pays = self.is_scarce or sampling.size * self.width**2 <= tuning.LITTLE_WORK
+        return (
+            pays
+            and (uneven or self._is_thin(axis))
+            and has_cheap_blocks(self.sampling, self.width, axis)
+        )
 
     def with_free_row_offset(self) -> Self:
         """Make the rows' offset a component, if it costs accuracy and the columns can do without.
@@ -224,12 +275,15 @@ class VariationalState:
             offsets=Offsets(columns=True),
         )
 
-    def gram(self, axis: int) -> Matrix:
-        """Σ_j w h_j h_jᵀ for each row of a factor, or its diagonal."""
-        other = self.factors[1 - axis]
-        if self.has_blocks(axis):
-            return self.sampling.gram_blocks(other, axis)
-        return self.sampling.sums_along(other**2, axis)
+    def gram(self, axis: int, to_solve: bool = False) -> Matrix:
+        """Σ_j w h_j h_jᵀ for each row of a factor, or its diagonal.
+
+        A row update gains from whole blocks even where the covariances do not.
+        """
+        other, sampling = self.factors[1 - axis], self.sampling
+        if has_cheap_blocks(sampling, self.width, axis) if to_solve else self.has_blocks(axis):
+            return sampling.gram_blocks(other, axis)
+        return sampling.gram_diagonals(other, axis)
 
     def covariances(self, axis: int, gram: Matrix) -> tuple[Matrix, Matrix]:
         """The covariances of a factor's rows, and the same as their observed entries see them.
@@ -240,14 +294,21 @@ class VariationalState:
         """
         ridge = self.priors[axis].ridge(self.noise)
         if self.has_blocks(axis):
-            whole = self.noise * block_solver(gram, ridge).inverse()
+            whole = blocks.factorize(gram, ridge, self.sampling.is_compiled).inverse()
+            whole *= self.noise
             return whole, whole
-        counts = np.maximum(self.weighted.counts[axis], 1)[:, None]
-        p, f = counts / self.sampling.shape[1 - axis], np.ones((len(gram), 1))
-        for _ in range(_ROUNDS):
-            kept = f * gram
-            parameters = np.vecdot(kept, blocks.factorize(kept, ridge).inverse())[:, None]
-            used = np.minimum(parameters / counts, tuning.MOST_LEVERAGE)
-            f = (1 - used) / (1 - p * used)
-        diagonal = self.noise * blocks.factorize(f * gram, ridge).inverse()
-        return diagonal, f * diagonal
+        gram, counts = blocks.diagonals(gram, self.width), self.weighted.counts[axis]
+        own, met = np.empty(gram.shape), np.empty(gram.shape)
+
+        def fill(at: slice) -> None:
+            entries = np.maximum(counts[at], 1)[:, None]
+            p, kept, f = entries / self.sampling.shape[1 - axis], gram[at], 1.0
+            for _ in range(_ROUNDS):
+                parameters = np.vecdot(kept, blocks.factorize(kept, ridge).inverse())[:, None]
+                used = np.minimum(parameters / entries, tuning.MOST_LEVERAGE)
+                kept = (f := (1 - used) / (1 - p * used)) * gram[at]
+            np.multiply(self.noise, blocks.factorize(kept, ridge).inverse(), out=own[at])
+            np.multiply(f, own[at], out=met[at])
+
+        for_rows(gram.shape, fill)
+        return own, met

@@ -91,7 +91,9 @@ def _implicit(task: Task, monitor: Monitor, rank: int | None, others: list[str])
     if others:
         raise ValueError(f"implicit=True cannot go together with {', '.join(others)}")
     check_counts(task.data._sampling)
-    return Outcome(*fit_implicit(task.data._sampling, rank, monitor, task.rng))
+    return Outcome(
+        *fit_implicit(task.data._sampling, rank, monitor, task.rng, task.rules.tolerance)
+    )
 
 
 @dataclass(frozen=True)

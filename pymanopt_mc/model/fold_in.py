@@ -10,12 +10,11 @@ from pymanopt_mc.model import tuning
 from pymanopt_mc.model.cold import with_cold_lines
 from pymanopt_mc.model.factor import Factor, Prior
 from pymanopt_mc.model.features import Features
-from pymanopt_mc.model.implicit import check_counts
+from pymanopt_mc.model.implicit import check_counts, clicks_in
 from pymanopt_mc.model.likelihood import Cells, Precisions, Weighted, shrunk_precisions
 from pymanopt_mc.model.outliers import Judge
 from pymanopt_mc.model.posterior import Posterior
-from pymanopt_mc.model.row_update import RowUpdate
-from pymanopt_mc.sampling import Indices, Residual, Sampling, Transposed, blocks
+from pymanopt_mc.sampling import Indices, Residual, RowUpdate, Sampling, Transposed, blocks
 from pymanopt_mc.sampling.moments import Moments, column_units
 
 # A row loses at least its worst error in each round, and seldom needs more than a few.
@@ -37,12 +36,11 @@ def infer_rows(
     check_memory(24 * m * k * k, f"inferring {m:,} rows at rank {k}")
     gram, uncertainty = sampling.gram_blocks(H, 0), sampling.sums_along(other.covariance, 0)
     start = prior.mean + np.zeros((m, k))
-    gradient = Residual(sampling, (start, H)).times(H)
 
     def solved(noise: float) -> tuple[Matrix, Matrix, RowUpdate]:
-        update = RowUpdate(gram, uncertainty, prior, noise)
-        mean = start - update.solve(gradient + update.penalty(start)[1])
-        return mean, update.covariances(), update
+        update = RowUpdate(gram.copy(), prior.ridge(noise), prior.mean, uncertainty)
+        mean = sampling.update_rows((start, H), 0, update).rows
+        return mean, noise * update.inverse(), update
 
     mean, covariance, update = solved(noise)
     if noise < least_noise:
@@ -83,8 +81,9 @@ def fold_in(
     if model.implicit is not None:
         check_counts(sampling)
         G = model.implicit.rows(sampling, model.columns.mean[columns], model.columns.mean[:-1])
-        rows = Factor.of(G, 0 * G, model.rows.prior, sampling.counts[0], model.rows.mean[-1])
-        return replace(model, rows=rows)
+        clicks = clicks_in(sampling)[0].astype(np.intp)
+        rows = Factor.of(G, 0 * G, model.rows.prior, clicks, model.rows.mean[-1])
+        return with_cold_lines(replace(model, rows=rows), 0, clicks, features)
     likelihood, prior, units = model.likelihood, model.rows.prior, model.units[columns]
     other = Factor(model.columns.mean[columns], model.columns.covariance[columns], prior)
     H, noise, typical = other.mean, likelihood.variance, likelihood.mean_weight

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymanopt_mc.errors import check_memory
-from pymanopt_mc.linalg.arrays import Matrix, Vector
-from pymanopt_mc.sampling import Indices, Residual, Sampling, blocks
+from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.sampling import Indices, RowUpdate, Sampling
+from pymanopt_mc.sampling.row_update import Updated
 
 
 class Implicit(NamedTuple):
@@ -37,15 +38,33 @@ class Implicit(NamedTuple):
 
         return sampling.transformed(change)
 
+    def updated(
+        self, targets: Sampling, factors: Factors, axis: int, energies: Vector, steps: int = 0
+    ) -> Updated:
+        """Update the rows of one factor, exactly or by so many steps of conjugate gradients.
+
+        Over all cells, the other factor must have orthogonal columns with these squared norms.
+        """
+        other = factors[1 - axis]
+        gram = (targets.gram_diagonals if steps else targets.gram_blocks)(other, axis)
+        update = RowUpdate(gram, energies + self.ridge, 0 * energies, steps=steps)
+        return targets.update_rows(factors, axis, update)
+
     def rows(self, sampling: Sampling, H: Matrix, all_columns: Matrix) -> Matrix:
         """New rows, whose entries lie in the columns H of `all_columns`."""
-        targets, k = self.targets(sampling), H.shape[1]
-        m = sampling.shape[0]
+        m, k = sampling.shape[0], H.shape[1]
         check_memory(16.0 * m * k * k, f"folding in {m:,} rows at rank {k}, all at once,")
-        grams = targets.gram_blocks(H, 0) + (all_columns.T @ all_columns)[np.tril_indices(k)]
-        return blocks.factorize(grams, np.full(k, self.ridge)).solve(
-            -Residual(targets, None).times(H)
-        )
+        energies, Q = np.linalg.eigh(all_columns.T @ all_columns)
+        factors = np.zeros((m, k)), H @ Q
+        return np.asarray(self.updated(self.targets(sampling), factors, 0, energies).rows @ Q.T)
+
+
+def clicks_in(sampling: Sampling) -> Factors:
+    """The number of entries above zero in each row and in each column."""
+    m, n = sampling.shape
+    clicked = sampling.transformed(lambda i, j, a, w: (a, 1.0 * (a > 0)))
+    rows, columns = clicked.sums(np.ones((n, 1)), np.ones((m, 1)))
+    return rows[:, 0], columns[:, 0]
 
 
 def check_counts(sampling: Sampling) -> None:

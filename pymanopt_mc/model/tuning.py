@@ -29,6 +29,10 @@ LEVEL = 1e3
 
 # With this many entries for each component, a row's Gram block is close to its diagonal.
 THICK = 8
+# Whole covariances may take so many multiply-adds for a pass, at any leverage.
+LITTLE_WORK = 5e7
+# From this leverage on they are worth more.
+SCARCE = 0.4
 # A column with this many entries gains next to nothing from having one parameter fixed.
 WELL_KNOWN = 1000
 # The fit may use up at most this share of the entries, so that the noise can be estimated.
@@ -42,19 +46,21 @@ GENEROSITY = 4.0
 
 # Stages
 
-# A stage ends when a step gains less than this share of its cost: the ridge is then out of date.
-STEP_GAIN, MOST_STEPS = 0.01, 20
-# It has the first number of steps at least, or the second on ratings, whose weak components gain
-# little in a step and would be dropped before they have formed.
-LEAST_STEPS, RATING_STEPS = 2, 3
+# A stage ends when half a sweep lowers the logarithm of the squared residual by less than this.
+LEAST_GAIN = 0.05
+# Or by less than this fraction of its best gain: the blocks are then out of date.
+STALE = 0.4
+# In the over-relaxation, this power of the leverage stands for that of the thinnest rows.
+THINNEST = 0.7
+# More over-relaxation than this makes the variances oscillate.
+MOST_RELAXATION = 1.6
+# Steps of conjugate gradients within a row, where whole blocks cost too much.
+ROW_STEPS = 2
 # A stage that changes σ² by less than the first share has got what it can from the present rank,
 # and by less than the second, has converged.
 SETTLED, CONVERGED = 0.1, 0.003
 # So has a run in which σ² only drifts, by less than `SETTLED` over this many stages.
 PATIENCE = 10
-# A stage that cuts σ² to less than this share is closing in on exact data. The next ridge then
-# anticipates another such fall, so that the steps are interrupted less often.
-PLUNGE = 0.02
 
 # The rank
 
@@ -74,9 +80,8 @@ CHANCE = 0.5
 
 # Up to the first leverage residuals tell a row's noise, and up to the second a column's.
 LOW_LEVERAGE, COLUMN_LEVERAGE = 0.3, 0.6
-# Lines get a noise of their own if its relative variance among them is above this; beside that of
-# the rows, a column's pays from the second on.
-HETEROSCEDASTIC, BESIDE_ROWS = 0.1, 0.03
+# Rows or columns get a noise of their own if its relative variance among them is above this.
+HETEROSCEDASTIC = 0.1
 # Under a prior worth fewer entries than this, a few lines' noise collapses to zero.
 LEAST_FREEDOM = 4.0
 # The greatest precision. Without one, a fit could discount some lines' misfit and pass for exact.
@@ -84,8 +89,6 @@ PRECISE = 1e4
 # They get it during growth if that variance is above the first number, times 1 plus the second
 # times the rows'.
 NOISY_COLUMNS, ROWS_TO_COLUMNS = 0.4, 4.0
-# Beyond this leverage, ratings without a noise for each row spend components on the noisiest.
-RATING_LEVERAGE = 0.17
 # Weights start with a cap of this many times their median, which rises by this factor at a time.
 WEIGHT_RATIO = 10.0
 # In standard deviations: Student's t with 4 degrees of freedom passes this once in 10,000.
@@ -109,6 +112,15 @@ MOST_FIELDS = 12
 # The pattern is tried if the counts vary this many times as much as random ones, and the fit leaves
 # this share of the variance. It stays if it raises the evidence's logarithm by this much.
 UNEVEN, NOISY, EVIDENCE = 4.0, 0.25, 20.0
+
+# Ratings get so many components at once.
+BATCH = 12
+# Those take so many stages to form, and as many to adapt to the rows' noise.
+BATCH_STAGES = 6
+# A component that begins as the pattern's may differ from it by this fraction of its variance.
+PATTERN_DOUBT = 0.3
+# All of them together may explain this fraction of the residual.
+PATTERN_SIGNAL = 0.4
 
 # Weakly linked groups of entries
 

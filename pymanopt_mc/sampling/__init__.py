@@ -4,6 +4,7 @@ from pymanopt_mc.sampling.convert import as_observations
 from pymanopt_mc.sampling.interface import Indices, Residual, Sampling, Side, Transposed
 from pymanopt_mc.sampling.local import Pattern
 from pymanopt_mc.sampling.observations import Observations, ObservedData
+from pymanopt_mc.sampling.row_update import RowUpdate
 
 __all__ = [
     "Indices",
@@ -11,6 +12,7 @@ __all__ = [
     "ObservedData",
     "Pattern",
     "Residual",
+    "RowUpdate",
     "Sampling",
     "Side",
     "Transposed",

@@ -15,6 +15,8 @@ from pymanopt_mc.linalg.arrays import Matrix, Vector
 
 # A pivot below k times this share of its diagonal entry is lost in rounding.
 _LOST = 64 * float(np.finfo(np.float64).eps)
+# Rounding can make a Gram block indefinite by up to about this fraction of its diagonal.
+_ROUNDING = 1e-13
 # Stands in for the pivot of a zero matrix, whose right-hand side is zero too.
 _TINY = 1e-200
 
@@ -77,18 +79,19 @@ class Solver(Protocol):
         """The inverse blocks."""
 
 
-def factorize(blocks: Matrix, ridge: Matrix | Vector) -> Solver:
+def factorize(blocks: Matrix, ridge: Matrix | Vector, compiled: bool = False) -> Solver:
     """Prepare to solve with each positive semidefinite block plus diag(ridge).
 
-    The last axis of `ridge` has length k; it may differ from block to block.
+    The last axis of `ridge` has length k; it may differ from block to block. `compiled` says that
+    the kernels are in use anyway.
     """
     k = ridge.shape[-1]
     if blocks.shape[1] == k:
         pivots = blocks + np.maximum(ridge, _TINY)
         return _Diagonal(np.reciprocal(pivots, out=pivots))
-    large = _kernels.worthwhile("blocks", blocks.size)
+    large = compiled or _kernels.worthwhile("blocks", blocks.size)
     cholesky = _kernels.cholesky.CompiledCholesky if large else PlainCholesky
-    return cholesky(blocks, np.broadcast_to(ridge, (len(blocks), k)), (k * _LOST, _TINY))
+    return cholesky(blocks, np.broadcast_to(ridge, (len(blocks), k)), (k * _LOST, _TINY, _ROUNDING))
 
 
 class _Diagonal(NamedTuple):
@@ -105,12 +108,14 @@ class PlainCholesky:
     """The Cholesky factors L of blocks[i] + diag(ridge[i]), with i as their last axis.
 
     LAPACK refuses a singular block. Here a pivot is at least floor[0] times its diagonal entry plus
-    floor[1], so that one which is lost in rounding cannot blow the solution up.
+    floor[1], so that one which is lost in rounding cannot blow the solution up. The ridge is at
+    least floor[2] times that entry.
     """
 
-    def __init__(self, blocks: Matrix, ridge: Matrix, floor: tuple[float, float]) -> None:
+    def __init__(self, blocks: Matrix, ridge: Matrix, floor: tuple[float, ...]) -> None:
         self._L = L = np.ascontiguousarray(blocks.T)[_places(ridge.shape[1])]
-        least = floor[0] * diagonals(blocks, len(L)).T + floor[1]
+        diagonal = diagonals(blocks, len(L))
+        least, ridge = floor[0] * diagonal.T + floor[1], np.maximum(ridge, floor[2] * diagonal)
         for a in range(len(L)):
             L[a:, a] -= np.einsum("bci,ci->bi", L[a:, :a], L[a, :a])
             L[a, a] = np.sqrt(np.maximum(L[a, a] + ridge[:, a], least[a]))

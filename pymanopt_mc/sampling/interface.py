@@ -12,8 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pymanopt_mc import _kernels
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
+from pymanopt_mc.linalg.tall import for_rows
+from pymanopt_mc.sampling.row_update import RowUpdate, Updated
 
 Indices = NDArray[np.integer]
 Pair = tuple[Matrix | None, Matrix | None]
@@ -127,6 +130,11 @@ class Sampling(ABC):
         """The mean weight of a cell: how much sampling shrinks a typical squared norm."""
         return self.total_weight / (self.shape[0] * self.shape[1])
 
+    @property
+    def is_compiled(self) -> bool:
+        """Whether so many entries are worth the kernels."""
+        return _kernels.worthwhile("entries", self.size)
+
     def select(self, predicate: Predicate, factors: Factors | None = None) -> Entries:
         """Fetch the entries for which the predicate holds, sorted by row and then by column."""
         *arrays, weights = zip(*self._selected(predicate, factors), strict=True)
@@ -144,12 +152,48 @@ class Sampling(ABC):
         (rows,) = self.multiply(factors, (nothing, None), data=data, shift=shift)
         return float(rows.squares.sum())
 
+    def squares(self, factors: Factors | None, axis: int) -> Vector:
+        """The weighted squared residual of each row (axis 0) or column."""
+        nothing = np.empty((self.shape[1 - axis], 0))
+        return self.multiply(factors, (None, nothing) if axis else (nothing, None))[0].squares
+
     def line_gram_and_product(
         self, lefts: Sequence[Matrix], right: Matrix, right_step: Matrix
     ) -> tuple[Matrix, Matrix]:
         """`line_gram`, and the residual at t = 0 times `right_step`, which one pass can give."""
         product = Residual(self, (lefts[0], right)).times(right_step)
         return self.line_gram(lefts, right, right_step), product
+
+    def update_rows(
+        self,
+        factors: Factors,
+        axis: int,
+        update: RowUpdate,
+        relaxation: float = 1.0,
+        scale: float = 1.0,
+    ) -> Updated:
+        """Update the rows of the left (axis 0) or the right factor, as in `RowUpdate.moved`.
+
+        With whole blocks this takes one pass over the entries, and so one round on a cluster.
+        """
+        rows, other = factors[axis], factors[1 - axis]
+
+        def side(own: Matrix, by: Matrix, data: float) -> Side:
+            pair, others = ((other, own), (None, by)) if axis else ((own, other), (by, None))
+            return self.multiply(pair, others, data=data)[0]
+
+        def times(direction: Matrix, wanted: bool) -> Side:
+            return side(direction, other if wanted else other[:, :0], 0.0)
+
+        gradient, squares = side(rows, other, -1.0)
+        moved, decrement = update.moved(rows, gradient, times, relaxation, scale)
+        return Updated(moved, squares, decrement)
+
+    def gram_diagonals(self, factor: Matrix, axis: int) -> Matrix:
+        """The diagonals of `gram_blocks`."""
+        squares = np.empty(factor.shape)
+        for_rows(factor.shape, lambda at: np.square(factor[at], out=squares[at]))
+        return self.sums_along(squares, axis)
 
     def sums(self, by_column: Matrix, by_row: Matrix) -> Factors:
         """Σ_j w_ij by_column[j] for each row, and Σ_i w_ij by_row[i] for each column."""

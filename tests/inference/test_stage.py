@@ -1,7 +1,10 @@
 """The formulas of a stage, against dense ones."""
 
-import numpy as np
+from itertools import islice
+
+import autograd.numpy as np
 import pytest
+from autograd import grad
 from numpy.testing import assert_allclose
 
 import pymanopt_mc as mc
@@ -9,13 +12,11 @@ from pymanopt_mc.inference import variational
 from pymanopt_mc.inference.growth import propose
 from pymanopt_mc.inference.stage import Stage
 from pymanopt_mc.inference.variational import VariationalState
-from pymanopt_mc.manifolds.tangent import Tangent
 from pymanopt_mc.model import tuning
 from pymanopt_mc.model.factor import Offsets
 from pymanopt_mc.model.likelihood import Weighted
 from pymanopt_mc.problems import starts
-from pymanopt_mc.problems.line import line_polynomial
-from pymanopt_mc.sampling import Residual, blocks
+from pymanopt_mc.sampling import blocks
 
 M, N, K = 14, 11, 4
 
@@ -47,8 +48,8 @@ def dense_covariances(W, other, tau, noise, whole):
     return covariances
 
 
-def test_a_stage_minimises_the_expected_squared_residual_plus_the_priors(setting):
-    A, W, state, whole, rng = setting
+def test_a_sweep_minimises_the_expected_squared_residual_plus_the_priors(setting):
+    A, W, state, whole, _ = setting
     (G, H), (tau_G, tau_H), noise = state.factors, state.variances, state.noise
     C_G = dense_covariances(W, H, tau_G, noise, whole)
     C_H = dense_covariances(W.T, G, tau_H, noise, whole)
@@ -63,21 +64,21 @@ def test_a_stage_minimises_the_expected_squared_residual_plus_the_priors(setting
         prior += np.sum((H - centre)[:, tau_H > 0] ** 2 / tau_H[tau_H > 0])
         return (np.sum(W * ((G @ H.T - A) ** 2 + doubt)) + noise * prior) / 2
 
-    step = Tangent(rng.normal(size=G.shape) * (tau_G > 0), rng.normal(size=H.shape) * (tau_H > 0))
-    polynomial = np.polynomial.Polynomial(line_polynomial(stage.start.line_gram(step)))
-    polynomial.coef[0] = stage.start.cost
-    for t in 0, 0.3, -1.7:
-        expected = dense_cost(G + t * step[0], H + t * step[1])
-        assert stage.start.moved(step, t).cost == pytest.approx(expected)
-        assert polynomial(t) == pytest.approx(expected)
-    slope = stage.start.manifold.inner_product(stage.start.point, stage.start.gradient, step)
-    assert slope == pytest.approx(polynomial.coef[1])
+    # Each factor is at its minimum given the other: H given the old G, and G given the new H.
+    start, new = (sweep.state for sweep in islice(stage.sweeps(), 2))
+    assert start.squares == pytest.approx(np.sum(W * (G @ H.T - A) ** 2))
+    new_G, new_H = new.factors
+    assert new.squares == pytest.approx(np.sum(W * (new_G @ new_H.T - A) ** 2))
+    assert_allclose(grad(dense_cost, 1)(G, new_H) * (tau_H > 0), 0, atol=1e-10)
+    assert_allclose(grad(dense_cost, 0)(new_G, new_H) * (tau_G > 0), 0, atol=1e-10)
+    assert (new_G[:, tau_G == 0] == 1).all()
+    assert (new_H[:, tau_H == 0] == 1).all()
 
 
 def test_revising_keeps_the_matrix_and_counts_the_hat_matrices_traces(setting):
     A, W, state, _, _ = setting
     (G, H), stage = state.factors, Stage.of(state)
-    revised = stage.revised(stage.start)
+    revised = stage.revised(state)
     assert_allclose(revised.factors[0] @ revised.factors[1].T, G @ H.T, atol=1e-12)
     C_G, C_H = (blocks.unpack(C, K) for C in stage.covariances)
     hat = np.einsum("ja,iab,jb->ij", H, C_G, H) + np.einsum("ia,jab,ib->ij", G, C_H, G)
@@ -124,9 +125,9 @@ def test_proposals_count_the_components_above_the_noise(weight):
     rng = np.random.default_rng(0)
     i, j = np.nonzero(rng.random((300, 200)) < 0.3)
     signal = (rng.normal(size=(300, 3)) @ rng.normal(size=(3, 200)))[i, j]
-    nothing = np.zeros((300, 0)), np.zeros((200, 0))
     for size, expected in (0.0, (1, 0)), (0.4, (3, 3)):
         values, weights = size * signal + rng.normal(size=len(i)), np.full(len(i), weight)
-        residual = Residual(mc.Observations(i, j, values, weights=weights)._sampling, nothing)
-        (left, _), significant, _ = propose(residual, 8, 0.0, rng)
+        weighted = Weighted(mc.Observations(i, j, values, weights=weights)._sampling)
+        state = VariationalState.first(weighted, Offsets(), None, 8)
+        (left, _), significant, _ = propose(state, 8, rng)
         assert (left.shape[1], significant) == expected
