@@ -19,7 +19,7 @@ import numpy as np
 from llvmlite import binding
 
 from pymanopt_mc.guard import uninterrupted
-from pymanopt_mc.pool import share
+from pymanopt_mc.thread_pool import share
 
 ENABLED = not numba.config.DISABLE_JIT
 

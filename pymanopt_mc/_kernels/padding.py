@@ -8,7 +8,7 @@ from pymanopt_mc._kernels.compiler import Kernel, inlined
 from pymanopt_mc._kernels.instructions import GAP, LANES, LINE
 from pymanopt_mc._kernels.simd import halves, load_before, row, store
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.pool import MOVE
+from pymanopt_mc.thread_pool import MOVE
 
 
 @Kernel

@@ -10,7 +10,7 @@ from pymanopt_mc._kernels.compiler import Kernel, inlined
 from pymanopt_mc._kernels.instructions import GAP
 from pymanopt_mc._kernels.simd import prefetch_item
 from pymanopt_mc.linalg.arrays import Vector
-from pymanopt_mc.pool import MOVE
+from pymanopt_mc.thread_pool import MOVE
 from pymanopt_mc.threads import get_threads
 
 # An entry's destination is asked of the cache so many entries early.

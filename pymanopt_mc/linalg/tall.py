@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.pool import MOVE, share
+from pymanopt_mc.thread_pool import MOVE, share
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mc as mc
-from pymanopt_mc import _kernels, pool, threads
+from pymanopt_mc import _kernels, threads
 from pymanopt_mc._kernels import panels
 from pymanopt_mc.sampling import Pattern, Residual, Transposed, compressed, plain, sorting
 from pymanopt_mc.sampling.local import LocalSampling
@@ -293,7 +293,7 @@ def test_sorting_is_stable_on_any_number_of_threads(m, n, count, workers):
     values, weights = rng.random((count, 2)).T
     with (
         mock.patch.object(threads, "_chosen", workers),
-        mock.patch.object(pool, "_LEAST_SHARED_WORK", 1),
+        mock.patch.object(thread_pool, "_LEAST_SHARED_WORK", 1),
     ):
         entries = compressed.Compressed.from_unsorted((m, n), rows, columns, values, weights)
     order, entries = np.lexsort((columns, rows)), entries.in_one_panel()

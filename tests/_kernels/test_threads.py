@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_limits
 
 import pymanopt_mc as mc
-from pymanopt_mc import _kernels, pool, synthetic, threads
+from pymanopt_mc import _kernels, synthetic, threads
 from pymanopt_mc.sampling import Pattern, Residual, blocks
 
 RANK = 10
@@ -22,7 +22,7 @@ RANK = 10
 
 @pytest.fixture(autouse=True)
 def share_all_work(monkeypatch):
-    monkeypatch.setattr(pool, "_LEAST_SHARED_WORK", 1)
+    monkeypatch.setattr(thread_pool, "_LEAST_SHARED_WORK", 1)
     monkeypatch.setattr(_kernels, "_LEAST", {"entries": 0, "blocks": 0})
     yield
     mc.set_threads(None)
@@ -69,14 +69,14 @@ def test_results_are_bitwise_equal_for_any_number_of_threads(instance):
 def test_threads_work_at_the_same_time(count):
     mc.set_threads(count)
     meeting, places = threading.Barrier(count), []
-    pool.share(lambda *_: places.append(meeting.wait(60)), count, 10**9)
+    thread_pool.share(lambda *_: places.append(meeting.wait(60)), count, 10**9)
     assert sorted(places) == list(range(count))
 
 
 def test_calls_from_several_threads_each_do_their_own_parts_once():
     def parts_done(size):
         done = []
-        pool.share(lambda first, last: done.extend(range(first, last)), size, 10**9)
+        thread_pool.share(lambda first, last: done.extend(range(first, last)), size, 10**9)
         return sorted(done)
 
     mc.set_threads(3)
@@ -88,7 +88,7 @@ def test_calls_from_several_threads_each_do_their_own_parts_once():
 def test_work_is_done_after_the_main_thread_has_ended():
     code = """
         import atexit
-        from pymanopt_mc.pool import share
+        from pymanopt_mc.thread_pool import share
         atexit.register(share, print, 2, 10**9)
     """
     assert run_python(code, NUMBA_NUM_THREADS="2") == "0 1\n1 2"
