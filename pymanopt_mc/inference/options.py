@@ -1,6 +1,6 @@
 """The options of `auto`, checked against the data before any work."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,16 @@ class Options:
     censored: Any = None
     clusters: Any = "auto"
     ordered: Any = "auto"
+    unit: Any = "auto"
+    time: Any = "auto"
+
+    @property
+    def series_requested(self) -> list[str]:
+        """Those of `ordered`, `unit` and `time` that ask for series."""
+        asked = ["ordered"] * (self.ordered not in ("auto", False))
+        return asked + [
+            name for name in ("unit", "time") if getattr(self, name) not in ("auto", None)
+        ]
 
     @property
     def requested(self) -> list[str]:
@@ -39,9 +49,8 @@ class Options:
             "bounds": self.bounds is not None and not isinstance(self.bounds, str),
             "censored": self.censored is not None,
             "clusters": self.clusters not in ("auto", False),
-            "ordered": self.ordered not in ("auto", False),
         }
-        return [name for name, is_asked in asked.items() if is_asked]
+        return [name for name, is_asked in asked.items() if is_asked] + self.series_requested
 
     def categories(self, n: int) -> NDArray[np.bool_]:
         """Which of n columns hold codes that have no order."""
@@ -54,6 +63,16 @@ class Options:
         for name in SWITCHES:
             check_choice(name, getattr(self, name), ("auto", True, False))
         check_choice("ordered", self.ordered, ("auto", "rows", "columns", False))
+        for name in "unit", "time":
+            if not isinstance(value := getattr(self, name), Hashable) or isinstance(value, bool):
+                raise ValueError(
+                    f"{name} must be 'auto', None, or a column or index level, not {value!r}"
+                )
+        named = [name for name in self.series_requested if name != "ordered"]
+        if (named and self.ordered == "columns") or ("time" in named and self.ordered is False):
+            raise ValueError(
+                f"ordered={self.ordered!r} cannot go together with {' and '.join(named)}"
+            )
         m, count = data.shape[0], self.clusters
         if not (count is False or (is_integer(count) and 1 <= count <= m) or count == "auto"):
             raise ValueError(

@@ -54,7 +54,7 @@ class Plan(NamedTuple):
         relations: Whether exact relations are sought.
         mixtures: Whether the table model is fitted.
         mixed_numbers: Whether it may fill the columns of numbers too, and not only the categories.
-        order: Whether an ordered axis is sought.
+        order: Whether units and time are sought.
     """
 
     dense: Choice
@@ -123,8 +123,8 @@ def plan(profile: Profile, options: Options) -> Plan:
         ),
         mixed_numbers=mixed_numbers,
         order=_first(
+            (series := " and ".join(options.series_requested), True, f"asked for by {series}"),
             (options.ordered is False, False, "ordered=False"),
-            (options.ordered != "auto", True, "ordered was given"),
             *no_table,
             otherwise="the labels may be times",
         ),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, cast
 
@@ -17,11 +18,18 @@ from pymanopt_mc.inference.options import SWITCHES, Options
 from pymanopt_mc.inference.plan import Profile, plan
 from pymanopt_mc.inference.relations import extended, find_relations
 from pymanopt_mc.inference.search import Search
+from pymanopt_mc.inference.series.fitting import (
+    fit_series,
+    has_empty_steps,
+    layout_of,
+    needs_rows_model,
+)
 from pymanopt_mc.inference.table.constraints import absurd_cells, constrained, describe_columns
 from pymanopt_mc.inference.table.fitting import fit_table
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.methods.method import STAGED_ITERATIONS, Method, Outcome, Task
 from pymanopt_mc.methods.notes import linear_notes, model_notes
+from pymanopt_mc.methods.series import SeriesSteps
 from pymanopt_mc.model.axes import Axis
 from pymanopt_mc.model.cold import with_cold_lines, with_more_lines
 from pymanopt_mc.model.constrained import with_cells
@@ -30,6 +38,8 @@ from pymanopt_mc.model.features import Features, read_features
 from pymanopt_mc.model.implicit import check_counts
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.model.relations import Relations
+from pymanopt_mc.model.series.layout import Layout
+from pymanopt_mc.model.series.model import numeric_ids
 from pymanopt_mc.model.table.frames import Schema, read_clicks, read_frame, with_types
 from pymanopt_mc.optimizers.monitor import Monitor, Snapshot
 from pymanopt_mc.optimizers.stopping import StopReason
@@ -63,6 +73,8 @@ def auto(
     censored: Any = None,
     clusters: int | str = "auto",
     ordered: bool | str = "auto",
+    unit: Any = "auto",
+    time: Any = "auto",
     pattern: bool | str = "auto",
     row_features: Any = None,
     column_features: Any = None,
@@ -70,7 +82,7 @@ def auto(
 ) -> Outcome:
     """Empirical Bayes, with each part of the model that the data support."""
     data, switches = task.data, (offsets, standardize, robust, pattern)
-    options = Options(types, rank, *switches, bounds, censored, clusters, ordered)
+    options = Options(types, rank, *switches, bounds, censored, clusters, ordered, unit, time)
     check_choice("implicit", implicit, (False, True))
     options.check(data)
     given = {"row_features": row_features, "column_features": column_features}
@@ -111,10 +123,12 @@ class _Run:
         self.task.whole[:] = [lambda model: constrained(model, (), options, Relations.none(n))]
         found = self._linear(self.task)
         model = self.task.whole[0](self._with_cold(self._chosen(found)))
-        return self._outcome(found, model, found.fit.reason, linear_notes(found, options.rank))
+        return self._outcome(
+            found, model, found.fit.reason, linear_notes(found, options.rank), found.standardized
+        )
 
     def table(self) -> Outcome:
-        """Find the constraints, fit the linear model and then the others, and constrain those."""
+        """Find the constraints, fit the model of the rows and the series, and constrain those."""
         options, data = self.options, cast(Observations, self.task.data)
         profile, given = Profile.of(data), dense(data, data.shape[1])
         chosen, categories = plan(profile, options), options.categories(data.shape[1])
@@ -122,21 +136,86 @@ class _Run:
         relations = Relations.none(data.shape[1])
         clean = given.copy() if len(absurd.rows) else given
         clean[absurd[:2]] = np.nan
-        if chosen.relations:
-            relations = find_relations(clean, ~categories)
+        layout, notes = self._layout(clean) if chosen.order else (None, [])
+        ids = np.zeros(len(categories), bool) if layout is None else numeric_ids(layout)
+        # The columns of a wide table's steps are alike, but no totals of one another.
+        if chosen.relations and not (layout and layout.axis):
+            relations = find_relations(clean, ~categories & ~ids)
 
-        def whole(model: Model) -> Model:
-            columns = describe_columns(options, data, clean, model, evident=False)
-            return constrained(model, columns, options, relations, given, absurd)
+        def whole(model: Model, evident: bool = False) -> Model:
+            columns = describe_columns(options, data, clean, model, evident)
+            return constrained(
+                model, columns, options, relations, _padded(given, model.shape), absurd
+            )
 
         self.task.whole[:] = [whole]
-        table, found = self._without_derived(clean, relations, len(absurd.rows) > 0)
+        inner, found, reason = None, None, StopReason.STAGNATION
+        if layout is None or self._concerns_rows or needs_rows_model(clean, layout):
+            blind = np.where(ids, 0.0, clean) if ids.any() else clean
+            changed = len(absurd.rows) > 0 or bool(ids.any())
+            inner, found, relations, reason = self._rows_model(blind, relations, changed)
+            chosen = plan(profile._replace(exact=found.fit.is_exact), options)
+        standardized = found.standardized if found else bool(layout and not layout.axis)
+        if (
+            layout
+            and found
+            and found.fit.is_exact
+            and not (ids.any() or has_empty_steps(clean, layout))
+        ):
+            layout = None
+        if layout is not None:
+            fit = partial(fit_series, data, relations.deduced(clean), layout, inner, options.robust)
+            other = inner
+            steps = SeriesSteps(self.monitor, lambda: other or fit(lambda cost: True), reason)
+            steps.finish(inner := fit(steps), clean)
+            found, reason = None, steps.reason
+        elif found is not None and isinstance(inner, Posterior) and not len(relations.derived):
+            notes += linear_notes(found, options.rank)
+        return self._outcome(
+            found, whole(cast(Model, inner), bool(chosen.bounds)), reason, notes, standardized
+        )
+
+    def _layout(self, table: Matrix) -> tuple[Layout | None, list[str]]:
+        """The units and time, and what the user must be warned of."""
+        layout = layout_of(cast(Observations, self.task.data), table, self.options)
+        if layout is not None and any(own is not None and len(own.extra) for own in self.features):
+            cause = "features for rows or columns that the data lack cannot go together with"
+            if asked := self.options.series_requested:
+                raise ValueError(f"{cause} {' and '.join(asked)}; leave those labels out")
+            return None, [f"{cause} {' and '.join(layout.words)}, which were not used"]
+        if layout is not None and layout.times is not None and layout.times.ambiguous:
+            order = "day/month" if layout.times.day_first else "month/day"
+            return layout, [
+                f"the dates are ambiguous, and were ordered as {order}/year; "
+                "to be sure, convert them with pd.to_datetime"
+            ]
+        return layout, []
+
+    @property
+    def _concerns_rows(self) -> bool:
+        """Whether an argument is about the model of the rows, which must then be there."""
+        options, initial = self.options, self.task.initial
+        switches = options.offsets, options.standardize, options.pattern, options.clusters
+        return bool(
+            options.rank
+            or any(self.features)
+            or any(each not in ("auto", False) for each in switches)
+            or options.offsets is False
+            or not (isinstance(initial, str) and initial == "spectral")
+        )
+
+    def _rows_model(
+        self, clean: Matrix, relations: Relations, changed: bool
+    ) -> tuple[Model, LinearFit, Relations, StopReason]:
+        """Fit the linear model, and then the table's."""
+        options, data = self.options, cast(Observations, self.task.data)
+        table, found = self._without_derived(clean, relations, changed)
         if len(relations.derived) and found.fit.is_exact and found.model.rank:
             # These were no totals or repeats, but the rank of an exact matrix.
             relations = Relations.none(data.shape[1])
-            table, found = self._without_derived(clean, relations, len(absurd.rows) > 0)
+            table, found = self._without_derived(clean, relations, changed)
         linear = self._with_cold(extended(self._chosen(found), relations))
-        chosen = plan(profile._replace(exact=found.fit.is_exact), options)
+        chosen = plan(Profile.of(data)._replace(exact=found.fit.is_exact), options)
         columns = describe_columns(options, data, clean, linear, bool(chosen.bounds))
         table, steps = _padded(table, linear.shape), _Steps(self.monitor, linear, found)
         fitting = Fitting(data, table, columns, options, chosen, self.task.rng, steps)
@@ -146,10 +225,7 @@ class _Run:
             return _Run(part, self.monitor.aside(), options, (None, None))._linear(part).model
 
         inner = fit_table(fitting, linear, found.fit.is_exact, refit)
-        model = constrained(inner, columns, options, relations, _padded(given, inner.shape), absurd)
-        plain = inner is linear and not len(relations.derived)
-        notes = linear_notes(found, options.rank) if plain else []
-        return self._outcome(found, model, steps.reason, notes)
+        return inner, found, relations, steps.reason
 
     def _without_derived(
         self, table: Matrix, relations: Relations, changed: bool
@@ -186,7 +262,12 @@ class _Run:
         return model
 
     def _outcome(
-        self, found: LinearFit, model: Model, reason: StopReason, notes: list[str]
+        self,
+        found: LinearFit | None,
+        model: Model,
+        reason: StopReason,
+        notes: list[str],
+        standardized: bool,
     ) -> Outcome:
         data = self.task.data
         labels: list[Labels] = [data.row_labels, data.column_labels]
@@ -194,13 +275,13 @@ class _Run:
             if own is not None and len(own.extra):
                 known = np.asarray(labels[axis]).tolist()
                 labels[axis] = label_array([*known, *own.extra.tolist()])
-        sampling, is_ordered = self.task.sampling, any("ordered" in each for each in model.parts)
+        sampling = self.task.sampling
         if constant := remarks.constant_values(sampling):
             notes = constant
-        elif reason.converged and not is_ordered:
+        elif reason.converged and found is not None:
             notes = notes + remarks.undetermined_cells(found.model, sampling, self.task.rng)
         notes = model_notes(data, model, [each is not None for each in self.features], notes)
-        return Outcome(model, reason, notes, found.standardized, (labels[0], labels[1]), False)
+        return Outcome(model, reason, notes, standardized, (labels[0], labels[1]), False)
 
 
 class _Steps:

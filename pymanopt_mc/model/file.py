@@ -15,6 +15,7 @@ from pymanopt_mc.model.contract import Model, Stored
 from pymanopt_mc.model.label_codes import decode, encode, refuse
 from pymanopt_mc.model.pickles import as_stored
 from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.model.series.model import Series
 from pymanopt_mc.model.stored import Arrays
 from pymanopt_mc.model.table.posterior import TablePosterior
 from pymanopt_mc.model.table.stored import restored_table
@@ -23,7 +24,7 @@ from pymanopt_mc.sampling.labels import Labels, as_labels
 
 FORMAT, VERSION = "pymanopt_mc model", 3
 # Every kind of model beside the linear one.
-MODELS: tuple[type[Model], ...] = (Constrained, TablePosterior)
+MODELS: tuple[type[Model], ...] = (Constrained, Series, TablePosterior)
 
 # `write` does not compress. This leaves room for a file that was compressed afterwards.
 _MOST_EXPANSION, _FREE_BYTES = 20, 32 * 2**20

@@ -8,7 +8,6 @@ import numpy as np
 from pymanopt_mc.inference.fitting import Fitting
 from pymanopt_mc.inference.table.blending import fit_blend
 from pymanopt_mc.inference.table.clusters import looks_normal
-from pymanopt_mc.inference.table.order import find_order
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.model.contract import Model
 from pymanopt_mc.model.posterior import Posterior
@@ -24,11 +23,6 @@ def fit_table(
     table, (m, n) = fitting.table.copy(), fitting.table.shape
     table[linear.outliers[:2]] = np.nan
     has_categories, order = any(column.is_category for column in columns), None
-    if plan.order and table.shape == data.shape:
-        numeric = np.array([not (column.is_category or column.is_coded) for column in columns])
-        order = find_order(table, (data.row_labels, data.column_labels), numeric, options.ordered)
-    if exact and order is not None and (~np.isnan(order.series(table))).any(axis=0).all():
-        order = None
     clusters = int(options.clusters) if options.clusters != "auto" else 0
     affordable = m >= 30 and (n <= 40 or m * n <= 2.5e5) and not (order and order.axis)
     affordable = affordable and data.weights is None and not fitting.step()

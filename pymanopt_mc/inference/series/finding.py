@@ -1,0 +1,417 @@
+"""Finding a table's units and time: pure functions of its cells, labels and keys."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymanopt_mc.errors import counted
+from pymanopt_mc.linalg.arrays import Matrix, Vector
+from pymanopt_mc.model.series.grid import Positions, neighbours
+from pymanopt_mc.model.series.layout import (
+    IDLE,
+    NOMINAL,
+    NUMERIC,
+    TIME,
+    UNIT,
+    Layout,
+    Source,
+    column_times,
+    keys_of,
+    ranks_within,
+    unit_codes,
+)
+from pymanopt_mc.model.series.times import CLOCK, DATES, NUMBERS, YEARS, Times, joined, read_times
+from pymanopt_mc.sampling import Observations
+
+# The fewest steps of an axis that counts as ordered by itself, and of one that is declared so.
+_LEAST_STEPS, _LEAST_DECLARED = 6, 3
+# Neighbours are alike if their squared difference is below this fraction of two random cells'.
+# Numbers that need not be times must do better.
+_ALIKE, _CLEARLY_ALIKE = 0.75, 0.5
+# A unit and a time identify the rows if at most this fraction repeats another, or two rows do.
+_REPEATS = 0.02
+# Numbers are ids if their units have this fraction of the times, or else lie in sorted blocks.
+_BALANCED = 0.4
+_LAGS = 2, 4, 7, 12, 24
+_MOST_KEYS, _SAMPLE_CELLS = 8, 200_000
+_TIME_NAME = re.compile(
+    r"(.*[ _.])?(t|time|timestamp|date|year|yr|quarter|month|week|day|hour|minute|second|period"
+    r"|wave|visit|round|occasion|step|age)s?([ _.].*)?"
+)
+_PARTS = "quarter", "month", "week", "day", "hour", "minute"
+
+
+class _Key(NamedTuple):
+    source: Source
+    name: Any
+    values: NDArray[Any]
+    column: int = -1
+
+    @property
+    def word(self) -> str:
+        return "the index" if self.name is None else repr(self.name)
+
+    @property
+    def text(self) -> str:
+        return str(self.name).lower()
+
+
+class _Clock(NamedTuple):
+    """Some keys that together may give the time."""
+
+    keys: tuple[_Key, ...]
+    parts: tuple[str, ...]
+    times: Times
+
+    @property
+    def is_named(self) -> bool:
+        return bool(_TIME_NAME.fullmatch(self.keys[0].text))
+
+    @property
+    def is_sure(self) -> bool:
+        """Whether it is a time beyond doubt. A column of numbers near 2000 may be a price."""
+        plain = self.keys[0].source[0] == "numbers"
+        return self.times.is_calendar and (self.is_named or not plain)
+
+
+def _keys(data: Observations, table: Matrix) -> list[_Key]:
+    """The levels of the index, and all columns."""
+    labels = data.column_labels
+    places = {
+        name: j
+        for j, name in enumerate(range(table.shape[1]) if labels is None else labels.tolist())
+    }
+    found = [
+        _Key(source, name, values, -1 if source[0] == "index" else places.get(name, -1))
+        for source, (name, values) in keys_of(data).items()
+    ]
+    taken = {key.column for key in found}
+    return found + [
+        _Key(("numbers", j), name, table[:, j], j) for name, j in places.items() if j not in taken
+    ]
+
+
+def _named(keys: list[_Key], option: str, name: Any) -> _Key:
+    found = [key for key in keys if key.name is not None and key.name == name]
+    if not found:
+        names = [key.word for key in keys if key.name is not None]
+        raise ValueError(
+            f"{option}={name!r} is neither a column nor a level of the index; those are "
+            f"{', '.join(names[:12])}{', ...' * (len(names) > 12)}"
+        )
+    return found[0]
+
+
+def _is_even(values: Vector) -> bool:
+    """Whether numbers run one way in even steps, as an axis does and a sorted measurement not."""
+    at = np.flatnonzero(~np.isnan(values))
+    slopes = np.diff(values[at]) / np.diff(at)
+    if len(slopes) < _LEAST_STEPS or not (slope := np.median(slopes)):
+        return False
+    return bool(np.all(slopes / slope > 0) and np.mean(np.abs(slopes / slope - 1) < 0.05) > 0.8)
+
+
+def _has_levels(keys: list[_Key]) -> bool:
+    return any(key.source == ("index", 1) for key in keys)
+
+
+def _clocks(keys: list[_Key]) -> list[_Clock]:
+    """What may be the time, the likeliest first."""
+    single = []
+    for key in keys:
+        x, named = key.values, _TIME_NAME.fullmatch(key.text)
+        if key.source[0] == "numbers" and not named:
+            head = x[:200][~np.isnan(x[:200])]
+            is_year = len(head) and np.all((head >= 1800) & (head <= 2100) & (head % 1 == 0))
+            if not (is_year or _is_even(x[:200])):
+                continue
+        times = read_times(x)
+        # What is left of a default index after a filter is no time.
+        is_left = key.name is None and x.dtype.kind in "iu" and len(np.unique(np.diff(x))) > 1
+        if times is not None and (times.is_calendar or not is_left or _has_levels(keys)):
+            single.append(_Clock((key,), ("start",), times))
+    finer = {each.times.kind: each for each in single if each.times.kind == CLOCK}
+    finer |= {each.keys[0].text: each for each in single if each.times.kind == NUMBERS}
+    found = list(single)
+    for start in (each for each in single if each.is_sure and each.times.kind != CLOCK):
+        parts = [x for x in (CLOCK, *_PARTS[4 * (start.times.kind == DATES) :]) if x in finer]
+        for unused, beside in (
+            ("quarter", "month"),
+            ("week", "day"),
+            ("hour", CLOCK),
+            ("minute", CLOCK),
+        ):
+            parts = [x for x in parts if x != unused or beside not in parts]
+        parts.sort(key=(*_PARTS, CLOCK).index)
+        for count in range(1, len(parts) + 1):
+            used, roles = [start, *(finer[x] for x in parts[:count])], ("start", *parts[:count])
+            times = joined([each.times for each in used], roles)
+            if np.isnan(times.values).mean() < 0.7:
+                found.append(_Clock(tuple(each.keys[0] for each in used), roles, times))
+    found.sort(key=lambda each: (not each.is_sure, not each.is_named, len(each.keys)))
+    return found[:_MOST_KEYS]
+
+
+def _groupings(keys: list[_Key]) -> Iterator[tuple[tuple[_Key, ...], Positions]]:
+    """What may be the units: one key, the fewest units first, and then several."""
+    import pandas as pd
+
+    found = []
+    for key in keys:
+        head = key.values[:200]
+        if key.source[0] != "numbers" or not np.any(head % 1 > 0):
+            codes, levels = pd.factorize(key.values)
+            if 1 < len(levels) <= np.count_nonzero(codes >= 0) / 2:
+                found.append((key.source[0] == "numbers", len(levels), key, codes))
+    found.sort(key=lambda each: each[:2])
+    yield from (((key,), codes) for _, _, key, codes in found[: 4 * _MOST_KEYS])
+    names = [key for is_number, _, key, _ in found if not is_number][:_MOST_KEYS]
+    for count in 2, 3:
+        for several in combinations(names, count):
+            yield several, unit_codes([key.values for key in several])[0]
+
+
+def _identifies(units: Positions, clock: _Clock, are_numbers: bool) -> bool:
+    """Whether rows differ in their unit or time, and not just by chance."""
+    at = (units >= 0) & ~np.isnan(clock.times.values)
+    (distinct, t), u = np.unique(clock.times.values[at], return_inverse=True), units[at]
+    count = len(np.unique(u))
+    if len(distinct) < (_LEAST_DECLARED if count > 1 else _LEAST_STEPS) or len(u) < 1.5 * count:
+        return False
+    if len(u) - len(np.unique(u * len(distinct) + t)) > max(_REPEATS * len(u), 2 * (len(u) > 20)):
+        return False
+    moves = np.diff(t)[np.diff(u) == 0]
+    in_order = len(moves) >= len(u) - count and abs(np.mean(np.sign(moves))) > 0.9
+    if count == 1:
+        return in_order or clock.is_sure or (clock.keys[0].source[0] == "index" and clock.is_named)
+    return (
+        in_order
+        or len(u) >= _BALANCED * count * len(distinct)
+        or (clock.is_sure and not are_numbers)
+    )
+
+
+def roughness(table: Matrix, layout: Layout) -> Vector:
+    """For each series that varies, the squared difference of neighbours over that of random cells.
+
+    Chance could have given no less. Neighbours may also be a usual season apart.
+    """
+    units, times = layout.units, None if layout.times is None else layout.times.values
+    if layout.axis and times is not None:
+        steps = np.flatnonzero((layout.roles == NUMERIC) & ~np.isnan(times))
+        Y = table[:: max(table.size // _SAMPLE_CELLS, 1), steps[np.argsort(times[steps])]]
+        units = np.zeros(Y.shape[1], np.intp)
+    else:
+        at = np.flatnonzero((units >= 0) & (True if times is None else ~np.isnan(times)))
+        at = at[np.lexsort((at if times is None else times[at], units[at]))]
+        at = at[: max(_SAMPLE_CELLS // table.shape[1], 2000)]
+        Y, units = table[np.ix_(at, layout.roles == NUMERIC)].T, units[at]
+    Y = Y[
+        (np.sum(~np.isnan(Y), axis=1) >= 3)
+        & (np.fmax.reduce(Y, 1, initial=-np.inf) > np.fmin.reduce(Y, 1, initial=np.inf))
+    ]
+    if not len(Y):
+        return np.full(1, np.inf)
+    Y = Y / np.nanmax(np.abs(Y), axis=1, keepdims=True)
+    spreads, t = 2 * np.nanvar(Y, axis=1, ddof=1), np.arange(Y.shape[1])
+    earlier = [np.pad(neighbours(~np.isnan(Y))[0][:, :-1], [(0, 0), (1, 0)], constant_values=-1)]
+    earlier += [np.broadcast_to(t - lag, Y.shape) for lag in _LAGS if 3 * lag <= len(t)]
+    ratios = []
+    for before in earlier:
+        same = (before >= 0) & (units[before.clip(0)] == units)
+        squares = np.where(same, Y - np.take_along_axis(Y, before.clip(0), 1), np.nan) ** 2
+        counts = np.sum(~np.isnan(squares), axis=1)
+        ratio = np.nansum(squares, axis=1) / spreads / counts.clip(1)
+        # The median of many rows needs no allowance for chance.
+        margin = 1 + 3 / np.sqrt(counts.clip(1) * (len(Y) if layout.axis else 1))
+        ratios.append(
+            np.where(counts > (1 if before is earlier[0] else 10), ratio * margin, np.inf)
+        )
+    return np.asarray(np.min(ratios, axis=0))
+
+
+def _of_columns(
+    data: Observations, roles: Positions, coded: NDArray[np.bool_], declared: bool
+) -> Layout | None:
+    """The layout in which the columns are the steps."""
+    labels, (m, n) = data.column_labels, data.shape
+    times, values = None if labels is None else column_times(labels[~coded]), np.full(n, np.nan)
+    if times is not None:
+        values[~coded] = times.values
+        known = values[~np.isnan(values)]
+        if len(np.unique(known)) < max(len(known), np.sum(~coded) / 2):
+            times = None
+    keys: Any = ((("labels", 0), "start"),)
+    if times is None and declared:
+        times, values, keys = Times(values, NUMBERS), np.where(coded, np.nan, np.arange(n)), ()
+    count = np.sum(~np.isnan(values))
+    if declared and count < _LEAST_DECLARED:
+        raise ValueError(f"ordered='columns' needs at least {_LEAST_DECLARED} columns")
+    if times is None or (count < _LEAST_STEPS and not declared):
+        return None
+    return Layout(
+        1, np.arange(m), times._replace(values=values), roles, (), (), keys, ("ordered columns",)
+    )
+
+
+def _of_rows(roles: Positions, m: int, keys: tuple[_Key, ...], clock: _Clock | None) -> Layout:
+    """The layout in which the rows are the steps."""
+    units, levels, words, roles = np.zeros(m, np.intp), (), [], roles.copy()
+    if clock is not None:
+        words += [
+            "ordered rows" + " by " * bool(clock.keys) + " and ".join(k.word for k in clock.keys)
+        ]
+        for key in clock.keys[: len(clock.keys) == 1]:
+            roles[np.arange(len(roles)) == key.column] = TIME
+    if keys:
+        units, levels = unit_codes([key.values for key in keys])
+        words += [f"{counted(len(levels), 'unit')} by {' and '.join(k.word for k in keys)}"]
+        roles[[key.column for key in keys if key.column >= 0]] = UNIT
+    sources = (
+        tuple(zip([key.source for key in clock.keys], clock.parts, strict=True)) if clock else ()
+    )
+    times = clock and clock.times
+    return Layout(
+        0, units, times, roles, levels, tuple(key.source for key in keys), sources, tuple(words)
+    )
+
+
+def _is_name(option: Any) -> bool:
+    return option not in ("auto", None)
+
+
+def find_layout(
+    data: Observations,
+    table: Matrix,
+    nominal: NDArray[np.bool_],
+    coded: NDArray[np.bool_],
+    unit: Any = "auto",
+    time: Any = "auto",
+    ordered: Any = "auto",
+) -> Layout | None:
+    """The units and time that the options name or the data show, or None.
+
+    Args:
+        data: The entries, for their labels and keys.
+        table: The same with NaN in the gaps.
+        nominal: Which columns are categories without an order.
+        coded: Which columns hold levels of any kind, and so are no steps.
+        unit: The option.
+        time: The option.
+        ordered: The option.
+
+    Raises:
+        ValueError: If an option names no column, or one that cannot serve.
+    """
+    roles = np.where(nominal, NOMINAL, NUMERIC)
+    if ordered == "columns":
+        return _of_columns(data, roles, coded, True)
+    if _is_name(unit) or _is_name(time) or ordered == "rows":
+        layout = _with_idle(_declared(table, _keys(data, table), roles, unit, time, ordered), table)
+        if layout is None:
+            raise ValueError(
+                f"unit={unit!r}, time={time!r} and ordered={ordered!r} leave no series of numbers"
+            )
+        return layout
+    if ordered is False or (data.row_labels is None and data.column_labels is None):
+        return None
+    wide, least = _of_columns(data, roles, coded, False), np.inf
+    if wide is not None and wide.times is not None:
+        least, is_sure = np.median(roughness(table, wide)), wide.times.is_calendar
+        if least > (_ALIKE if is_sure else _CLEARLY_ALIKE):
+            wide, least = None, np.inf
+        elif is_sure:
+            return wide
+    keys = _keys(data, table)
+    tall = _matching(table, roles, keys, _clocks(keys) if time else [], (), unit, False)
+    index = [key for key in keys if key.source[0] == "index"]
+    if tall is None and unit and len(index) > 1:
+        tall = _of_rows(roles, len(table), (index[0],), None)
+        tall = tall if roughness(table, tall).min() < _ALIKE else None
+    if tall is None or np.median(roughness(table, tall)) > least:
+        return wide
+    return _with_idle(tall, table)
+
+
+def _declared(
+    table: Matrix, keys: list[_Key], roles: Positions, unit: Any, time: Any, ordered: Any
+) -> Layout:
+    """The layout of rows whose unit, time or order is given. What is not given is sought."""
+    named, m = (_named(keys, "unit", unit),) if _is_name(unit) else (), len(table)
+    others = [key for key in keys if not any(key is each for each in named)]
+    if _is_name(time):
+        key = _named(others, "time", time)
+        clocks = [_Clock((key,), ("start",), _declared_times(key))]
+    else:
+        clocks = _clocks(others) if time is not None and ordered is not False else []
+    if found := _matching(table, roles, others, clocks, named, unit, True):
+        return found
+    if _is_name(time) or ordered != "rows":
+        return _of_rows(roles, m, named, clocks[0] if _is_name(time) else None)
+    if m < _LEAST_DECLARED:
+        raise ValueError(f"ordered='rows' needs at least {_LEAST_DECLARED} rows")
+    positions = ranks_within(_of_rows(roles, m, named, None).units)
+    return _of_rows(roles, m, named, _Clock((), (), Times(positions, NUMBERS)))
+
+
+def _with_idle(layout: Layout, table: Matrix) -> Layout | None:
+    """The layout without the columns that are too empty for series; None if all are."""
+    counts = np.sum(~np.isnan(table) & layout.placed, axis=0)
+    roles = np.where((layout.roles == NUMERIC) & (counts < 2), IDLE, layout.roles)
+    return replace(layout, roles=roles) if (roles == NUMERIC).any() else None
+
+
+def _declared_times(key: _Key) -> Times:
+    if (times := read_times(key.values)) is None:
+        raise ValueError(
+            f"time={key.name!r} holds no times that can be read, such as {key.values[0]!r}; "
+            "convert it to numbers, or to dates with pd.to_datetime"
+        )
+    return times
+
+
+def _matching(
+    table: Matrix,
+    roles: Positions,
+    keys: list[_Key],
+    clocks: list[_Clock],
+    named: tuple[_Key, ...],
+    unit: Any,
+    declared: bool,
+) -> Layout | None:
+    """The first time, with the units if it needs any, that identifies the rows."""
+    m, groupings = len(table), None
+    own = unit_codes([key.values for key in named])[0] if named else np.zeros(m, np.intp)
+    for sure in True, False:
+        candidates = [each for each in clocks if each.is_sure == sure]
+        pairs = [(clock, named) for clock in candidates if _identifies(own, clock, False)]
+        if not pairs and candidates and unit == "auto":
+            groupings = list(_groupings(keys)) if groupings is None else groupings
+            found = (
+                (clock, several)
+                for several, units in groupings
+                for clock in candidates
+                if not any(a is b for a in several for b in clock.keys)
+                and (
+                    sure
+                    or clock.is_named
+                    or declared
+                    or clock.keys[0].source[0] == "index"
+                    or clock.times.kind == YEARS
+                )
+                and _identifies(units, clock, several[0].source[0] == "numbers")
+            )
+            pairs = [pair for pair, _ in zip(found, range(1), strict=False)]
+        for clock, several in pairs:
+            layout = _of_rows(roles, m, several, clock)
+            ratios, is_time = roughness(table, layout), sure or bool(several)
+            if declared or (
+                ratios.min() < _ALIKE if is_time else np.median(ratios) < _CLEARLY_ALIKE
+            ):
+                return layout
+    return None

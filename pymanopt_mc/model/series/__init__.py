@@ -1,0 +1,1 @@
+"""The model of series: steps in time, for one unit or many."""
