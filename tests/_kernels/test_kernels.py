@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mc as mc
-from pymanopt_mc import _kernels, threads
+from pymanopt_mc import _kernels, thread_pool, threads
 from pymanopt_mc._kernels import panels
 from pymanopt_mc.sampling import Pattern, Residual, Transposed, compressed, plain, sorting
 from pymanopt_mc.sampling.local import LocalSampling

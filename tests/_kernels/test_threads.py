@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_limits
 
 import pymanopt_mc as mc
-from pymanopt_mc import _kernels, synthetic, threads
+from pymanopt_mc import _kernels, synthetic, thread_pool, threads
 from pymanopt_mc.sampling import Pattern, Residual, blocks
 
 RANK = 10
