@@ -20,6 +20,7 @@ from pymanopt_mc.model.series.layout import (
     UNIT,
     Layout,
     Source,
+    are_positions,
     column_times,
     keys_of,
     ranks_within,
@@ -240,7 +241,10 @@ def _of_columns(
 ) -> Layout | None:
     """The layout in which the columns are the steps."""
     labels, (m, n) = data.column_labels, data.shape
-    times, values = None if labels is None else column_times(labels[~coded]), np.full(n, np.nan)
+    times, values = (
+        None if labels is None or are_positions(labels) else column_times(labels[~coded]),
+        np.full(n, np.nan),
+    )
     if times is not None:
         values[~coded] = times.values
         known = values[~np.isnan(values)]
@@ -318,7 +322,7 @@ def find_layout(
                 f"unit={unit!r}, time={time!r} and ordered={ordered!r} leave no series of numbers"
             )
         return layout
-    if ordered is False or (data.row_labels is None and data.column_labels is None):
+    if ordered is False or (not keys_of(data) and are_positions(data.column_labels)):
         return None
     wide, least = _of_columns(data, roles, coded, False), np.inf
     if wide is not None and wide.times is not None:

@@ -169,7 +169,7 @@ class _State:
             )
         whitening = Whitening(replace(process, level=level), whitening.basis)
         C *= whitening.weights
-        Z = whitening.without_trends(C)
+        Z = shared.tamed(whitening.without_trends(C))
         if timed:
             whitening = whitening.replaced(shared.with_factors(whitening.process, Z))
         process = shared.with_correlations(whitening.process, whitening.without_factors(Z), timed)

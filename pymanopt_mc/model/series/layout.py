@@ -21,15 +21,22 @@ Source = tuple[str, Any]
 # What a column is: a series of numbers, a series of categories, a key, or too empty for a series.
 NUMERIC, NOMINAL, UNIT, TIME, IDLE = range(5)
 # So few series, with this many steps for each, are all variables with one correlation matrix.
-_FEW_SERIES, _STEPS_EACH = 100, 4
+_FEW_SERIES, _STEPS_EACH = 100, 8
 # So many variables, if they outnumber the steps, or in any case so many, are units of one.
 _MANY_VARIABLES, _MOST_VARIABLES = 40, 300
+
+
+def are_positions(labels: Labels) -> bool:
+    """Whether labels only count from 0, as those of a frame do by default."""
+    return labels is None or (
+        labels.dtype.kind in "iu" and (labels == np.arange(len(labels))).all()
+    )
 
 
 def keys_of(data: Observations) -> dict[Source, tuple[Any, NDArray[Any]]]:
     """The name and the values of each level of the index, and of each column of text or dates."""
     index = [(key.name, key.values) for key in data._row_keys if key.is_index]
-    if not index and data.row_labels is not None:
+    if not index and data.row_labels is not None and not are_positions(data.row_labels):
         index = [(None, data.row_labels)]
     found: dict[Source, Any] = {("index", level): key for level, key in enumerate(index)}
     return found | {("text", k.name): (k.name, k.values) for k in data._row_keys if not k.is_index}
@@ -177,7 +184,7 @@ class Layout:
         new = None
         if parts and None not in parts:
             new = joined([each for each in parts if each], [role for _, role in self.time_keys])
-        if new is None or (new.kind == DATES) != (old.kind == DATES):
+        if new is None or (new.kind != old.kind and (old.is_calendar or new.kind == DATES)):
             if self.time_keys:
                 warn("the new rows have no times, so they count as the next steps", DataWarning)
             later = np.nanmax(old.values) + self.grid.spacing * (1 + ranks_within(units))
@@ -221,7 +228,7 @@ def arrangement(cells: Array, timed: bool) -> tuple[int, int, int]:
     series, or from the units, as paths in time.
     """
     V, U, T = cells.shape
-    all_given = np.sum(~np.isnan(cells), axis=-1).min() >= _STEPS_EACH
+    all_given = np.sum(~np.isnan(cells), axis=-1).min() >= _STEPS_EACH / 2
     if timed and all_given and min(T / _STEPS_EACH, _FEW_SERIES) >= V * U:
         return V * U, 1, T
     if timed and U == 1 and min(max(T, _MANY_VARIABLES), _MOST_VARIABLES) < V:

@@ -18,6 +18,8 @@ _BAND_RATIO = 1 / 3
 # What is tried for the weight of a band's prior. The least keeps the matrix invertible.
 _SHRINKAGES = np.array([1e-4, 1e-3, 4e-3, 0.015, 0.05, 0.12, 0.25, 0.45, 0.7, 0.9, 1.0])
 _FOLDS = 4
+# The greatest mean square of a whitened series, in what series share.
+_MOST_SQUARE = 3.0
 
 
 def with_corrections(process: Process, basis: Basis, power: Array, observed: Array) -> Process:
@@ -40,6 +42,14 @@ def with_corrections(process: Process, basis: Basis, power: Array, observed: Arr
 
     peaks = correction(basis.peaks, process.smooth @ basis.smooth)
     return replace(process, peaks=peaks, smooth=correction(basis.smooth, peaks @ basis.peaks))
+
+
+def tamed(Z: Array) -> Array:
+    """Whitened series, of which none counts for more than a few others. Its shocks are its own."""
+    squares = np.sum(np.vecdot(Z[..., 1:], Z[..., 1:]), axis=0) / (Z.shape[-1] - 1)
+    if Z.shape[2] > 1:
+        Z[..., 1:] /= np.sqrt(np.maximum(squares / _MOST_SQUARE, 1.0))[..., None]
+    return Z
 
 
 def with_factors(process: Process, Z: Array) -> Process:

@@ -27,11 +27,14 @@ def _judged(Y: Array, suspects: Mask, strict: bool) -> tuple[Mask, Mask]:
     seen, gross, unusual = ~np.isnan(Y), np.zeros(Y.shape, bool), np.zeros(Y.shape, bool)
     positive = not (Y <= 0).any()
     Z = np.log(Y) if positive else Y
-    changes = np.abs(Z[:, 1:] - np.take_along_axis(Z, neighbours(seen)[0][:, :-1].clip(0), 1))
+    last_seen = neighbours(seen)[0][:, :-1].clip(0)
+    changes = np.abs(Z[:, 1:] - np.take_along_axis(Z, last_seen, 1))
     typical = _quantile(changes, 0.5)
     if not (usual := _quantile(typical.ravel(), 0.5)[0]) > 0:
         return gross, unusual
     typical = np.where(typical > 0, typical, usual if positive else np.nan)
+    if positive:  # relative changes are comparable, so a short series borrows from the others
+        typical *= (usual / typical) ** (2 / (1 + seen.sum(axis=1, keepdims=True).clip(1)))
     limit = max(_GROSS, _TAIL * _quantile((changes / typical).ravel(), 0.85)[0]) / (1 + strict)
     # Each given cell beside the median of a window of given cells, if some change is large.
     counts, (u, t) = seen.sum(axis=1), np.nonzero(seen)
@@ -47,10 +50,15 @@ def _judged(Y: Array, suspects: Mask, strict: bool) -> tuple[Mask, Mask]:
     distance = np.abs(values[at] - median)
     ratio = distance / typical[u[at], 0]
     spread = np.maximum(*((_quantile(x, 0.85) - _quantile(x, 0.15)) / 2 for x in (Y, Y.ravel())))
-    large = (
-        np.abs(Y[cells] - (np.exp(median) if positive else median)) > _DEVIATIONS * spread[u[at], 0]
-    )
-    large |= distance > (np.log(_FACTOR) if positive else (1 - 1 / _FACTOR) * np.abs(median))
+    apart = np.abs(Y[cells] - (np.exp(median) if positive else median))
+    large = distance > (np.log(_FACTOR) if positive else (1 - 1 / _FACTOR) * np.abs(median))
+    large |= apart > _DEVIATIONS * spread[u[at], 0]
+    if positive:  # a series that merely comes near zero makes no large step
+        large &= (
+            apart
+            > _UNUSUAL
+            * _quantile(np.abs(Y[:, 1:] - np.take_along_axis(Y, last_seen, 1)), 0.5)[u[at], 0]
+        )
     unusual[cells] = ratio > _UNUSUAL
     gross[cells] = ((ratio > limit) & (large | strict)) | (
         (ratio > _UNUSUAL) & large & suspects[cells]
