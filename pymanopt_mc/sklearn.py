@@ -26,7 +26,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
     """Fill NaN with a low-rank model. Observed cells, and all columns, are kept.
 
     `fit` learns the columns' factors. `transform` folds each row into them by itself, so a row's
-    result does not depend on the rows that come with it.
+    result does not depend on the rows that come with it. For that reason no units or times are
+    looked for, unless `method_options` has `unit`, `time` or `ordered`.
 
     Args:
         rank: The rank of a named method; for "auto", the most components to use.
@@ -84,6 +85,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         """
         limits = {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
         options: dict[str, Any] = {name: each for name, each in limits.items() if each is not None}
+        if self.method == "auto" and not self._relates_rows:
+            options |= {"unit": None, "time": None}
         try:
             self.completion_ = complete(
                 self._validate(X, reset=True),
@@ -123,6 +126,11 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
             filled[gaps] = self.completion_.fold_in(table[gaps]).fill(table[gaps])
         return filled
 
+    @property
+    def _relates_rows(self) -> bool:
+        options = self.method_options or {}
+        return any(options.get(name) for name in ("unit", "time", "ordered"))
+
     def _as_given(self, filled: pd.DataFrame, X: Any) -> Any:
         if self._gives_arrays:
             return as_table(filled)
@@ -150,8 +158,13 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
                 if is_frame(X)
                 else pd.DataFrame(X, columns=getattr(self, "feature_names_in_", None))
             )
-            # Each row is filled by itself, so its label must not count.
-            return frame.set_axis(unlabelled(len(frame)))
+            # A row that is filled by itself has no use for its label.
+            has_labels = any(frame.index.names) and frame.index.is_unique
+            return (
+                frame
+                if self._relates_rows and has_labels
+                else frame.set_axis(unlabelled(len(frame)))
+            )
         if is_frame(X):
             X = pd.DataFrame(_with_nan(X.to_numpy()), columns=X.columns, copy=False)
         elif isinstance(X, (np.ndarray, list)):
@@ -165,6 +178,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
             isinstance(each, Mapping) and not all(map(is_integer, each))
             for each in options.values()
         )
+        names_columns |= bool(options.get("unit") or options.get("time"))
         others = [decoded(each) for _, each in frame.items() if not is_plain(each.dtype)]
         self._keeps_frames = names_columns or any(holds(x) is not Holds.NUMBERS for x in others)
         self._gives_arrays = not names_columns and all(map(_is_numeric, others))

@@ -156,7 +156,8 @@ def _series(cells: Any, index: Any = None) -> Any:
 
 
 def _as_narwhals(data: Any) -> Any:
-    if is_frame(data) or not hasattr(type(data), "columns"):
+    # Importing Narwhals takes a while, so Observations, which have columns too, stop here.
+    if is_frame(data) or not hasattr(type(data), "columns") or hasattr(data, "row_labels"):
         return None
     import narwhals.stable.v2 as nw
 

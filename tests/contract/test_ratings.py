@@ -112,7 +112,7 @@ def test_mismatched_features_are_refused(world, fitted):
     data, _, _, features = world
     for bad, message in [
         (np.ones((N - 1, 2)), "has 299 lines and the data have 300"),
-        (features.reset_index(), "do not match the data's .* set_index"),
+        (features.reset_index(drop=True), "do not match the data's .* set_index"),
         (features.assign(year=np.inf), "'year' holds an infinite value"),
         (pd.concat([features, features]), "is not unique"),
     ]:

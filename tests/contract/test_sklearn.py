@@ -59,3 +59,15 @@ def test_a_parallel_search_finds_the_rank():
     search.fit(X, TRUTH[:, 0])
     assert search.best_params_ == {"lowrankimputer__rank": 3}
     assert search.best_score_ > 0.999
+
+
+def test_rows_of_a_panel_are_independent_unless_its_units_are_named():
+    levels = np.repeat(RNG.normal(size=(12, 2)), 6, axis=0)
+    panel = pd.DataFrame(levels + 0.02 * RNG.normal(size=levels.shape), columns=["a", "b"])
+    panel = panel.assign(id=np.arange(72) // 6, year=2000 + np.arange(72) % 6)
+    panel.loc[3::6, "a"] = np.nan
+    imputer = LowRankImputer().fit(panel)
+    assert_allclose(imputer.transform(panel[3:4]), imputer.transform(panel)[3:4], rtol=1e-6)
+    imputer.set_params(method_options={"unit": "id", "time": "year"})
+    for table in panel, panel.set_index(["id", "year"]):
+        assert_allclose(imputer.fit_transform(table)["a"], levels[:, 0], atol=0.15)

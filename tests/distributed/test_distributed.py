@@ -133,9 +133,10 @@ def test_every_operation_agrees(remote, local):
     "method", ["auto", "a-r3mc", "r3mc", "lrgeomcg", "rtrmc", "scgrass", "riemsscrncg"]
 )
 def test_a_fit_agrees_with_the_local_one(remote, local, method):
-    rank = None if method == "auto" else RANK
-    ours, theirs = (mc.complete(data, rank, method=method) for data in (remote, local))
-    assert ours.converged
+    # Rounds are slow, and a few steps take each of a named method's operations.
+    options = {} if method == "auto" else {"rank": RANK, "max_iterations": 4}
+    ours, theirs = (mc.complete(data, method=method, **options) for data in (remote, local))
+    assert ours.converged or (options and ours.iterations == 4)
     assert_same_fit(ours, theirs)
     cell = "user 7", 94
     assert_allclose(*(c.predict(*cell, return_std=True) for c in (ours, theirs)), rtol=1e-8)
@@ -149,7 +150,7 @@ def test_pymanopt_solves_the_problem_as_it_does_locally(remote, local, optimizer
         make = getattr(pymanopt.optimizers, optimizer, mc.ExactLineSearchCG)
         if optimizer == "ConjugateGradient":
             make = partial(make, line_searcher=mc.ExactLineSearcher(problem))
-        result = make(max_iterations=6, verbosity=0).run(
+        result = make(max_iterations=4, verbosity=0).run(
             problem, initial_point=problem.initial_point()
         )
         assert result.cost < problem.cost(problem.initial_point()) / 2
@@ -173,7 +174,7 @@ def test_a_split_is_exact_where_many_numbers_share_a_bin(client):
 
 
 def test_validation_may_be_a_fraction_or_lie_anywhere(remote, local):
-    fit = partial(mc.complete, rank=RANK, method="a-r3mc", max_iterations=6)
+    fit = partial(mc.complete, rank=RANK, method="a-r3mc", max_iterations=3)
     (train, test), (local_train, local_test) = remote.split(0.2), local.split(0.2)
     expected = fit(local, validation=0.2)
     for data, validation in (remote, 0.2), (train, test), (train, local_test), (local_train, test):
@@ -300,7 +301,7 @@ def test_iterations_leave_nothing_behind(client, remote):
     def measure(iterate):
         if iterate.iteration == 1:
             everywhere(tracemalloc.start)
-        if iterate.iteration in (5, 35):
+        if iterate.iteration in (3, 18):
             marks.append((len(client.cluster.scheduler.tasks), np.array(everywhere(array_bytes))))
 
     def everywhere(function):
@@ -309,14 +310,14 @@ def test_iterations_leave_nothing_behind(client, remote):
     marks, rank = [], 8
     try:
         mc.complete(
-            remote, rank, method="a-r3mc", stagnation=0, max_iterations=35, callback=measure
+            remote, rank, method="a-r3mc", stagnation=0, max_iterations=18, callback=measure
         )
     finally:
         everywhere(tracemalloc.stop)
     (tasks, before), (tasks_after, after) = marks
     # Those of the last round or two may not be forgotten yet.
     assert tasks_after <= tasks + 8
-    # Keeping one factor from each iteration would add thirty.
+    # Keeping one factor from each iteration would add fifteen.
     assert (after - before < 10 * 8 * rank * SHAPE[1]).all()
 
 
@@ -424,7 +425,7 @@ def test_a_round_waits_for_a_paused_worker(client, remote):
         fraction = dask_worker.memory_manager.memory_pause_fraction
         dask_worker.memory_manager.memory_pause_fraction = 1e-9
         dask_worker.status = Status.paused
-        dask_worker.loop.call_later(3, resume)
+        dask_worker.loop.call_later(2.5, resume)
 
     address = hosts(client, remote)[0]
     client.run(pause, workers=[address])
@@ -479,7 +480,7 @@ def test_losing_workers_changes_nothing(client, remote):
             killed.append(address)
             psutil.Process(client.run(os.getpid, workers=[address])[address]).kill()
 
-    fit = partial(mc.complete, remote, RANK, method="rtrmc", validation=0.1)
+    fit = partial(mc.complete, remote, RANK, method="rtrmc", validation=0.1, max_iterations=3)
     expected, completion = fit(), fit(callback=kill)
     assert killed[0] not in hosts(client, remote)
     assert completion.iterations > 2

@@ -144,3 +144,30 @@ def test_the_command_fills_censored_cells_below_their_limit(file, flag, capsys):
     completed(file(given.to_csv(na_rep="<0.8", index=False)), "--censored", flag)
     assert pd.read_csv("out.csv")["lead"][below].between(0, table["lead"][~below].min()).all()
     assert "read as gaps" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("names", "flags"),
+    [
+        ("land year", []),
+        ("land year", ["--categories"]),
+        ("nr year", ["--unit", "NR", "--time", "2", "--holdout", "0.2"]),
+        ("land day hour", ["--unit", "land"]),
+    ],
+)
+def test_the_command_fills_a_stacked_panel_within_its_units(file, names, flags, capsys):
+    rng = np.random.default_rng(0)
+    truth = (10 * rng.normal(size=(10, 1, 2)) + 0.1 * rng.normal(size=(10, 8, 2)).cumsum(1)).round(
+        3
+    )
+    unit, step = np.divmod(np.arange(80), 8)
+    keys = pd.DataFrame({"land": [f"L{i}" for i in unit], "nr": 3 * unit, "year": 2001 + step})
+    keys["day"], keys["hour"] = (
+        [f"2{t // 4}/01/2020" for t in step],
+        [f"{t % 4 * 6}:00" for t in step],
+    )
+    table = keys[names.split()].assign(a=truth[..., 0].ravel(), b=truth[..., 1].ravel())
+    given = table.assign(a=table["a"].mask((step + unit) % 8 == 3))
+    completed(file(given.to_csv(index=False)), *flags)
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv"), table, atol=0.5)
+    assert not capsys.readouterr().err
