@@ -1,8 +1,8 @@
 """Rerun the papers' experiments, and print each paper's figure beside ours.
 
-The methods run with faithful=True. Counts are means over the seeds, followed by how many runs
-stopped short. An error is the relative Frobenius error on the whole matrix, from the least to the
-greatest over the seeds.
+The methods run with faithful=True. Counts are means over the seeds with their standard errors,
+followed by how many runs stopped short.
+An error is the relative Frobenius error on the whole matrix, from the least to the greatest.
 """
 
 import argparse
@@ -52,9 +52,7 @@ def main():
     parser.add_argument(
         "--only", nargs="+", default=[""], metavar="PREFIX", help=", ".join(EXPERIMENTS)
     )
-    parser.add_argument(
-        "--seeds", type=int, help="instances for each row; by default 1, or 3 on Jester"
-    )
+    parser.add_argument("--seeds", type=int, default=5, help="instances or splits for each row")
     parser.add_argument(
         "--full", action="store_true", help="use the papers' sizes and limits, which takes hours"
     )
@@ -67,7 +65,7 @@ def main():
             parser.error(
                 f"no experiment starts with {prefix!r}; there are {', '.join(EXPERIMENTS)}"
             )
-    if options.seeds is not None and options.seeds < 1:
+    if options.seeds < 1:
         parser.error(f"--seeds must be at least 1, not {options.seeds}")
     # The tables count the runs that stop short, and give the true errors.
     warnings.simplefilter("ignore", mc.ConvergenceWarning)

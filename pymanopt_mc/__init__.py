@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from pymanopt_mc.optimizers.stopping import StopReason
     from pymanopt_mc.problems.adapter import make_objective
     from pymanopt_mc.sampling import Observations, as_observations
+    from pymanopt_mc.sampling.measurements import Measurements
     from pymanopt_mc.threads import get_threads, set_threads
 
 __version__ = "0.2.0"
@@ -40,6 +41,7 @@ __all__ = [
     "FixedRankSubmanifold",
     "FixedRankThreeFactor",
     "FixedRankTwoFactor",
+    "Measurements",
     "Observations",
     "ScaledBiGrassmann",
     "StopReason",
@@ -72,6 +74,7 @@ _HOMES = {
     "optimizers.stopping": "StopReason",
     "problems.adapter": "make_objective",
     "sampling": "Observations as_observations",
+    "sampling.measurements": "Measurements",
     "threads": "get_threads set_threads",
 }
 _MODULES = ("autograd", "diagnostics", "distributed", "plots", "sklearn", "synthetic")

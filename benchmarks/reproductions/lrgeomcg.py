@@ -1,23 +1,20 @@
 """Vandereycken, SIAM J. Optim. 23(2), 2013, extended version, Section 5."""
 
-from unittest import mock
-
 import numpy as np
 
 import pymanopt_mc as mc
-from pymanopt_mc.optimizers.conjugate_gradients import polak_ribiere
 from pymanopt_mc.synthetic import low_rank
 from reproductions import report
 
 # (n, k): the iterations of LRGeomCG and of LMaFit.
 TABLE_1 = {
     (1000, 40): (54.5, 133),
-    (2000, 40): (61.3, 175),
-    (4000, 40): (66.7, 191),
     (8000, 10): (121, 518),
-    (8000, 20): (86.5, 297),
 }
 TABLE_1_LARGE = {
+    (2000, 40): (61.3, 175),
+    (4000, 40): (66.7, 191),
+    (8000, 20): (86.5, 297),
     (8000, 30): (76.1, 232),
     (8000, 40): (71.7, 211),
     (8000, 50): (67.7, 194),
@@ -49,6 +46,8 @@ def table_1(options):
             "with Powell's restart": (geometric, "lrgeomcg", {"faithful": False}),
             "LMaFit": (lmafit, *report.lmafit()),
         }
+        if n > 1000 and not options.full:
+            del runs["LMaFit"]
         for label, (paper, method, settings) in runs.items():
             results = report.trials(instances, method, initial="random", **settings)
             report.row(n, k, label, paper, report.iterations(results), report.errors(results))
@@ -58,21 +57,18 @@ def table_1(options):
 
 def hybrid(options):
     """Figure 5: I steps of LMaFit first. In the paper β then soon settles near 0.4."""
-    n = 16_000 if options.full else 2000
-    instance, betas, curves = low_rank(n, n, 40), [], {}
-    report.header("I", "CG iterations", "steps with β = 0", "median of the last 20 β", "error")
-
-    def recorded(turn):
-        betas.append(polak_ribiere(turn))
-        return betas[-1]
-
+    n, k = report.size(options, (16_000, 40), (1000, 20))
+    instances, curves = [low_rank(n, n, k, random_state=s) for s in report.seeds(options)], {}
+    report.header("I", "CG iterations", "later steps with β = 0", "median of the last 20 β")
     for steps in 0, 1, 10, 20, 40:
-        betas.clear()
-        # No public interface reports β.
-        with mock.patch("pymanopt_mc.methods.lrgeomcg.polak_ribiere", recorded):
-            results = curves[f"I = {steps}"] = report.trials([instance], "lrgeomcg", hybrid=steps)
-        late = f"{np.median(betas[-20:]):.2f}"
-        report.row(steps, len(betas) + 1, betas.count(0), late, report.errors(results))
+        results = curves[f"I = {steps}"] = report.trials(instances, "lrgeomcg", hybrid=steps)
+        betas = [result.betas[steps + 1 :] for result in results]
+        report.row(
+            steps,
+            report.mean([len(each) for each in betas], ".0f"),
+            report.span([np.sum(each[1:] == 0) for each in betas], "d"),
+            report.span([np.median(each[-20:]) for each in betas], ".2f"),
+        )
     return report.convergence_plot({f"The hybrid at n = {n}": curves})
 
 
@@ -80,29 +76,26 @@ def oversampling(options):
     """Figure 6, at n = 1000 and k = 10: the residual's factor per step, after the tenth."""
     methods = {"LRGeomCG": ("lrgeomcg", {}), "LMaFit": report.lmafit(initial="random")}
     report.header("OS", *methods)
-    for ratio in 1.5, 2, 3, 5, 8, 11, 15:
+    for ratio in report.size(options, (1.5, 2, 3, 5, 8, 11, 15), (2, 3, 5, 8, 15)):
         instances = [
             low_rank(1000, 1000, 10, oversampling=ratio, random_state=seed)
             for seed in report.seeds(options)
         ]
-        cells, limit = [], 4000 if options.full else 1000
+        cells, limit = [], report.size(options, 4000, 150)
         for method, settings in methods.values():
             results = report.trials(instances, method, max_iterations=limit, **settings)
-            factors = [
-                (r[-1] / r[10]) ** (1 / (len(r) - 11)) if converged else 1.0
-                for r, converged, _ in results
-            ]
-            cells.append(f"{np.mean(factors):.2f}")
+            factors = [(r[-1] / r[10]) ** (1 / (len(r) - 11)) for r, *_ in results]
+            cells.append(report.span(factors, ".2f"))
         report.row(ratio, *cells)
 
 
 def table_2(options):
-    """Table 2: noise of relative size ε, at n = 8000, k = 20 and oversampling 3."""
+    """Table 2: noise of relative size ε, at k = 20 and oversampling 3."""
     report.header("ε", "paper", "iterations", "paper", "error / ε", "paper", "residual / ε")
-    curves = {}
+    curves, n = {}, report.size(options, 8000, 1000)
     for place, (noise, (steps, error, residual)) in enumerate(TABLE_2.items()):
         instances = (
-            low_rank(8000, 8000, 20, noise=noise, random_state=len(TABLE_2) * seed + place)
+            low_rank(n, n, 20, noise=noise, random_state=len(TABLE_2) * seed + place)
             for seed in report.seeds(options)
         )
         results = report.trials(instances, "lrgeomcg", stagnation=STAGNATION)
@@ -126,12 +119,14 @@ def homotopy(options):
     ranks = 2, 4, 6, 8, 10
     errors = {name: {rank: [] for rank in ranks} for name in ("homotopy", "random start")}
     for seed in report.seeds(options):
-        train, test = function_29(seed, 8000 if options.full else 2000)
+        train, test = function_29(seed, report.size(options, 8000, 500))
         settings = {"stagnation": STAGNATION, "random_state": seed}
         grown = "random"
         for rank in ranks:
             grown = report.fit(train, rank, "lrgeomcg", homotopy=True, initial=grown, **settings)
-            direct = report.fit(train, rank, "lrgeomcg", max_iterations=500, **settings)
+            direct = report.fit(
+                train, rank, "lrgeomcg", max_iterations=report.size(options, 500, 100), **settings
+            )
             for by_rank, fit in zip(errors.values(), (grown, direct), strict=True):
                 by_rank[rank].append(fit.rmse(test) / np.sqrt(np.mean(test.values**2)))
     report.header("rank", *errors)

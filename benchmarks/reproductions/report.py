@@ -12,10 +12,16 @@ class Trial(NamedTuple):
     residuals: np.ndarray
     converged: bool
     error: float
+    betas: np.ndarray | None = None
 
 
-def seeds(options, default=1):
-    return range(options.seeds or default)
+def seeds(options):
+    return range(options.seeds)
+
+
+def size(options, papers, reduced):
+    """The paper's size or limit under --full, and otherwise a smaller one."""
+    return papers if options.full else reduced
 
 
 def lmafit(**options):
@@ -28,8 +34,9 @@ def fit(data, rank, method, **options):
     return mc.complete(data, rank, method=method, progress=False, **{"faithful": True} | options)
 
 
-def svd_start(data, rank):
-    return fit(data, rank, "subspace-iteration", max_iterations=0)
+def svd_start(data, rank, method="subspace-iteration"):
+    """The truncated SVD of the entries; RiemSScRNCG's is divided by the sampling rate."""
+    return fit(data, rank, method, max_iterations=0)
 
 
 def until_change(measure, least):
@@ -58,14 +65,22 @@ def trials(instances, method, **options):
     for seed, instance in enumerate(instances):
         rank = instance.factors[0].shape[1]
         done = fit(instance.observations, rank, method, random_state=seed, **options)
-        results.append(Trial(done.history["residual"], done.converged, instance.error(done)))
+        residuals, betas = done.history["residual"], done.history.get("beta")
+        results.append(Trial(residuals, done.converged, instance.error(done), betas))
     return results
 
 
 def iterations(results):
     short = sum(not result.converged for result in results)
-    mean = np.mean([len(result.residuals) - 1 for result in results])
-    return f"{mean:.4g}" + f" ({short} short)" * bool(short)
+    return mean(
+        [len(result.residuals) - 1 for result in results], ".0f"
+    ) + f" ({short} short)" * bool(short)
+
+
+def mean(numbers, style):
+    """The mean, with its standard error."""
+    error = np.std(numbers, ddof=1) / np.sqrt(len(numbers)) if len(numbers) > 1 else 0
+    return format(np.mean(numbers), style) + f" ± {error:{style}}" * bool(error)
 
 
 def span(numbers, style=".0e"):

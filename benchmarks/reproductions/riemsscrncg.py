@@ -38,8 +38,6 @@ TABLE_5 = 5.9e-3, 3.0e-2, 2.1e-1, 6.2e-2, 6.6e-2, 7.2e-2
 # The paper stops at a mean squared residual of 1e-20; on real data, at this residual or this fall
 # of its square.
 LEAST_RMS, TOLERANCE, LEAST_FALL = 1e-10, 1e-5, 1e-6
-# The paper gives no rank for its images.
-IMAGE_RANK = 30
 
 
 def trials(instances, method, **settings):
@@ -85,21 +83,22 @@ def _table(name, paper, instances_of):
 
 def table_1(options):
     """Table I: Gaussian factors."""
-    sizes = {n: counts for n, counts in TABLE_1.items() if options.full or n <= 8000}
+    sizes = {n: counts for n, counts in TABLE_1.items() if options.full or n <= 4000}
     return _table("n", sizes, lambda n: draw(options, n))
 
 
 def table_2(options):
-    """Table II: n = 2000."""
-    return _table("condition", TABLE_2, lambda condition: draw(options, 2000, condition))
+    """Table II, which has n = 2000."""
+    n = report.size(options, 2000, 1000)
+    return _table("condition", TABLE_2, lambda condition: draw(options, n, condition))
 
 
 def alpha_sweep(options):
-    """Figure 4 at n = 2000. In the paper α from 0.1 to 0.4 beats both 0 and 1."""
-    alphas, curves = (0, 0.1, 0.3, 0.6, 0.9, 1), {}
+    """Figure 4. In the paper α from 0.1 to 0.4 beats 0."""
+    alphas, curves = (0, 0.1, 0.3, 0.6, 0.9), {}
     report.header("case", *(f"α = {alpha}" for alpha in alphas))
     for title, condition in ("Gaussian factors", None), ("condition 20", 20):
-        instances = draw(options, 2000, condition)
+        instances = draw(options, report.size(options, 2000, 1000), condition)
         runs = curves[title] = {
             f"α = {a}": trials(instances, "riemsscrncg", alpha=a) for a in alphas
         }
@@ -110,7 +109,7 @@ def alpha_sweep(options):
 def _real_fits(data, rank, limit, figures):
     """Each method's label, its figure in the paper, and its fit, all from the same start."""
     shared = {
-        "initial": report.svd_start(data, rank),
+        "initial": report.svd_start(data, rank, "riemsscrncg"),
         "tolerance": TOLERANCE,
         "max_iterations": limit,
     }
@@ -122,27 +121,42 @@ def _real_fits(data, rank, limit, figures):
 def ratings(options):
     """Table III, on ml-latest-small and Jester 1: RMSE on a fifth, at rank 10."""
     jester = datasets.jester(options.data)
-    kept = jester.rows < (jester.shape[0] if options.full else 4000)
+    kept = jester.rows < (jester.shape[0] if options.full else 1000)
     sets = {
         "MovieLens": report.by_position(datasets.movielens(options.data)),
         "Jester": mc.Observations(jester.rows[kept], jester.columns[kept], jester.values[kept]),
     }
-    report.header("set", "method", "paper", "iterations", "RMSE", "MAE")
+    report.header("set", "method", "paper", "RMSE")
+    limit = report.size(options, 500, 100)
     for name, entries in sets.items():
-        train, test = entries.split(0.2)
-        for label, paper, fit in _real_fits(train, 10, 500, TABLE_3[name]):
-            mae = np.mean(np.abs(report.errors_on(fit, test)))
-            report.row(name, label, paper, fit.iterations, f"{fit.rmse(test):.3f}", f"{mae:.3f}")
+        scores = {}
+        for seed in report.seeds(options):
+            train, test = entries.split(0.2, random_state=seed)
+            for label, paper, fit in _real_fits(train, 10, limit, TABLE_3[name]):
+                scores.setdefault((label, paper), []).append(fit.rmse(test))
+        for names, each in scores.items():
+            report.row(name, *names, report.mean(each, ".3f"))
 
 
-def _pictures(truth, hidden, figures, name, score):
+def _photograph(options):
+    """The image, or every second row and column of it; and a rank, as the paper gives none."""
+    step, rank = report.size(options, (1, 30), (2, 15))
+    return datasets.camera()[::step, ::step], rank
+
+
+def _pictures(options, truth, rank, hide, figures, score):
+    """Print each method's scores over the masks, and show its result on the last."""
+    scores, limit = {}, report.size(options, 300, 100)
+    for seed in report.seeds(options):
+        seen = mc.as_observations(np.where(hide(np.random.default_rng(seed)), np.nan, truth))
+        fits = list(_real_fits(seen, rank, limit, figures))
+        for label, paper, fit in fits:
+            scores.setdefault((label, paper), []).append(fit.to_dense() - truth)
+    report.header("method", "paper", "ours")
+    for names, errors in scores.items():
+        report.row(*names, score(errors))
     figure, panels = report.panels(len(METHODS))
-    report.header("method", "paper", "iterations", name)
-    seen = mc.as_observations(np.where(hidden, np.nan, truth))
-    for axes, (label, paper, fit) in zip(
-        panels, _real_fits(seen, IMAGE_RANK, 300, figures), strict=True
-    ):
-        report.row(label, paper, fit.iterations, score(fit.to_dense() - truth))
+    for axes, (label, _, fit) in zip(panels, fits, strict=True):
         axes.imshow(fit.to_dense(), cmap="gray", vmin=0, vmax=255)
         axes.set(title=label, xticks=[], yticks=[])
     return figure
@@ -150,17 +164,24 @@ def _pictures(truth, hidden, figures, name, score):
 
 def image(options):
     """Table IV, on scikit-image's camera for Cameraman: PSNR in dB with half the pixels hidden."""
-    truth = datasets.camera()
-    hidden = np.random.default_rng(0).random(truth.shape) < 0.5
-    return _pictures(
-        truth, hidden, TABLE_4, "PSNR", lambda E: f"{10 * np.log10(255**2 / np.mean(E**2)):.1f}"
-    )
+    truth, rank = _photograph(options)
+
+    def psnr(errors):
+        return report.mean([10 * np.log10(255**2 / np.mean(E**2)) for E in errors], ".2f")
+
+    return _pictures(options, truth, rank, lambda rng: rng.random(truth.shape) < 0.5, TABLE_4, psnr)
 
 
 def inpainting(options):
     """Table V: the error under scratches. The paper's errors of 1e-4 need an image of low rank."""
-    U, s, Vt = np.linalg.svd(datasets.camera())
-    truth, (i, j) = U[:, :IMAGE_RANK] * s[:IMAGE_RANK] @ Vt[:IMAGE_RANK], np.indices(U.shape)
-    hidden = ((i + j) % 97 < 5) | ((i - 2 * j) % 131 < 6)
-    size = np.linalg.norm(truth)
-    return _pictures(truth, hidden, TABLE_5, "error", lambda E: f"{np.linalg.norm(E) / size:.1e}")
+    photograph, rank = _photograph(options)
+    U, s, Vt = np.linalg.svd(photograph)
+    truth, (i, j) = U[:, :rank] * s[:rank] @ Vt[:rank], np.indices(U.shape)
+
+    def scratches(rng):
+        return ((i + j + rng.integers(97)) % 97 < 5) | ((i - 2 * j + rng.integers(131)) % 131 < 6)
+
+    def relative(errors):
+        return report.span([np.linalg.norm(E) / np.linalg.norm(truth) for E in errors])
+
+    return _pictures(options, truth, rank, scratches, TABLE_5, relative)

@@ -8,28 +8,36 @@ import pymanopt_mc as mc
 from pymanopt_mc.synthetic import low_rank
 from reproductions import report
 
-SCENARIOS = {
-    "1: oversampling 2.5": lambda s: low_rank(10_000, 10_000, 10, oversampling=2.5, random_state=s),
-    "2: rectangular": lambda s: low_rank(1000, 30_000, 5, oversampling=5, random_state=s),
-    "3: condition 148": lambda s: low_rank(
-        1000, 1000, 10, oversampling=5, condition=np.exp(5), random_state=s
-    ),
-    "4: uneven": datasets.uneven_instance,
-    "4: less uneven": lambda s: datasets.uneven_instance(s, 2.0),
-    "4: uniform": lambda s: low_rank(1000, 10_000, 10, oversampling=2.94, random_state=s),
-}
+
+def _scenarios(options):
+    """From a title to a function from a seed to an instance."""
+    c = report.size(options, 10, 2)
+
+    def uniform(m, n, rank, **settings):
+        return lambda seed: low_rank(m, n, rank, random_state=seed, **settings)
+
+    papers = {
+        "1: oversampling 2.5": uniform(1000 * c, 1000 * c, 10, oversampling=2.5),
+        "2: rectangular": uniform(100 * c, 3000 * c, 5, oversampling=5),
+        "3: condition 148": uniform(1000, 1000, 10, oversampling=5, condition=np.exp(5)),
+        "4: uneven": datasets.uneven_instance,
+    }
+    others = {
+        "4: less uneven": lambda seed: datasets.uneven_instance(seed, 2.0),
+        "4: uniform": uniform(1000, 10_000, 10, oversampling=2.94),
+    }
+    return papers | report.size(options, others, {})
 
 
 def scenarios(options):
     """Scenarios 1 to 4, in outer iterations. In the paper RTRMC 2 recovers every matrix."""
     report.header("scenario", "method", "iterations", "error")
-    curves = {}
-    for title, draw in SCENARIOS.items():
+    curves, limit = {}, report.size(options, 2000, 60)
+    for title, draw in _scenarios(options).items():
         instances = [draw(seed) for seed in report.seeds(options)]
         inner = 500 if title.startswith("3") else 40
         methods = {"RTRMC 1": {"order": 1}, "RTRMC 2": {"max_inner": inner}}
         for label, settings in methods.items():
-            limit = 2000 if options.full else 150
             results = report.trials(instances, "rtrmc", max_iterations=limit, **settings)
             report.row(title, label, report.iterations(results), report.errors(results))
             curves.setdefault(f"Scenario {title}", {})[label] = results
@@ -40,8 +48,11 @@ def conditioning(options):
     """Scenario 3: the Hessian's condition number at the solution."""
     report.header("matrix", "condition number of the Hessian")
     for title, condition in ("condition 148", np.exp(5)), ("Gaussian factors", None):
-        instance = low_rank(1000, 1000, 10, oversampling=5, condition=condition)
-        report.row(title, f"{_hessian_condition(instance):,.0f}")
+        instances = (
+            low_rank(1000, 1000, 10, oversampling=5, condition=condition, random_state=seed)
+            for seed in report.seeds(options)
+        )
+        report.row(title, report.span([*map(_hessian_condition, instances)], ",.0f"))
 
 
 def _hessian_condition(instance):
@@ -69,7 +80,7 @@ def _hessian_condition(instance):
 
 def large(options):
     """Scenario 5, at rank 20, which RTRMC recovers in the paper."""
-    m = 10_000 if options.full else 2000
+    m = report.size(options, 10_000, 300)
     instances = [
         low_rank(m, 10 * m, 20, oversampling=5, random_state=s) for s in report.seeds(options)
     ]
@@ -78,11 +89,11 @@ def large(options):
 
 def noise(options):
     """Scenario 6: RMSE over the oracle's. The paper has it close to 1 for any SNR above 1."""
-    oversampling, curves = 4, {}
+    oversampling, curves, n = 4, {}, report.size(options, 5000, 500)
     report.header("SNR", "iterations", "RMSE / oracle's")
     for ratio in 1, 10, 100, 10_000:
         instances = (
-            low_rank(5000, 5000, 10, oversampling=oversampling, noise=ratio**-0.5, random_state=s)
+            low_rank(n, n, 10, oversampling=oversampling, noise=ratio**-0.5, random_state=s)
             for s in report.seeds(options)
         )
         results = curves[f"SNR {ratio}"] = report.trials(instances, "rtrmc", max_iterations=50)

@@ -30,8 +30,9 @@ LEAST_CHANGE, LAMBDAS = 1e-4, (1e-5, 1e-4, 1e-3, 1e-2)
 
 
 def _instances(options, condition):
+    n = report.size(options, 5000, 1000)
     return [
-        low_rank(5000, 5000, 5, oversampling=5, condition=condition, random_state=seed)
+        low_rank(n, n, 5, oversampling=5, condition=condition, random_state=seed)
         for seed in report.seeds(options)
     ]
 
@@ -45,12 +46,19 @@ def metrics(options):
 
 def others(options):
     """Figure 2. In the paper RTRMC2 takes the fewest steps, or on an uneven spectrum ScGrass."""
+    report.header("case", "method", "iterations", "error")
     for title, condition in ("Gaussian factors", None), ("condition 5", 5), ("condition 20", 20):
-        for instance in _instances(options, condition):
-            start = report.svd_start(instance.observations, 5)
-            report.compare(
-                [(title, [instance])], COMPARED, initial=start, tolerance=1e-8, max_iterations=200
-            )
+        instances = _instances(options, condition)
+        starts = [report.svd_start(instance.observations, 5) for instance in instances]
+        for label, (method, own) in COMPARED.items():
+            # One of RTRMC's steps takes up to 40 products with the Hessian.
+            limit = 200 if options.full or method != "rtrmc" else 40
+            settings = own | {"tolerance": 1e-8, "max_iterations": limit}
+            results = [
+                report.trials([instance], method, initial=start, **settings)[0]
+                for instance, start in zip(instances, starts, strict=True)
+            ]
+            report.row(title, label, report.iterations(results), report.errors(results))
 
 
 def withhold(ratings, rng):
@@ -72,7 +80,7 @@ def _nmae(train, test, rank, span, method, **settings):
 
 
 def _table_1(draws, span, papers):
-    report.header("rank", "method", "paper", "mean NMAE", "range")
+    report.header("rank", "method", "paper", "NMAE")
     inner = draws[0][0].split(0.1)
     lam = min(
         LAMBDAS, key=lambda lam: _nmae(*inner, 5, span, "scgrass", core="exact", regularization=lam)
@@ -83,7 +91,7 @@ def _table_1(draws, span, papers):
     for rank, figures in papers.items():
         for (label, (method, settings)), paper in zip(methods.items(), figures, strict=True):
             scores = [_nmae(*draw, rank, span, method, **settings) for draw in draws]
-            report.row(rank, label, paper, f"{np.mean(scores):.4f}", report.span(scores, ".4f"))
+            report.row(rank, label, paper, report.mean(scores, ".4f"))
 
 
 def jester(options):
@@ -91,7 +99,7 @@ def jester(options):
     entries = datasets.jester(options.data)
     ratings = np.full(entries.shape, np.nan)
     ratings[entries.rows, entries.columns] = entries.values
-    draws = [withhold(ratings, np.random.default_rng(seed)) for seed in report.seeds(options, 3)]
+    draws = [withhold(ratings, np.random.default_rng(seed)) for seed in report.seeds(options)]
     _table_1(draws, 20, JESTER)
 
 

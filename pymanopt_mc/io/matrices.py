@@ -14,6 +14,7 @@ from pymanopt_mc.io.source import RefusalError, parsing
 from pymanopt_mc.io.table import Table
 from pymanopt_mc.io.write import Output
 from pymanopt_mc.sampling import Observations, as_observations
+from pymanopt_mc.sampling.validation import as_floats
 
 if TYPE_CHECKING:
     from pymanopt_mc.model.completion import Completion
@@ -46,6 +47,7 @@ def read_matrix(name: str, kind: str, matrix: Any, options: Options) -> Table:
     marks = [number(text(mark), ".") for mark in options.missing]
     try:
         rows, columns, values = _entries(matrix)
+        values = as_floats(values, "values")
         values = np.where(np.isin(values, marks), np.nan, values)
         observations = Observations(
             rows, columns, values, matrix.shape, duplicates=options.duplicates

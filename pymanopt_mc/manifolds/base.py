@@ -8,10 +8,9 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_mc.errors import check_count, check_rank
+from pymanopt_mc.linalg.ambient import check_type, padded_pair, products
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import factored_svd, gaussian, invertible, joined
-from pymanopt_mc.manifolds.ambient import check_type, padded_pair, products
-from pymanopt_mc.manifolds.factored import Factored
 from pymanopt_mc.manifolds.tangent import Parts, Tangent, arrays_of
 from pymanopt_mc.randomness import RandomState, generator
 
@@ -130,12 +129,15 @@ class Geometry(Manifold):  # type: ignore[misc]
         return None
 
 
-class FixedRank(Geometry, Factored):
+class FixedRank(Geometry):
     """A manifold of the m × n matrices of rank k.
 
     An ambient matrix Z is an m × n array, a sparse matrix, a `LinearOperator`, or a pair of thin
     factors that stands for left rightᵀ.
     """
+
+    # Whether the retracted curve stays close enough to the factors' line to be searched along it.
+    _has_line = True
 
     def __init__(
         self,
@@ -163,6 +165,28 @@ class FixedRank(Geometry, Factored):
         return self.from_factors(
             *(gaussian(rng, (s, self._k), self._dtype) for s in (self._m, self._n))
         )
+
+    @abstractmethod
+    def factors(self, point: Parts) -> Factors:
+        """The pair (left, right) for which the point stands."""
+
+    @abstractmethod
+    def _velocity(self, point: Parts, tangent_vector: Parts) -> Factors:
+        """The terms in t of left and right, along the factors' line."""
+
+    def _bend(self, point: Parts, tangent_vector: Parts) -> list[Matrix]:
+        """The term in t² of left, if there is one."""
+        return []
+
+    @abstractmethod
+    def _pull_back(self, point: Parts, gradient: Parts) -> Parts:
+        """From a gradient in (left, right) to the Euclidean gradient in the point's arrays."""
+
+    def _pull_back_hessian(
+        self, point: Parts, gradient: Parts, change: Parts, tangent_vector: Parts
+    ) -> Parts:
+        """The derivative of `_pull_back` along a tangent, given the gradient's `change`."""
+        return self._pull_back(point, change)
 
     @abstractmethod
     def _from_svd(self, U: Matrix, s: Vector, V: Matrix) -> Any:

@@ -41,7 +41,7 @@ class OrthonormalFactors(FixedRank):
         super().__init__(m, n, k, kind, True, dtype, random_state)
 
     def _from_svd(self, U: Matrix, s: Vector, V: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-        return U, np.diag(s), V
+        return U, np.diag(s).astype(self._dtype), V
 
     def _graded(self, point: Parts, noise: Parts) -> Parts:
         (L, s, W), (N_U, N_S, N_V) = core_svd(point[1]), off_span(point, noise)

@@ -6,10 +6,10 @@ import numpy as np
 from pymanopt.manifolds import Product
 
 from pymanopt_mc.errors import check_choice
+from pymanopt_mc.linalg.ambient import products
 from pymanopt_mc.linalg.arrays import Factors, Matrix
 from pymanopt_mc.linalg.dense import ThinQR, adj, factored_svd, invertible, total_inner
 from pymanopt_mc.linalg.tall import inner, times
-from pymanopt_mc.manifolds.ambient import products
 from pymanopt_mc.manifolds.orthonormal import (
     OrthonormalFactors,
     core_inverse,

@@ -21,7 +21,7 @@ from pymanopt_mc.errors import (
 )
 from pymanopt_mc.guard import import_whole
 from pymanopt_mc.methods import support
-from pymanopt_mc.methods.method import Method, Outcome, Task
+from pymanopt_mc.methods.method import STAGED_ITERATIONS, Method, Outcome, Task
 from pymanopt_mc.methods.watchers import Checkpoint, Progress, Validation
 from pymanopt_mc.model.axes import Axis, align
 from pymanopt_mc.model.completion import Completion, load
@@ -37,6 +37,8 @@ from pymanopt_mc.optimizers.stopping import (
 )
 from pymanopt_mc.randomness import RandomState, generator
 from pymanopt_mc.sampling import ObservedData, as_observations
+from pymanopt_mc.sampling.measurements import Measurements
+from pymanopt_mc.sampling.validation import holds_complex
 from pymanopt_mc.threads import single_threaded_blas
 
 # The module that holds each method's record. It is imported on first use, as `auto` needs no
@@ -61,7 +63,7 @@ def complete(
     data: Any,
     rank: int | None = None,
     *,
-    method: str = "auto",
+    method: str | Callable[[int, int, int], Any] = "auto",
     tolerance: float = TOLERANCE,
     max_iterations: int | None = None,
     max_time: float | None = None,
@@ -77,17 +79,20 @@ def complete(
     """Complete a matrix from some of its entries.
 
     Args:
-        data: Observations, anything that `as_observations` takes, or the result of `from_dask`.
-        rank: The rank, which a named method needs. For "auto" it caps the number of components.
+        data: Observations, anything that `as_observations` takes, the result of `from_dask`, or
+            Measurements. The values may be complex.
+        rank: The rank. Without one, every method but "varpro" chooses it by held-out entries.
+            For "auto" it caps the number of components.
         method: "auto", "a-r3mc", "r3mc", "lrgeomcg", "rtrmc", "scgrass", "riemsscrncg",
-            "subspace-iteration" or "varpro".
+            "subspace-iteration" or "varpro". A manifold's class, or any function from (m, n, k) to
+            a manifold, runs conjugate gradients with the exact step on it.
         tolerance: Stop at this residual, relative to the data's norm.
-        max_iterations: The most steps to take: by default 1000, or 10,000 for "auto", "varpro"
-            and LRGeomCG's homotopy.
+        max_iterations: The most steps to take: by default 1000, or 10,000 for "auto", "varpro",
+            LRGeomCG's homotopy and an adaptive rank.
         max_time: In seconds.
         initial: "spectral", "random", an earlier Completion to go on from, or a pair of factors.
         validation: Held-out entries, or a fraction of `data` to hold out. The result is then the
-            iterate that predicts them best.
+            iterate that predicts them best, by the loss in use.
         random_state: The seed.
         progress: Whether to show a bar; by default long runs do, on a terminal or in a notebook.
         callback: Gets an `Iterate` after each step, and stops the run by returning True.
@@ -100,9 +105,8 @@ def complete(
         ConvergenceWarning: If the run stops short.
         DataWarning: If the entries cannot determine the matrix.
     """
-    check_choice("method", method, METHODS)
-    chosen = _record(method)
-    _check_options(method, method_options)
+    name, chosen = _choice(method, data)
+    _check_options(name, chosen, method_options)
     check_choice("progress", progress, (None, False, True))
     interval = check_number("checkpoint_interval", checkpoint_interval)
     observed, options = chosen.prepare(data, method_options)
@@ -110,25 +114,20 @@ def complete(
         rank = check_rank(rank, observed.shape)
     elif chosen.needs_rank:
         raise ValueError(
-            f"method {method!r} needs a rank, from 1 to {min(observed.shape)} for the shape "
+            f"method {name!r} needs a rank, from 1 to {min(observed.shape)} for the shape "
             f"{observed.shape}; 'auto' chooses one itself"
         )
-    if chosen.needs_rank:
+    if chosen.needs_rank or chosen.keeps_rank:
         what = f"a fit of rank {rank} to a matrix of shape {observed.shape}"
         check_memory(8 * _FACTOR_COPIES * (rank or 1) * sum(observed.shape), what)
     if isinstance(validation, (bool, np.bool_)):
         raise ValueError(f"validation must be entries, a fraction or None, not {validation}")
-    if validation is not None and options.get("loss") in ("logistic", "poisson"):
-        raise ValueError(
-            f"validation compares X with the entries, but under loss={options['loss']!r} X is on "
-            "another scale; leave it out, and judge the iterates in a callback"
-        )
     if isinstance(validation, numbers.Real):
         observed, validation = observed.split(float(validation), random_state=random_state)
     if checkpoint is not None and os.path.exists(checkpoint):
         initial = _resume(checkpoint, observed)
     if max_iterations is None:
-        max_iterations = chosen.iterations(options)
+        max_iterations = STAGED_ITERATIONS if rank is None else chosen.iterations(options)
     rules = Convergence(
         tolerance, **{key: options.pop(key) for key in chosen.rules if key in options}
     )
@@ -136,10 +135,12 @@ def complete(
     def finished(outcome: Outcome) -> Completion:
         history = monitor.history
         if held_out is not None:
-            history["validation_rmse"] = np.array(held_out.errors)
+            history |= {
+                f"validation_{key}": np.array(each) for key, each in held_out.history.items()
+            }
         labels = outcome.labels or (observed.row_labels, observed.column_labels)
         return Completion(
-            outcome.posterior, method, outcome.reason, history, outcome.standardized, *labels
+            outcome.posterior, name, outcome.reason, history, outcome.standardized, *labels
         )
 
     def finished_at(snapshot: Snapshot, reason: StopReason = StopReason.UNFINISHED) -> Completion:
@@ -149,13 +150,14 @@ def complete(
     with (
         single_threaded_blas(),
         observed._sampling.in_use(),
-        closing(Progress(method, progress)) as bar,
+        closing(Progress(name, progress)) as bar,
     ):
         start, rng = read_initial(initial, observed), generator(random_state, "start")
         task = Task.of(observed, start, rules, rng, chosen.rescales(options))
         held_out = None
         if validation is not None:
-            held_out = watcher = Validation(observed, _scored(validation, observed, options))
+            entries = _scored(validation, observed, options)
+            held_out = watcher = Validation(task, entries, options.get("loss", "squared"))
             task = replace(task, validated=True, best=lambda: watcher.best)
         watchers: list[Watcher] = [bar] if held_out is None else [bar, held_out]
         if checkpoint is not None:
@@ -177,6 +179,31 @@ def complete(
     return completion
 
 
+def _choice(method: Any, data: Any) -> tuple[str, Method]:
+    """The name and the record of the method that the argument `method` stands for."""
+    if callable(method):
+        name = getattr(getattr(method, "func", method), "__name__", type(method).__name__)
+        return name, import_whole("pymanopt_mc.methods.own_geometry").own_geometry(method)
+    if hasattr(method, "retraction"):
+        raise TypeError(
+            "method must make a manifold from (m, n, k), as its class does; for a manifold that "
+            "is made already, use CompletionProblem"
+        )
+    check_choice("method", method, METHODS)
+    if method == "auto" and _is_other_data(data):
+        return method, import_whole("pymanopt_mc.methods.other_data").OTHER_DATA
+    return method, _record(method)
+
+
+def _is_other_data(data: Any) -> bool:
+    """Whether the data are anything but real entries."""
+    return (
+        isinstance(data, Measurements)
+        or getattr(data, "_is_complex", 0) is True
+        or holds_complex(data)
+    )
+
+
 def _record(method: str) -> Method:
     module = import_whole(f"pymanopt_mc.methods.{METHODS[method]}")
     record: Method = getattr(module, method.replace("-", "_").upper())
@@ -185,8 +212,9 @@ def _record(method: str) -> Method:
 
 def prepared(data: Any, arguments: dict[str, Any]) -> tuple[ObservedData, dict[str, Any]]:
     """The entries that `complete` would fit, and the arguments to go with a part of them."""
-    check_choice("method", method := arguments.get("method", "auto"), METHODS)
-    return _record(method).prepare(data, arguments)
+    if _is_other_data(data):
+        raise ValueError("this needs real entries; for other data, use split and Completion.rmse")
+    return _choice(arguments.get("method", "auto"), data)[1].prepare(data, arguments)
 
 
 def recipe(method: str) -> Callable[..., Outcome]:
@@ -226,9 +254,14 @@ def _resume(path: str | os.PathLike[str], data: ObservedData) -> Completion:
     return model
 
 
-def _check_options(method: str, options: dict[str, Any]) -> None:
-    valid = [*_keywords(recipe(method)), *_record(method).rules]
+def _check_options(method: str, chosen: Method, options: dict[str, Any]) -> None:
+    valid = [*_keywords(chosen.fit), *chosen.rules]
     for name in options:
+        if not valid:
+            raise OptionError(
+                f"on complex data and on Measurements, method {method!r} has no option {name!r}; "
+                "a named method such as 'a-r3mc' has options, and can choose the rank too"
+            )
         if name not in valid:
             raise OptionError(
                 f"method {method!r} has no option {name!r}; its options are {', '.join(valid)}. "

@@ -1,12 +1,13 @@
 """What the papers' methods share."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, wraps
 from typing import Any
 
 from pymanopt_mc.errors import OptionError, check_choice, check_number
 from pymanopt_mc.linalg.arrays import Factors
-from pymanopt_mc.methods.method import Method, Outcome, Task
+from pymanopt_mc.methods.adaptive import adapt_rank
+from pymanopt_mc.methods.method import Arrival, Method, Outcome, Task
 from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.optimizers.stages import Descent, follow_stages
 from pymanopt_mc.problems.losses import Loss
@@ -18,32 +19,51 @@ from pymanopt_mc.problems.starts import gaussian_factors, truncated_svd
 from pymanopt_mc.sampling import ObservedData
 from pymanopt_mc.sampling.convert import as_observed
 
+# Among a paper's printed values: it leaves the option to the user.
+ANY: Sequence[Any] = ()
 
-def named(fit: Callable[..., Outcome], printed: Mapping[str, Any] = {}, **fields: Any) -> Method:
-    """The record of a named method.
+
+def named(
+    recipe: Callable[..., Arrival], printed: Mapping[str, Sequence[Any]] = {}, **fields: Any
+) -> Method:
+    """The record of a named method, which adapts the rank if it is given none.
 
     Args:
-        fit: The method.
-        printed: The options that `faithful=True` fixes, with their values.
+        recipe: The method at a fixed rank.
+        printed: For `faithful=True`, the values that the paper has for each option, the default
+            first. Unless it says otherwise, there is no other loss and no regularization.
         **fields: Further fields of the record.
     """
-    prepare = partial(_prepare, {"loss": "squared", **printed})
-    return Method(fit, prepare=prepare, rescales=_rescales, **fields)
+
+    @wraps(recipe)
+    def fit(task: Task, monitor: Monitor, rank: int | None, **options: Any) -> Outcome:
+        def solve(part: Task, k: int) -> Arrival:
+            return recipe(part, monitor, k, **options)
+
+        if rank is not None:
+            return task.outcome(*solve(task, rank))
+        if options.get("faithful"):
+            raise OptionError("faithful=True runs the printed algorithm, which needs a rank")
+        return task.outcome(*adapt_rank(task, monitor, solve, options.get("loss", "squared")))
+
+    prepare = partial(_prepare, {"loss": ["squared"], "regularization": [0], **printed})
+    return Method(fit, False, True, prepare=prepare, rescales=_rescales, **fields)
 
 
 def _prepare(
-    printed: Mapping[str, Any], data: Any, options: dict[str, Any]
+    printed: Mapping[str, Sequence[Any]], data: Any, options: dict[str, Any]
 ) -> tuple[ObservedData, dict[str, Any]]:
     check_loss(options.get("loss", "squared"))
     check_choice("faithful", options.get("faithful", False), (False, True))
     if options.get("faithful"):
-        for name, value in printed.items():
-            if options.get(name, value) != value:
+        options = dict(options)
+        for name, values in printed.items():
+            if values is not ANY and options.setdefault(name, values[0]) not in values:
                 raise OptionError(
-                    f"faithful=True runs the printed algorithm, which has {name}={value!r}; "
-                    f"leave out either it or {name}={options[name]!r}"
+                    f"faithful=True runs the printed algorithm, which has "
+                    f"{name}={' or '.join(map(repr, values))}; leave out either it or "
+                    f"{name}={options[name]!r}"
                 )
-        options = {**options, **printed}
     return as_observed(data), options
 
 
@@ -55,13 +75,17 @@ def starting_pair(task: Task, loss: Loss, rank: int, printed: str | None = None)
     """The starting factors.
 
     Args:
-        printed: For a faithful run, the paper's own start: "svd" or "gaussian".
+        printed: For a faithful run, the paper's own start: "gaussian", "svd", or "unbiased svd",
+            which is divided by the fraction of the cells that are observed.
     """
     if printed is None or not isinstance(task.initial, str):
         return loss.start(rank, task.scaled_initial, task.rng)
     if printed == "gaussian" or task.initial == "random":
-        return gaussian_factors(task.sampling.shape, rank, task.rng)
-    return truncated_svd(task.sampling, rank, task.rng)
+        return gaussian_factors(task.sampling, rank, task.rng)
+    sampling = task.sampling
+    left, right = truncated_svd(sampling, rank, task.rng)
+    fraction = sampling.density * sampling.size / sampling.total_weight
+    return (left / fraction if printed == "unbiased svd" else left), right
 
 
 def completion_cost(manifold: Any, loss: Loss, regularization: float) -> Objective:
@@ -81,9 +105,9 @@ def start(
 
 def descend(
     task: Task, monitor: Monitor, first: Callable[[], Evaluation], descent: Descent
-) -> Outcome:
+) -> Arrival:
     """Descend from the start that `first` makes, until the user's rules end the run.
 
     A method that held the start itself would keep its arrays for the whole run.
     """
-    return task.outcome(*follow_stages(monitor, first(), descent, task.rules))
+    return follow_stages(monitor, first(), descent, task.rules)

@@ -1,7 +1,7 @@
 """What a method is, what it is given, and what it returns."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,12 +9,13 @@ import numpy as np
 from pymanopt_mc.linalg.arrays import Factors
 from pymanopt_mc.methods.support import empty_lines, too_few_entries
 from pymanopt_mc.model.contract import Model
-from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.model.least_squares import model_around
 from pymanopt_mc.optimizers.monitor import Snapshot
 from pymanopt_mc.optimizers.stopping import Convergence, StopReason
 from pymanopt_mc.problems.objective import Evaluation
 from pymanopt_mc.problems.starts import starting_factors
 from pymanopt_mc.sampling import ObservedData, Sampling, Transposed
+from pymanopt_mc.sampling.complex import matrix_type
 from pymanopt_mc.sampling.convert import as_observed
 from pymanopt_mc.sampling.labels import Labels
 
@@ -26,6 +27,21 @@ _LEAST_SCALE = 1e-300
 _MOST_WEIGHT = 1e20
 # So must those of the values, where they are not rescaled.
 _MOST_UNSCALED = 1e40
+
+
+# Where a descent at a fixed rank has ended, and why.
+Arrival = tuple[Evaluation, StopReason]
+
+
+def factors_of(here: Evaluation) -> Factors:
+    """The pair (left, right) of an iterate, whose cost may be on the transpose."""
+    return here.factors[::-1] if isinstance(here.sampling, Transposed) else here.factors
+
+
+def _is_free(here: Evaluation) -> bool:
+    """Whether the manifold holds every matrix of its rank."""
+    freedom = here.rank * (sum(here.sampling.shape) - here.rank)
+    return here.objective.parametrization.is_free or bool(here.manifold.dim == freedom)
 
 
 class Outcome(NamedTuple):
@@ -52,7 +68,8 @@ class Method:
 
     Attributes:
         fit: Takes a Task, a Monitor and the rank. Its keyword-only parameters are the options.
-        needs_rank: Whether the user must give the rank, which then decides the memory.
+        needs_rank: Whether the user must give the rank.
+        keeps_rank: Whether a given rank is the fit's, and so decides the memory.
         rules: The fields of `Convergence`, beyond the tolerance, that are options too.
         iterations: From the options to the default of `max_iterations`.
         prepare: From the `data` argument and the options to observations and the options of `fit`.
@@ -61,6 +78,7 @@ class Method:
 
     fit: Callable[..., Outcome]
     needs_rank: bool = True
+    keeps_rank: bool = False
     rules: Sequence[str] = ("stagnation",)
     iterations: Callable[[Mapping[str, Any]], int] = lambda _: ITERATIONS
     prepare: Callable[[Any, dict[str, Any]], tuple[ObservedData, dict[str, Any]]] = (
@@ -130,21 +148,31 @@ class Task:
         initial = self.initial
         return initial if isinstance(initial, str) else (initial[0], initial[1] / self.unit)
 
+    @property
+    def dtype(self) -> type:
+        """Float or complex: the matrix's type."""
+        return matrix_type(self.sampling)
+
+    def from_factors(self, factors: Factors) -> Self:
+        """The same task from another start, which is in the units of `sampling`."""
+        return replace(self, initial=(factors[0], factors[1] * self.unit))
+
     def start(self, rank: int) -> Factors:
         """The starting factors at a rank."""
         return starting_factors(self.sampling, rank, self.scaled_initial, self.rng)
 
     def snapshot(self, here: Evaluation) -> Snapshot:
         """An iterate of a cost on `sampling`, or on its transpose."""
-        left, right = here.factors[::-1] if isinstance(here.sampling, Transposed) else here.factors
+        left, right = factors_of(here)
+        is_free = _is_free(here)
         return Snapshot(
             lambda: (left.copy(), right * self.unit),
             here.rank,
             here.relative_residual,
-            lambda: Posterior.around(self.sampling, (left, right), self.unit),
+            lambda: model_around(self.sampling, (left, right), self.unit, is_free),
         )
 
     def outcome(self, here: Evaluation, reason: StopReason) -> Outcome:
         """The result of a fit of fixed rank that ended at this iterate."""
         remarks = empty_lines(self.sampling, "zeros") + too_few_entries(self.sampling, here.rank)
-        return Outcome(self.snapshot(here).model(), reason, remarks)
+        return Outcome(self.snapshot(here).model(), reason, remarks * _is_free(here))

@@ -11,12 +11,13 @@ from pymanopt_mc.manifolds.bi_grassmann import ScaledBiGrassmann
 from pymanopt_mc.manifolds.orthonormal import core_inverse
 from pymanopt_mc.methods.cores import exact_core, relaxed_core
 from pymanopt_mc.methods.descent import completion_cost, named, starting_pair
-from pymanopt_mc.methods.method import Outcome, Task
+from pymanopt_mc.methods.method import Arrival, Task
 from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.optimizers.stages import Steps
 from pymanopt_mc.problems.losses import SquaredLoss
 from pymanopt_mc.problems.named_losses import require_squared
 from pymanopt_mc.problems.objective import Evaluation
+from pymanopt_mc.sampling.measurements import is_measured
 
 # The paper leaves this factor open. The step must climb from 1 to about 1 / density, and each
 # reset wastes the climb, so it grows fast while far below its last failure and slowly near it.
@@ -61,12 +62,14 @@ def subspace_steps(
         faithful: Keep every step. Algorithm 1's is always 1, and Algorithm 2 resets its own.
     """
     sampling = task.sampling
-    manifold = ScaledBiGrassmann(*sampling.shape, factors[0].shape[1])
+    manifold = ScaledBiGrassmann(*sampling.shape, factors[0].shape[1], dtype=task.dtype)
     here = completion_cost(manifold, SquaredLoss(sampling), ridge).at(
         manifold.from_factors(*factors)
     )
     yield here, None
     first = sampling.size / (sampling.total_weight + ridge * sampling.size)
+    if is_measured(sampling):
+        first = 1 / (sampling.density + ridge)
     t, failed_at, failures = first, np.inf, 0
     while failures < _MOST_FAILURES:
         there = _step(here, t, simultaneous, exact, faithful)
@@ -92,7 +95,7 @@ def subspace_iteration(
     regularization: float = 0.0,
     loss: Any = "squared",
     faithful: bool = False,
-) -> Outcome:
+) -> Arrival:
     """Algorithms 1 and 2 with their adaptive step; the first is LMaFit's."""
     require_squared(loss, "subspace-iteration")
     check_choice("algorithm", algorithm, (1, 2))
@@ -100,7 +103,7 @@ def subspace_iteration(
     factors = starting_pair(task, SquaredLoss(task.sampling), rank, "svd" if faithful else None)
     steps = subspace_steps(task, factors, regularization, algorithm == 2, core == "exact", faithful)
     del factors
-    return task.outcome(*monitor.follow(steps, task.rules))
+    return monitor.follow(steps, task.rules)
 
 
 SUBSPACE_ITERATION = named(subspace_iteration)

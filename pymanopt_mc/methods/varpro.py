@@ -15,9 +15,11 @@ from pymanopt_mc.methods.rtrmc import column_space_start
 from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.optimizers.stages import Steps
 from pymanopt_mc.optimizers.stopping import TOLERANCE, StopReason
+from pymanopt_mc.problems.least_squares import normal_blocks
 from pymanopt_mc.problems.named_losses import require_squared
 from pymanopt_mc.problems.objective import Evaluation
 from pymanopt_mc.sampling.blocks import triangles, unpack
+from pymanopt_mc.sampling.measurements import is_measured
 
 # A dense solve with more unknowns, or a pattern with more cells, takes many seconds a step.
 _MOST_UNKNOWNS, _MOST_CELLS = 6000, 5 * 10**7
@@ -37,7 +39,10 @@ _BATCH = 2**20
 def _gauss_newton(here: Any, weights: Matrix) -> Matrix:
     """Σ_j (C_j − C_j U A_j⁻¹ Uᵀ C_j) ⊗ w_j w_jᵀ, where C_j = diag(weights[j])."""
     (U, W), (m, k) = here.factors, here.point.shape
-    inverses, (a, b) = triangles(here.lift.blocks.inverse(), k), np.tril_indices(k)
+    inverses, (a, b) = (
+        triangles(normal_blocks(here.sampling, U, 1, 0.0).inverse(), k),
+        np.tril_indices(k),
+    )
     total = np.zeros((m * m, len(a)))
     step = max(_BATCH // (m * m), 16)
     for batch in (slice(start, start + step) for start in range(0, len(W), step)):
@@ -80,6 +85,10 @@ def varpro(
 ) -> Outcome:
     """Gauss-Newton on RTRMC's cost with λ = 0, restarted until the best cost is seen twice."""
     require_squared(loss, "varpro")
+    if task.dtype is complex or is_measured(task.sampling):
+        raise ValueError(
+            "varpro needs real entries; rtrmc also takes complex ones and Measurements"
+        )
     restarts = check_count("restarts", restarts)
     m, n = sorted(task.sampling.shape)
     if m * rank > _MOST_UNKNOWNS or m * n > _MOST_CELLS:

@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from pymanopt_mc.methods.method import Task
 from pymanopt_mc.model.axes import Axis, align
 from pymanopt_mc.model.completion import Completion, root_mean_square
 from pymanopt_mc.optimizers.monitor import Iterate, Snapshot
+from pymanopt_mc.problems.losses import Loss
 from pymanopt_mc.sampling import ObservedData
 from pymanopt_mc.sampling.convert import as_observed
 
@@ -21,41 +23,71 @@ _PROGRESS_DELAY = 1.0
 
 
 class Validation:
-    """Watches the error on held-out entries, and keeps the iterate where it was least."""
+    """Watches the error on held-out entries, and keeps the iterate where it was least.
 
-    def __init__(self, data: ObservedData, held_out: Any) -> None:
+    Under another loss than the squared one, that error is the mean of the loss.
+    """
+
+    def __init__(self, task: Task, held_out: Any, loss: Any = "squared") -> None:
+        data, self._unit = task.data, task.unit
         m, n = data.shape
         axes = Axis("row", m, data.row_labels), Axis("column", n, data.column_labels)
         try:
             held_out = as_observed(held_out)
             self._positions = align(axes, held_out, shorter=True)
+            if held_out._is_complex != data._is_complex:
+                raise ValueError(
+                    "the held-out entries and the data must both be complex, or both real"
+                )
+            self._loss = None if loss == "squared" else _held_out_loss(task, held_out, loss)
         except ValueError as error:
             raise ValueError(f"validation: {error}") from None
         self._counts, self._sampling = data._sampling.counts, held_out._sampling
-        self.errors: list[float] = []
+        # Under a link, X is not in the entries' units.
+        self.history: dict[str, list[float]] = (
+            {} if loss in ("logistic", "poisson") else {"rmse": []}
+        )
+        self.history |= {} if self._loss is None else {"loss": []}
+        self._least = np.inf
         self.best: Snapshot | None = None
 
     def __call__(self, iterate: Iterate, snapshot: Snapshot) -> None:
-        # Lines without training entries must count as they will in the finished model.
+        # Rows and columns without training entries must count as in the finished model.
         counts, blank = self._counts, snapshot.blank_row
         factors = []
         for factor, count, positions in zip(iterate.point, counts, self._positions, strict=True):
             known = (positions >= 0) & (count[positions] > 0)
             factors.append(np.where(known[:, None], factor[positions], blank(factor, count)))
-        error = root_mean_square(self._sampling, (factors[0], factors[1]))
-        if error < min(self.errors, default=np.inf):
-            self.best = snapshot
-        self.errors.append(error)
+        left, right = factors
+        if "rmse" in self.history:
+            self.history["rmse"].append(error := root_mean_square(self._sampling, (left, right)))
+        if self._loss is not None:
+            error = self._loss.at((left, right / self._unit)).value / self._sampling.total_weight
+            self.history["loss"].append(error)
+        if error < self._least:
+            self.best, self._least = snapshot, error
 
     def trial(self) -> Callable[[], None]:
         """The function that forgets the iterates from now on, as in `Monitor.trial`."""
-        first, best = len(self.errors), self.best
+        first, kept = max(map(len, self.history.values())), (self.best, self._least)
 
         def reject() -> None:
-            self.errors[first:] = [self.errors[first - 1]] * (len(self.errors) - first)
-            self.best = best
+            for errors in self.history.values():
+                errors[first:] = [errors[first - 1]] * (len(errors) - first)
+            self.best, self._least = kept
 
         return reject
+
+
+def _held_out_loss(task: Task, held_out: ObservedData, loss: Any) -> Loss:
+    """The loss that is being minimised, on other entries."""
+    # Only the named methods, which have imported it already, need autograd.
+    from pymanopt_mc.problems.named_losses import LINKED, make_loss
+
+    sampling = held_out._sampling.scaled(1 / task.unit)
+    return (
+        make_loss(loss, sampling) if loss in LINKED else make_loss(loss, task.sampling).on(sampling)
+    )
 
 
 class Checkpoint:

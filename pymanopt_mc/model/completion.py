@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,13 +21,15 @@ from pymanopt_mc.model.table.frames import Coded, read_clicks
 from pymanopt_mc.optimizers.monitor import History
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.randomness import RandomState, generator
-from pymanopt_mc.sampling import Indices, Observations, Sampling
+from pymanopt_mc.sampling import Indices, Observations, ObservedData, Sampling
 from pymanopt_mc.sampling.convert import as_observed, possibly_empty
 from pymanopt_mc.sampling.frames import is_sparse
 from pymanopt_mc.sampling.labels import Labels, as_labels
 from pymanopt_mc.threads import single_threaded_blas
 
 pickles.keep_names_importable()
+
+D = TypeVar("D", bound=ObservedData)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -158,9 +160,19 @@ class Completion:
     def _coded(self, data: Any) -> Coded:
         return Coded(data, self._columns, self._posterior.passed, self.column_labels)
 
+    def _suited(self, data: D) -> D:
+        if data._is_complex != self._posterior.is_complex and len(data):
+            kinds = ("real", "complex")[:: 1 if data._is_complex else -1]
+            raise ValueError("the model is {}, but these data are {}".format(*kinds))
+        return data
+
+    def _require_real(self, what: str) -> None:
+        if self._posterior.is_complex:
+            raise ValueError(f"{what} needs a real matrix, and this one is complex")
+
     def rmse(self, observations: Any) -> float:
         """The root mean squared error on some entries, weighted by their weights."""
-        data = as_observed(self._coded(observations).numbers)
+        data = self._suited(as_observed(self._coded(observations).numbers))
         i, j = align(self._axes, data, shorter=True)
         sampling = data._sampling
         if (i < 0).any() or (j < 0).any():
@@ -182,7 +194,7 @@ class Completion:
         if is_sparse(data) or isinstance(data, Observations):
             m, n = data.shape
             check_memory(48 * m * n, f"filling a matrix of {m:,} × {n:,}")
-        known = possibly_empty((coded := self._coded(data)).numbers)
+        known = self._suited(possibly_empty((coded := self._coded(data)).numbers))
         i, j = align(self._axes, known)
         warn_of_unknown(self._axes, i, j)
         warn_of_other_rows(self._posterior, known, i, j)
@@ -197,6 +209,7 @@ class Completion:
 
     def draws(self, data: Any, n: int = 20, *, random_state: RandomState = 0) -> list[Any]:
         """Return n copies of the data with their gaps drawn at random, for multiple imputation."""
+        self._require_real("draws")
         n, rng = check_count("n", n, 1), generator(random_state, "draws")
         if self._posterior.scores_only:
             raise ValueError(
@@ -225,7 +238,7 @@ class Completion:
         check_choice("axis", axis, ("rows", "columns"))
         side = int(axis == "columns")
         data = read_clicks(data) if self._posterior.scores_only else data
-        new = possibly_empty(data if side else self._coded(data).numbers)
+        new = self._suited(possibly_empty(data if side else self._coded(data).numbers))
         labels, other = (new.row_labels, new.column_labels), self._axes[1 - side]
         known = other.match(new.shape[1 - side], labels[1 - side], new._shape_is_inferred)
         if unknown := int(np.count_nonzero(known < 0)):
@@ -260,6 +273,7 @@ class Completion:
             n: How many columns, at most.
             exclude: Observations; the columns that they hold for a row are passed over.
         """
+        self._require_real("top")
         n, i = check_count("n", n), self._axes[0].find(row)
         if i.ndim > 1:
             raise ValueError(f"top takes one row or a list, not an array of shape {i.shape}")

@@ -122,6 +122,11 @@ class Model(ABC):
         return False
 
     @property
+    def is_complex(self) -> bool:
+        """Whether its cells are complex numbers."""
+        return False
+
+    @property
     def has_offsets(self) -> bool:
         """Whether each column has a level of its own."""
         return True

@@ -10,6 +10,7 @@ import numpy as np
 
 from pymanopt_mc.atomic import atomic_write
 from pymanopt_mc.errors import TooLargeError, check_count, check_memory
+from pymanopt_mc.model.complex import ComplexModel
 from pymanopt_mc.model.constrained import Constrained
 from pymanopt_mc.model.contract import Model, Stored
 from pymanopt_mc.model.label_codes import decode, encode, refuse
@@ -24,7 +25,7 @@ from pymanopt_mc.sampling.labels import Labels, as_labels
 
 FORMAT, VERSION = "pymanopt_mc model", 3
 # Every kind of model beside the linear one.
-MODELS: tuple[type[Model], ...] = (Constrained, Series, TablePosterior)
+MODELS: tuple[type[Model], ...] = (ComplexModel, Constrained, Series, TablePosterior)
 
 # `write` does not compress. This leaves room for a file that was compressed afterwards.
 _MOST_EXPANSION, _FREE_BYTES = 20, 32 * 2**20

@@ -1,26 +1,20 @@
 """The completion cost as a ready `pymanopt.Problem`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymanopt_mc.linalg.arrays import Factors
 from pymanopt_mc.model.completion import Completion
 from pymanopt_mc.model.initial import read_initial
-from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.model.least_squares import model_around
 from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
 from pymanopt_mc.optimizers.monitor import Monitor, Snapshot
-from pymanopt_mc.optimizers.nearest import nearest_point
+from pymanopt_mc.optimizers.nearest import starting_point
 from pymanopt_mc.optimizers.stages import follow_stages
 from pymanopt_mc.optimizers.stopping import Convergence, StopReason
 from pymanopt_mc.problems.adapter import ObjectiveProblem, make_objective
-from pymanopt_mc.problems.choice import specimen
-from pymanopt_mc.problems.eliminated import Eliminated
-from pymanopt_mc.problems.losses import SquaredLoss
 from pymanopt_mc.problems.recent import copied
-from pymanopt_mc.problems.stock import StockPSD, mirrored
 from pymanopt_mc.randomness import RandomState, generator
 from pymanopt_mc.sampling.convert import as_observed
 from pymanopt_mc.threads import single_threaded_blas
@@ -39,13 +33,24 @@ class CompletionProblem(ObjectiveProblem):
 
     Args:
         manifold: Any Pymanopt manifold.
-        observations: Observations, or anything that `as_observations` takes.
+        observations: Observations, anything that `as_observations` takes, or Measurements.
         regularization: The penalty's weight, as in `make_objective`.
         preconditioner: A function of point and tangent vector. By default `ColumnSpace` and
             `Grassmann` have RTRMC's, `PSDFixedRank` divides by YᵀY, and a `Product` weighs its
             factors.
         loss: As in `make_objective`.
         factors: As in `make_objective`.
+
+    Raises:
+        ValueError: If the manifold's shape or type is not that of the data.
+        TypeError: If the manifold needs `factors`, or autograd cannot differentiate a function.
+
+    Example:
+        >>> instance = mc.synthetic.low_rank(40, 50, 2, oversampling=5)
+        >>> problem = mc.CompletionProblem(mc.FixedRankTwoFactor(40, 50, 2), instance.observations)
+        >>> result = mc.ExactLineSearchCG().run(problem, initial_point=problem.initial_point())
+        >>> instance.error(problem.completion(result.point)) < 1e-9
+        True
     """
 
     def __init__(
@@ -89,8 +94,7 @@ class CompletionProblem(ObjectiveProblem):
         given, rng = read_initial(initial, self.observations), generator(random_state, "start")
         objective = self._functions._objective
         with single_threaded_blas():
-            factors = self._starting_factors(given, rng)
-            point = nearest_point(objective.parametrization, factors, rng)
+            point, factors = starting_point(objective, self.observations._sampling, given, rng)
             is_spectral = isinstance(given, str) and given == "spectral"
             if not is_spectral or objective.loss.smoothed(factors) is objective.loss:
                 return copied(point)
@@ -99,20 +103,6 @@ class CompletionProblem(ObjectiveProblem):
             here, _ = follow_stages(monitor, objective.at(point), conjugate_gradients, _ROUGH)
             return copied(here.point)
 
-    def _starting_factors(self, given: str | Factors, rng: np.random.Generator) -> Factors:
-        objective, sampling = self._functions._objective, self.observations._sampling
-        parametrization, loss, point = (
-            objective.parametrization,
-            objective.loss,
-            specimen(self.manifold),
-        )
-        if isinstance(parametrization, Eliminated):
-            return SquaredLoss(sampling).start(point.shape[1], given, rng)
-        rank = min(objective.at(point).rank, *sampling.shape)
-        if isinstance(parametrization, StockPSD):
-            loss = replace(loss, sampling=mirrored(sampling, rank))  # type: ignore[type-var]
-        return loss.start(rank, given, rng)
-
     def completion(self, point: Any) -> Completion:
         """The model at a point. It counts as converged if the residual or the gradient is small."""
         data, fit = self.observations, self._functions._at(point)
@@ -120,14 +110,8 @@ class CompletionProblem(ObjectiveProblem):
             raise ValueError("the cost is not finite at this point")
         fit = fit.under(fit.objective.loss.settled(fit.factors))
         reason = _SOLVED.check(fit, None) or _SOLVED.at_rest(fit)
-        sampling = data._sampling
-        if not fit.objective.parametrization.is_free:
-            # Constraints can determine a line that has no entries, so it must not count as empty.
-            sampling = sampling.scaled(1.0)
-            rows, columns = (np.maximum(counts, 1) for counts in data._sampling.counts)
-            sampling.size, sampling.counts = data._sampling.size, (rows, columns)
         return Completion(
-            Posterior.around(sampling, fit.factors, 1.0),
+            model_around(data._sampling, fit.factors, 1.0, fit.objective.parametrization.is_free),
             type(self.manifold).__name__,
             reason if reason.converged else StopReason.UNFINISHED,
             {"iteration": np.zeros(1, np.int64), "residual": np.array([fit.relative_residual])},

@@ -9,16 +9,37 @@ from pymanopt_mc.linalg.arrays import Factors
 from pymanopt_mc.linalg.dense import factored_square
 from pymanopt_mc.manifolds.foreign import random_point, stretched
 from pymanopt_mc.optimizers.conjugate_gradients import conjugate_gradients
+from pymanopt_mc.problems.choice import specimen
 from pymanopt_mc.problems.distance import Distance
+from pymanopt_mc.problems.eliminated import Eliminated
+from pymanopt_mc.problems.losses import SquaredLoss
 from pymanopt_mc.problems.objective import Objective
 from pymanopt_mc.problems.parametrizations import Parametrization
+from pymanopt_mc.problems.stock import StockPSD, mirrored
+from pymanopt_mc.sampling import Sampling
 
 # A step visits no entries, and so is cheap. The search ends at the level of rounding, or once a
 # step gains so little that the manifold does not seem to hold the matrix.
 _MOST_STEPS, _REACHED, _LEAST_GAIN = 300, 1e-28, 1e-6
 
 
-def nearest_point(
+def starting_point(
+    objective: Objective, sampling: Sampling, initial: str | Factors, rng: np.random.Generator
+) -> tuple[Any, Factors]:
+    """A start on any manifold, and the factors of the matrix that it comes nearest to."""
+    parametrization, loss = objective.parametrization, objective.loss
+    point = specimen(parametrization.manifold)
+    if isinstance(parametrization, Eliminated):
+        loss, rank = SquaredLoss(sampling), point.shape[1]
+    else:
+        rank = min(objective.at(point).rank, *sampling.shape)
+    if isinstance(parametrization, StockPSD):
+        loss = loss.on(mirrored(sampling, rank))
+    factors = loss.start(rank, initial, rng)
+    return _nearest_point(parametrization, factors, rng), factors
+
+
+def _nearest_point(
     parametrization: Parametrization, factors: Factors, rng: np.random.Generator
 ) -> Any:
     """Use the parametrization's own conversion, or else minimise the distance over all cells."""

@@ -134,7 +134,7 @@ def make_objective(
 
     Args:
         manifold: Any Pymanopt manifold.
-        observations: Observations, or anything that `as_observations` takes.
+        observations: Observations, anything that `as_observations` takes, or Measurements.
         regularization: The penalty's weight.
         loss: "squared", which is ½ (X − A)², "huber", "absolute", "logistic", "poisson", or a
             function in `autograd.numpy` from the predicted and the observed values to their losses.

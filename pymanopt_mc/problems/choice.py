@@ -8,7 +8,7 @@ from pymanopt.manifolds import FixedRankEmbedded, Grassmann, PSDFixedRank
 from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_mc.errors import check_rank
-from pymanopt_mc.manifolds.base import FixedRank
+from pymanopt_mc.manifolds.base import FixedRank, Geometry
 from pymanopt_mc.manifolds.column_space import ColumnSpace
 from pymanopt_mc.manifolds.foreign import as_point, random_point
 from pymanopt_mc.manifolds.orthonormal import OrthonormalFactors
@@ -21,6 +21,7 @@ from pymanopt_mc.problems.parametrizations import Direct, Parametrization
 from pymanopt_mc.problems.penalties import frobenius
 from pymanopt_mc.problems.stock import StockEmbedded, StockPSD
 from pymanopt_mc.sampling import Sampling
+from pymanopt_mc.sampling.complex import matrix_type
 
 # A subclass that replaces one of these also outdates the derivatives that go with it.
 _OUR_FACTORS = OrthonormalFactors.factors, FixedRankTwoFactor.factors
@@ -44,12 +45,14 @@ def choose_objective(
         raise TypeError(f"the manifold must be a Pymanopt manifold, not {manifold!r}")
     if factors is None and has_own_factors(manifold):
         factors = partial(_factors_method, manifold)
+    if factors is None:
+        _check_type(manifold, matrix_type(sampling))
     if factors is None and isinstance(manifold, (ColumnSpace, Grassmann)):
         require_squared(loss, f"{type(manifold).__name__}, which eliminates the right factor,")
         *rows, k = specimen(manifold).shape
         _check_fit(manifold, (*rows, sampling.shape[1]), k, sampling.shape)
         return eliminated_objective(manifold, sampling, regularization)
-    parametrization = _parametrization(manifold, factors, sampling.shape)
+    parametrization = _parametrization(manifold, factors, sampling)
     return Objective(parametrization, make_loss(loss, sampling), frobenius(regularization))
 
 
@@ -57,14 +60,15 @@ def _factors_method(manifold: Any, *arrays: Any) -> Any:
     return manifold.factors(as_point(manifold, arrays))
 
 
-def _parametrization(manifold: Any, factors: Any, shape: tuple[int, int]) -> Parametrization:
+def _parametrization(manifold: Any, factors: Any, sampling: Sampling) -> Parametrization:
+    shape = sampling.shape
     if factors is not None:
         if not callable(factors):
             raise TypeError(
                 "factors must be a function from a point's arrays to (left, right), not a "
                 f"{type(factors).__name__}; to start from a pair, pass it to initial_point"
             )
-        derived = Derived(manifold, factors)
+        derived = Derived(manifold, factors, matrix_type(sampling))
         derived.check(specimen(manifold), shape)
         return derived
     if isinstance(manifold, FixedRank):
@@ -80,6 +84,19 @@ def _parametrization(manifold: Any, factors: Any, shape: tuple[int, int]) -> Par
     left, right = stock.at(specimen(manifold)).factors
     _check_fit(manifold, (len(left), len(right)), left.shape[1], shape)
     return stock
+
+
+def _check_type(manifold: Any, dtype: type) -> None:
+    is_complex = isinstance(manifold, Geometry) and manifold._dtype.kind == "c"
+    if dtype is complex and not is_complex:
+        raise ValueError(
+            f"the data are complex, and the manifold ({manifold}) is not; give one of this "
+            "package's manifolds dtype=complex, or give another one factors="
+        )
+    if is_complex and dtype is not complex:
+        raise ValueError(
+            f"the manifold ({manifold}) needs data of a complex type, and these are real"
+        )
 
 
 def _check_fit(manifold: Any, own: tuple[int, ...], rank: int, shape: tuple[int, int]) -> None:

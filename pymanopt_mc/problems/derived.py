@@ -10,9 +10,10 @@ from autograd import grad
 from pymanopt.manifolds import FixedRankEmbedded, Product
 
 from pymanopt_mc.caching import cached_property
+from pymanopt_mc.linalg.ambient import checked_pair
 from pymanopt_mc.linalg.arrays import Factors, Matrix
 from pymanopt_mc.linalg.dense import factored_square, joined
-from pymanopt_mc.manifolds.ambient import checked_pair
+from pymanopt_mc.manifolds.base import FixedRank
 from pymanopt_mc.manifolds.foreign import as_point, as_tangent, components, velocities
 from pymanopt_mc.manifolds.tangent import arrays_of
 from pymanopt_mc.problems.parametrizations import Lift, Parametrization
@@ -24,15 +25,21 @@ class Derived(Parametrization):
 
     manifold: Any
     function: Callable[..., Any]
+    dtype: type = float
 
     is_free = False
     is_known = False
 
     def at(self, point: Any) -> "DerivedLift":
-        return DerivedLift(self.manifold, self.function, point)
+        return DerivedLift(self.manifold, self.function, point, self.dtype)
 
     def nearest(self, factors: Factors) -> Any:
-        convert = getattr(self.manifold, "from_factors", None)
+        """The manifold's `from_factors`, unless that takes matrices of another size or type."""
+        if isinstance(manifold := self.manifold, FixedRank):
+            own = manifold._m, manifold._n, manifold._dtype
+            if own != (len(factors[0]), len(factors[1]), self.dtype):
+                return None
+        convert = getattr(manifold, "from_factors", None)
         return None if convert is None else convert(*factors)
 
     def check(self, point: Any, shape: tuple[int, int]) -> None:
@@ -44,12 +51,16 @@ class Derived(Parametrization):
             raise TypeError(f"factors must take a point's {len(arrays)} arrays: {error}") from error
         if not isinstance(pair, (tuple, list)) or len(pair) != 2:
             raise TypeError("factors must return a pair (left, right), for X = left @ right.T")
-        factors = checked_pair(pair[0], pair[1], shape)
+        factors = checked_pair(pair[0], pair[1], shape, self.dtype)
         try:
             self.at(point).pull_back(factors)
         except Exception as error:
             message = f"factors must be written in autograd.numpy, to be differentiated: {error}"
             raise TypeError(message) from error
+
+
+def _conjugates(arrays: Sequence[Matrix]) -> tuple[Matrix, ...]:
+    return tuple(A.conj() for A in arrays)
 
 
 def _pairing(first: Sequence[Any], second: Sequence[Any]) -> Any:
@@ -58,11 +69,15 @@ def _pairing(first: Sequence[Any], second: Sequence[Any]) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class DerivedLift(Lift):
-    """All derivatives come from ⟨G, F(x)⟩ in reverse mode, which autograd has for every rule."""
+    """All derivatives come from ⟨G, F(x)⟩ in reverse mode, which autograd has for every rule.
+
+    Autograd's gradient in a complex array is the conjugate of ours.
+    """
 
     manifold: Any
     function: Callable[..., Any]
     point: Any
+    dtype: type
 
     @cached_property
     def _arrays(self) -> tuple[Any, ...]:
@@ -71,7 +86,7 @@ class DerivedLift(Lift):
     @cached_property
     def factors(self) -> Factors:
         left, right = self.function(*self._arrays)
-        return np.asarray(left, np.float64), np.asarray(right, np.float64)
+        return np.asarray(left, self.dtype), np.asarray(right, self.dtype)
 
     def _adjoint(self, arrays: Any, G: Any) -> Any:
         """DF(x)ᵀ G."""
@@ -83,13 +98,13 @@ class DerivedLift(Lift):
 
     def pull_back(self, gradient: Sequence[Matrix]) -> list[Any]:
         """The Euclidean gradient in the point's arrays."""
-        return [np.conj(part) for part in self._adjoint(self._arrays, tuple(gradient))]
+        return [np.conj(part) for part in self._adjoint(self._arrays, _conjugates(gradient))]
 
     def pull_back_hessian(
         self, gradient: Sequence[Matrix], change: Sequence[Matrix], moves: Sequence[Any]
     ) -> list[Any]:
         """The derivative of `pull_back` as the point's arrays move at these velocities."""
-        bend = grad(self._slope)(self._arrays, tuple(gradient), moves)
+        bend = grad(self._slope)(self._arrays, _conjugates(gradient), moves)
         return [A + np.conj(B) for A, B in zip(self.pull_back(change), bend, strict=True)]
 
     def push_forward(self, moves: Sequence[Any]) -> Factors:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pymanopt_mc.caching import cached_property
+from pymanopt_mc.linalg.ambient import products
 from pymanopt_mc.linalg.arrays import Factors, Matrix
 from pymanopt_mc.linalg.dense import factored_distance, factored_square, joined
-from pymanopt_mc.manifolds.ambient import products
 from pymanopt_mc.manifolds.tangent import Tangent
 from pymanopt_mc.problems.losses import Loss, Misfit
 

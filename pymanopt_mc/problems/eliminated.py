@@ -5,7 +5,7 @@ x̂ = C² x / ĉ, it is ½ Σ ĉ (UW − x̂)² + ½ λ² ‖W‖² plus a const
 is that problem's weighted residual. Here W is stored transposed, as the right factor.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,19 +14,25 @@ import numpy as np
 
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.dense import EPSILON, complement, factored_svd, gram_spectrum
+from pymanopt_mc.linalg.dense import EPSILON, adj, complement, factored_svd, gram_spectrum
+from pymanopt_mc.problems.least_squares import normal_solver
 from pymanopt_mc.problems.line import Line
 from pymanopt_mc.problems.losses import Loss, Squares
 from pymanopt_mc.problems.objective import Objective
 from pymanopt_mc.problems.parametrizations import Lift, Parametrization
 from pymanopt_mc.problems.penalties import Frobenius
 from pymanopt_mc.sampling import Indices, Residual, Sampling, Side
-from pymanopt_mc.sampling.blocks import diagonals, factorize
+from pymanopt_mc.sampling.measurements import is_measured
 
 
 def eliminated_objective(manifold: Any, sampling: Sampling, lam: float) -> Objective:
     """f(U) = min over W of ½ Σ_Ω C² (UW − X)² + ½ λ² Σ_(not Ω) (UW)², eq. (3.15)."""
     ridge, discounted, constant = lam**2, sampling, 0.0
+    if ridge and is_measured(sampling):
+        raise ValueError(
+            "regularization is RTRMC's λ, a penalty on the unobserved cells, and Measurements have "
+            "none; leave it at 0, or use a manifold of fixed rank"
+        )
     if ridge >= (least := sampling.extremes()[1]):
         raise ValueError(
             f"regularization is RTRMC's λ, which must stay below every confidence (the root "
@@ -35,7 +41,7 @@ def eliminated_objective(manifold: Any, sampling: Sampling, lam: float) -> Objec
     if ridge:
         discounted = sampling.transformed(partial(_discount, ridge))
         # ½ Σ (C² x² − ĉ x̂²), without the cancellation.
-        constant = -ridge * discounted.transformed(partial(_inverse_share, ridge)).norm ** 2 / 2
+        constant = -ridge * discounted.transformed(partial(_inverse_weight, ridge)).norm ** 2 / 2
     loss = _ConfidenceLoss(discounted, sampling, ridge, constant)
     return Objective(Eliminated(manifold, discounted, ridge), loss)
 
@@ -47,7 +53,7 @@ def _discount(
     return values * (w / (w - ridge)), w - ridge
 
 
-def _inverse_share(
+def _inverse_weight(
     ridge: float, rows: Indices, columns: Indices, values: Vector, weights: Vector | None
 ) -> tuple[Vector, Vector]:
     assert weights is not None
@@ -78,23 +84,20 @@ class Elimination(Lift):
     U: Matrix
 
     @cached_property
-    def blocks(self) -> Any:
-        """The factors of A, eq. (3.56): one k × k block for each column."""
-        blocks, k = self.sampling.gram_blocks(self.U, 1), self.U.shape[1]
-        traces = diagonals(blocks, k).sum(axis=1, keepdims=True)
-        # Where λ is lost in rounding, this picks about the shortest W of a column that is too thin.
-        return factorize(blocks, np.maximum(self.ridge, np.full(k, EPSILON) * traces))
+    def solve(self) -> Callable[[Matrix], Matrix]:
+        """A⁻¹, eq. (3.56). On entries, A has one k × k block for each column."""
+        return normal_solver(self.sampling, self.U, 1, self.ridge)
 
     @cached_property
     def factors(self) -> Factors:
         """U and W_U, eq. (3.58)."""
-        return self.U, self.blocks.solve(-Residual(self.sampling, None).transposed_times(self.U))
+        return self.U, self.solve(-Residual(self.sampling, None).transposed_times(self.U))
 
     def velocity(self, tangent_vector: Matrix) -> Factors:
         """H and W_(U,H), eq. (3.62). The line's cost bounds f, and agrees with it up to t³."""
         # W's gradient stays zero, so its change with W must cancel its change with U.
         (with_U,) = self.sampling.gradient_change(self.factors, (-tangent_vector, None), (1,))
-        return tangent_vector, self.blocks.solve(with_U)
+        return tangent_vector, self.solve(with_U)
 
     def gradient(self, gradient: Sequence[Matrix]) -> Matrix:
         """Eq. (3.40)."""
@@ -109,12 +112,12 @@ class Elimination(Lift):
     @cached_property
     def spectrum(self) -> tuple[Vector, Matrix]:
         """The eigenvalues and eigenvectors of W Wᵀ."""
-        return gram_spectrum(self.factors[1])
+        return gram_spectrum(self.factors[1].conj())
 
     def precondition(self, tangent_vector: Matrix) -> Matrix:
         """H ↦ H (WWᵀ / ‖WWᵀ‖)⁻¹. At unit norm it leaves the paper's trust radii valid."""
         values, Q = self.spectrum
-        scaled: Matrix = tangent_vector @ Q @ (Q * (values[0] / values)).T
+        scaled: Matrix = tangent_vector @ Q @ adj(Q * (values[0] / values))
         return scaled
 
 
@@ -148,13 +151,15 @@ class _ConfidenceSquares(Squares):
     def _gram(self) -> Matrix:
         """λ² WWᵀ."""
         W = self.factors[1]
-        return self.loss.ridge * (W.T @ W)
+        return self.loss.ridge * (W.T @ W.conj())
 
     @property
     def value(self) -> float:
         # With every cell observed the terms cancel, and rounding must not leave less than zero.
         constant = self.loss.constant
-        return max(super().value + float(self._gram.trace()) / 2 + constant, -EPSILON * constant)
+        return max(
+            super().value + float(self._gram.trace().real) / 2 + constant, -EPSILON * constant
+        )
 
     @cached_property
     def gradient(self) -> Sequence[Matrix]:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -63,6 +63,10 @@ class Loss(ABC):
     def start(self, rank: int, initial: str | Factors, rng: np.random.Generator) -> Factors:
         """Starting factors that suit the loss."""
         return starting_factors(self.sampling, rank, initial, rng)
+
+    def on(self, sampling: Sampling) -> "Loss":
+        """The same formula on other entries, such as held-out ones."""
+        return replace(self, sampling=sampling)  # type: ignore[type-var]
 
     def smoothed(self, factors: Factors) -> "Loss":
         """The first stage of a descent from these factors."""

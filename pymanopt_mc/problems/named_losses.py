@@ -8,6 +8,7 @@ from pymanopt_mc.problems.losses import Loss, SquaredLoss
 from pymanopt_mc.problems.own_loss import own_loss
 from pymanopt_mc.problems.robust import absolute_loss, huber_loss
 from pymanopt_mc.sampling import Sampling
+from pymanopt_mc.sampling.complex import has_complex_values
 
 _LOSSES: dict[str, Callable[[Sampling], Loss]] = {
     "squared": SquaredLoss,
@@ -44,4 +45,6 @@ def require_squared(loss: Any, what: str) -> None:
 def make_loss(loss: Any, sampling: Sampling) -> Loss:
     """The loss that a user has named or written, after checking that it suits the entries."""
     check_loss(loss)
+    if loss != "squared" and has_complex_values(sampling):
+        raise ValueError(f"the data are complex, so the loss must be 'squared', not {loss!r}")
     return own_loss(loss, sampling) if callable(loss) else _LOSSES[loss](sampling)

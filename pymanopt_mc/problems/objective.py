@@ -14,7 +14,7 @@ from pymanopt_mc.problems.evaluation import Budget, CostAtPoint
 from pymanopt_mc.problems.line import Line
 from pymanopt_mc.problems.losses import Loss, Misfit
 from pymanopt_mc.problems.parametrizations import Lift, Parametrization
-from pymanopt_mc.problems.penalties import Frobenius, Penalty
+from pymanopt_mc.problems.penalties import Frobenius
 from pymanopt_mc.sampling import Residual, Sampling
 
 
@@ -24,12 +24,12 @@ class Objective:
 
     parametrization: Parametrization
     loss: Loss
-    penalty: Penalty | None = None
+    penalty: Frobenius | None = None
 
     @property
     def ridge(self) -> float:
         """The weight of ½ ‖X‖² in the penalty."""
-        return self.penalty.weight if isinstance(self.penalty, Frobenius) else 0.0
+        return 0.0 if self.penalty is None else self.penalty.weight
 
     def at(self, point: Any) -> "Evaluation":
         """The cost at a point, which must not change afterwards."""
@@ -134,7 +134,7 @@ class Evaluation(CostAtPoint):
     def stationarity(self) -> float:
         """A gradient norm that no scale or metric affects.
 
-        Its square estimates the share of the cost that a Gauss-Newton step would remove. With
+        Its square estimates the fraction of the cost that a Gauss-Newton step would remove. With
         another loss or with constraints, that step is taken along the gradient alone.
         """
         if not (self.objective.parametrization.is_free and self.objective.loss.is_squared):

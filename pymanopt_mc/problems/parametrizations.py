@@ -72,7 +72,7 @@ class Parametrization(ABC):
 
 @dataclass(frozen=True)
 class Direct(Parametrization):
-    """The manifold is `Factored`, and so has the formulas itself."""
+    """The manifold is a `FixedRank`, and so has the formulas itself."""
 
     manifold: Any
 

@@ -1,6 +1,5 @@
 """The parts of a cost that do not come from the entries."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,34 +18,21 @@ def _pairing(lefts: Matrix, rights: Matrix) -> float:
     return float(np.sum(lefts * rights).real)
 
 
-class Penalty(ABC):
-    """A function of the pair (left, right)."""
-
-    @abstractmethod
-    def evaluate(self, factors: Factors) -> tuple[float, Factors]:
-        """The value, and the gradient in (left, right)."""
-
-    @abstractmethod
-    def gradient_change(self, factors: Factors, velocity: Factors) -> Factors:
-        """The derivative of that gradient."""
-
-    @abstractmethod
-    def line_gram(self, line: Line) -> Matrix:
-        """M such that the penalty along the line is ½ Σ M[p, q] t^(p+q), up to a constant."""
-
-
 @dataclass(frozen=True)
-class Frobenius(Penalty):
-    """½ ρ ‖X‖², over all cells. It needs only the factors' Gram matrices."""
+class Frobenius:
+    """½ ρ ‖X‖², over all cells, from the factors' Gram matrices. Subclasses add terms."""
 
     weight: float
 
     def evaluate(self, factors: Factors) -> tuple[float, Factors]:
+        """The value, and the gradient in (left, right)."""
         (left, right), rho = factors, self.weight
         A, B = _gram(left, left), _gram(right, right)
         return rho * _pairing(A, B) / 2, (left @ (rho * B), right @ (rho * A))
 
     def gradient_change(self, factors: Factors, velocity: Factors) -> Factors:
+        """The derivative of that gradient."""
+
         def change(own: int) -> Matrix:
             other, rho = factors[1 - own], self.weight
             C = rho * _gram(other, velocity[1 - own])
@@ -55,6 +41,7 @@ class Frobenius(Penalty):
         return change(0), change(1)
 
     def line_gram(self, line: Line) -> Matrix:
+        """M such that the penalty along the line is ½ Σ M[p, q] t^(p+q), up to a constant."""
         count = len(line.lefts)
         L, R = ([[_gram(a, b) for b in side] for a in side] for side in (line.lefts, line[1:]))
         gram = np.zeros((count + 1, count + 1))

@@ -11,6 +11,7 @@ from pymanopt_mc.problems.entrywise import EntrywiseLoss, Formula
 from pymanopt_mc.problems.losses import Loss
 from pymanopt_mc.problems.starts import some_entries
 from pymanopt_mc.sampling import Sampling
+from pymanopt_mc.sampling.measurements import is_measured
 
 # So many entries give a median to about 1%.
 _FOR_MEDIANS = 20_000
@@ -111,13 +112,18 @@ class _AbsoluteLoss(EntrywiseLoss):
 
     formula: _Absolute
 
+    def _typical(self, factors: Factors) -> float:
+        """The median size of the residuals."""
+        if is_measured(self.sampling):
+            sizes = some_values(self.sampling.transformed(_residuals, factors))
+        else:
+            (i, j, a, _), (left, right) = self._entries, factors
+            sizes = np.vecdot(left[i], right[j]) - a
+        return float(np.median(np.abs(sizes)))
+
     @cached_property
     def _entries(self) -> Any:
         return some_entries(self.sampling, _FOR_MEDIANS)
-
-    def _typical(self, factors: Factors) -> float:
-        (i, j, a, _), (left, right) = self._entries, factors
-        return float(np.median(np.abs(np.vecdot(left[i], right[j]) - a)))
 
     def _at_most(self, width: float) -> "_AbsoluteLoss":
         """The widest smoothing within a bound, from a fixed ladder so that stages can be found."""
@@ -139,6 +145,10 @@ class _AbsoluteLoss(EntrywiseLoss):
     @property
     def stage_gain(self) -> float:
         return _STAGE_GAIN * self.formula.width * self.sampling.total_weight / self.sampling.size
+
+
+def _residuals(i: Any, j: Any, a: Vector, w: Any, x: Vector) -> tuple[Vector, Any]:
+    return x - a, w
 
 
 def some_values(sampling: Sampling) -> Vector:

@@ -1,14 +1,17 @@
 """Starting points, and new components for a fit that has too few."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.linalg.dense import factored_svd, joined, qr
+from pymanopt_mc.linalg.dense import as_real, factored_svd, from_real, gaussian, joined, qr
 from pymanopt_mc.sampling import Indices, Residual, Sampling, Transposed
 from pymanopt_mc.sampling.blocks import factorize
+from pymanopt_mc.sampling.complex import matrix_type
 from pymanopt_mc.sampling.interface import Entries
+from pymanopt_mc.sampling.measurements import is_measured
 from pymanopt_mc.sampling.observations import cell_hash
 
 # A start needs the leading subspace only roughly: later steps refine it for less.
@@ -18,7 +21,7 @@ _LEAST_SPARE, _LINE = 3, 8
 # Whole blocks cost about k / 4 steps. That is worth it up to this width, and at any width while
 # their multiply-adds stay below the second limit, a fraction of a second.
 _CHEAP_WIDTH, _CHEAP_WORK = 14, 5e8
-# A ridge of this share of an entry tames thin lines. More would blur weak components into others.
+# A ridge of this part of an entry tames thin rows. More would blur weak components into others.
 _DAMPING = 0.1
 # ARPACK works in a space of at least this dimension, so a narrower matrix may as well be dense.
 _LEAST_KRYLOV = 20
@@ -26,8 +29,8 @@ _LEAST_KRYLOV = 20
 
 def some_entries(sampling: Sampling, count: int) -> Entries:
     """About so many entries, spread at random and always the same; or all, if there are no more."""
-    share = count / sampling.size
-    return sampling.select(lambda i, j, *_: cell_hash(i, j, 0) <= share * 2.0**64)
+    fraction = count / sampling.size
+    return sampling.select(lambda i, j, *_: cell_hash(i, j, 0) <= fraction * 2.0**64)
 
 
 def leading_components(
@@ -45,7 +48,7 @@ def leading_components(
 
 
 def sizes(amounts: Vector | Indices) -> Vector:
-    """Each line's amount over the mean, raised so that a line with next to none can divide."""
+    """Each row's or column's amount over the mean, raised so that a tiny one can divide."""
     return np.asarray(amounts / (amounts.mean() or 1.0) + 0.5, np.float64)
 
 
@@ -57,23 +60,32 @@ def has_cheap_blocks(sampling: Sampling, k: int, axis: int) -> bool:
 
 def _least_squares(residual: Residual, basis: Matrix, axis: int) -> Matrix:
     """The factor that, with an orthonormal one for the other side, best cancels the residual."""
-    sampling, k = residual.sampling, basis.shape[1]
-    if has_cheap_blocks(sampling, k, axis):
+    sampling, k, width = residual.sampling, basis.shape[1], as_real(basis).shape[1]
+    if has_cheap_blocks(sampling, width, axis):
         grams, damping = sampling.gram_blocks(basis, axis), _DAMPING
     else:
         # To a diagonal, the other components are noise.
-        grams, damping = sampling.sums_along(basis**2, axis), k
+        grams, damping = (
+            sampling.sums_along(np.repeat(np.abs(basis) ** 2, width // k, axis=1), axis),
+            k,
+        )
     entry = sampling.total_weight / (sampling.size * len(basis))
     gradient = residual.transposed_times(basis) if axis else residual.times(basis)
-    return factorize(grams, np.full(k, damping * entry)).solve(-gradient)
+    solver = factorize(grams, np.full(width, damping * entry))
+    return from_real(solver.solve(as_real(-gradient)), gradient.dtype)
 
 
 def leading_correction(residual: Residual, count: int, rng: np.random.Generator) -> Factors:
     """A matrix of this rank that cancels much of the residual.
 
-    For the power steps, lines are evened out by their energies, or a few large or busy ones would
-    pass for weak components. That leaves each line's scale uncertain, so least squares follow.
+    For the power steps, rows and columns are evened out by their energies, or a few large or busy
+    ones would pass for weak components. That leaves each scale uncertain, so least squares follow.
     """
+    if is_measured(residual.sampling):
+        U, s, V = leading_components(residual, count, [*map(np.ones, residual.sampling.shape)], rng)
+        # The exact step along the gradient's leading part.
+        curvature = residual.sampling.squared_norm((U * s, V), data=0.0)
+        return U * (-s * (s @ s) / (curvature or 1.0)), V
     energies = [sizes(energy) for energy in residual.energies]
     V = leading_components(residual, count, [energy**-0.5 for energy in energies], rng)[2]
     V *= (energies[1] / sizes(residual.sampling.counts[1]))[:, None]
@@ -94,21 +106,22 @@ def truncated_svd(sampling: Sampling, rank: int, rng: np.random.Generator) -> Fa
     if n <= max(2 * rank + 1, _LEAST_KRYLOV):
         U, s, Vt = np.linalg.svd(minus_A.times(np.eye(n)), full_matrices=False)
         return U[:, :rank] * (-size * s[:rank]), Vt[:rank].T
-    operator = LinearOperator(
+    operator: Any = LinearOperator(
         (m, n),
-        matvec=lambda v: minus_A.times(v.reshape(n, 1)).ravel(),
-        rmatvec=lambda u: minus_A.transposed_times(u.reshape(m, 1)).ravel(),
-        matmat=minus_A.times,
-        rmatmat=minus_A.transposed_times,
-        dtype=np.float64,
+        matvec=lambda v: minus_A.times(v.reshape(n, 1).conj()).ravel(),
+        rmatvec=lambda u: minus_A.transposed_times(u.reshape(m, 1)).conj().ravel(),
+        matmat=lambda V: minus_A.times(V.conj()),
+        rmatmat=lambda U: minus_A.transposed_times(U).conj(),
+        dtype=matrix_type(sampling),
     )
     U, s, Vt = svds(operator, rank, v0=rng.standard_normal(n))
     return U * (-size * s), Vt.T
 
 
-def gaussian_factors(shape: tuple[int, int], rank: int, rng: np.random.Generator) -> Factors:
+def gaussian_factors(sampling: Sampling, rank: int, rng: np.random.Generator) -> Factors:
     """Factors with standard normal entries."""
-    return rng.standard_normal((shape[0], rank)), rng.standard_normal((shape[1], rank))
+    left, right = (gaussian(rng, (size, rank), matrix_type(sampling)) for size in sampling.shape)
+    return left, right
 
 
 def starting_factors(
@@ -124,6 +137,6 @@ def starting_factors(
         return joined(given, leading_correction(Residual(sampling, given), rank - kept, rng))
     if initial == "spectral":
         return leading_correction(Residual(sampling, None), rank, rng)
-    size = sampling.norm / np.sqrt(sampling.total_weight * rank)
-    left, right = gaussian_factors(sampling.shape, rank, rng)
+    size = sampling.norm / np.sqrt(sampling.density * np.prod(sampling.shape, dtype=float) * rank)
+    left, right = gaussian_factors(sampling, rank, rng)
     return size * left, right

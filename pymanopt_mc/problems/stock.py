@@ -14,6 +14,7 @@ from pymanopt_mc.manifolds.submanifold import FixedRankSubmanifold
 from pymanopt_mc.problems.parametrizations import Direct, Lift, Parametrization
 from pymanopt_mc.problems.starts import some_entries
 from pymanopt_mc.sampling import Observations, Sampling
+from pymanopt_mc.sampling.measurements import is_measured
 
 # A start gains nothing from more than so many entries for each number of a factor.
 _ENOUGH_OVERSAMPLING = 100
@@ -69,6 +70,8 @@ class _EmbeddedLift(Lift):
 
 def mirrored(sampling: Sampling, rank: int) -> Sampling:
     """Entries of a symmetric matrix with their mirror images, which a spectral start needs."""
+    if is_measured(sampling):
+        return sampling
     i, j, a, w = some_entries(sampling, _ENOUGH_OVERSAMPLING * rank * sampling.shape[0])
     both = np.concatenate([i, j]), np.concatenate([j, i]), np.tile(a, 2)
     weights = None if w is None else np.tile(w, 2)

@@ -13,7 +13,7 @@ from pymanopt_mc.sampling.dtypes import decoded, is_plain
 from pymanopt_mc.sampling.frames import index_keys, is_frame, is_sparse, labels_of, to_pandas
 from pymanopt_mc.sampling.interface import Indices
 from pymanopt_mc.sampling.observations import NOTHING_OBSERVED, Observations, ObservedData
-from pymanopt_mc.sampling.validation import as_floats
+from pymanopt_mc.sampling.validation import as_complex, as_floats, holds_complex
 
 
 def as_observations(data: Any) -> Observations:
@@ -26,10 +26,10 @@ def as_observations(data: Any) -> Observations:
             (as one column), or Observations.
 
     Returns:
-        The entries as float64. The input is not changed.
+        The entries as float64, or complex128 for a complex type. The input is not changed.
 
     Raises:
-        ValueError: If a cell is infinite or no real number, a sparse matrix stores a cell twice,
+        ValueError: If a cell is infinite or no number, a sparse matrix stores a cell twice,
             the data do not have two dimensions, or nothing is observed.
 
     Example:
@@ -54,7 +54,7 @@ def possibly_empty(data: Any, duplicates: str = "error") -> Observations:
     if isinstance(data, Observations):
         return data
     if isinstance(data, ObservedData):
-        raise TypeError("this needs the entries in this process, not on a cluster")
+        raise TypeError("this needs entries in this process, not on a cluster or as Measurements")
     if isinstance(data, (str, os.PathLike)):
         raise TypeError(f"data must be a matrix, not a path; read it with mc.read({str(data)!r})")
     observations = object.__new__(Observations)
@@ -70,7 +70,8 @@ def possibly_empty(data: Any, duplicates: str = "error") -> Observations:
             raise
         return observations
     data = to_pandas(data)
-    table = as_table(data)
+    table = as_complex(data) if holds_complex(data) else as_table(data)
+    _check_matrix(table.shape)
     observed = ~np.isnan(table)
     rows, columns = cells_where(observed)
     labels: dict[str, Any] = {}

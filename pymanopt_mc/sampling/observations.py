@@ -10,6 +10,7 @@ from pymanopt_mc.caching import cached_property
 from pymanopt_mc.errors import check_choice, check_number, counted
 from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.randomness import RandomState, generator
+from pymanopt_mc.sampling.complex import ComplexSampling
 from pymanopt_mc.sampling.compressed import Compressed
 from pymanopt_mc.sampling.frames import labels_of, to_pandas
 from pymanopt_mc.sampling.interface import Indices, Sampling
@@ -20,6 +21,7 @@ from pymanopt_mc.sampling.validation import (
     as_floats,
     as_positions,
     as_shape,
+    complex_parts,
     compress,
 )
 
@@ -44,6 +46,8 @@ class ObservedData(ABC):
     column_labels: Labels
     # Whether the shape is only the least that holds the entries, so that a larger one suits too.
     _shape_is_inferred = False
+    # Whether the matrix is complex.
+    _is_complex = False
     _row_keys: tuple[Key, ...] = ()
 
     @abstractmethod
@@ -133,7 +137,7 @@ class Observations(ObservedData):
     Args:
         rows: The row of each entry, counted from 0.
         columns: The column of each entry.
-        values: The value of each entry. NaN is missing; zero is an observation.
+        values: The value of each entry, real or complex. NaN is missing; zero is an observation.
         shape: The matrix's shape; by default, the least that holds the entries.
         weights: What multiplies each entry's squared residual; the inverse of its noise variance
             is the natural choice. An entry of weight 0 takes no part in a fit.
@@ -158,6 +162,9 @@ class Observations(ObservedData):
         >>> clicks.shape, clicks.values
         ((2, 3), array([2., 1.]))
     """
+
+    # Beside `_entries`, which then hold the real parts.
+    _imaginary: Compressed | None = None
 
     def __init__(
         self,
@@ -189,6 +196,7 @@ class Observations(ObservedData):
         check_choice("duplicates", duplicates, DUPLICATE_RULES)
         m, n = (None, None) if shape is None else as_shape(shape)
         i, j = as_positions(rows, "rows", m), as_positions(columns, "columns", n)
+        values, imaginary = complex_parts(values)
         a = as_floats(values, "values")
         w = None if weights is None else as_floats(weights, "weights")
         arrays = {"rows": i, "columns": j, "values": a} | ({} if w is None else {"weights": w})
@@ -209,6 +217,9 @@ class Observations(ObservedData):
             as_positions(j, "columns", self.shape[1])
         labels = self.row_labels, self.column_labels
         self._entries = compress(i, j, a, w, self.shape, duplicates, labels)
+        if imaginary is not None:
+            self._imaginary = compress(i, j, imaginary, w, self.shape, duplicates, labels)
+            self._is_complex = True
 
     @classmethod
     def from_frame(
@@ -301,7 +312,10 @@ class Observations(ObservedData):
     @property
     def values(self) -> Vector:
         """Each entry's value."""
-        return _read_only(self._in_order.numbers()[0])
+        values: Any = self._in_order.numbers()[0]
+        if self._imaginary is not None:
+            values = values + 1j * self._imaginary.in_one_panel().numbers()[0]
+        return _read_only(values)
 
     @property
     def weights(self) -> Vector | None:
@@ -315,8 +329,11 @@ class Observations(ObservedData):
         return not len(self) or (weights is not None and not weights.any())
 
     @cached_property
-    def _sampling(self) -> LocalSampling:
-        return LocalSampling(positive_part(self._entries))
+    def _sampling(self) -> Sampling:
+        real = LocalSampling(positive_part(self._entries))
+        if self._imaginary is None:
+            return real
+        return ComplexSampling(real, LocalSampling(positive_part(self._imaginary)))
 
     def _split(self, count: int, seed: int) -> tuple[Self, Self]:
         numbers = cell_hash(self._entries.rows(), self._entries.columns(), seed)
@@ -332,6 +349,8 @@ class Observations(ObservedData):
         part.shape, part._entries = self.shape, self._entries.select(kept)
         part.row_labels, part.column_labels = self.row_labels, self.column_labels
         part._shape_is_inferred, part._row_keys = self._shape_is_inferred, self._row_keys
+        if self._imaginary is not None:
+            part._imaginary, part._is_complex = self._imaginary.select(kept), True
         return part
 
 

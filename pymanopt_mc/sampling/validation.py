@@ -26,6 +26,36 @@ _BYTES_PER_ROW = 256
 _LONGEST_QUOTE = 80
 
 
+def holds_complex(data: Any) -> bool:
+    """Whether an array, a sparse matrix, a pandas table or nested lists have a complex type."""
+    if isinstance(data, (list, tuple)):
+        kinds = set(map(type, data))
+        is_nested = any(issubclass(kind, (list, tuple, np.ndarray)) for kind in kinds)
+        is_flat = any(issubclass(kind, (complex, np.complexfloating)) for kind in kinds)
+        return is_flat or (is_nested and any(map(holds_complex, data)))
+    types = getattr(data, "dtypes", ()) if hasattr(data, "columns") else [getattr(data, "dtype", 0)]
+    return any(isinstance(each, np.dtype) and each.kind == "c" for each in types)
+
+
+def as_complex(data: Any) -> NDArray[Any]:
+    """Convert numbers, with NaN in both parts of whatever is missing."""
+    has_masks = isinstance(data, (list, tuple)) and any(map(np.ma.isMaskedArray, data))
+    array = np.ma.stack(data) if has_masks else data
+    try:
+        numbers = np.where(np.ma.getmask(array), np.nan, np.asarray(array, complex))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"values must be complex numbers, with NaN in the gaps: {error}") from None
+    return np.where(np.isnan(numbers), complex(np.nan, np.nan), numbers)
+
+
+def complex_parts(values: Any) -> tuple[Any, Vector | None]:
+    """The real and the imaginary parts, or real values as they are with None."""
+    if not holds_complex(values):
+        return values, None
+    numbers = as_complex(values)
+    return numbers.real.copy(), numbers.imag.copy()
+
+
 def as_floats(data: Any, name: str) -> NDArray[np.float64]:
     """Convert numbers of any type, with NaN for whatever is masked, None or NA."""
     if isinstance(data, (list, tuple)):

@@ -174,7 +174,8 @@ def test_a_bad_rank_is_named_with_the_shape(rank, method):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"rank": None}, "'a-r3mc' needs a rank"),
+        ({"rank": None, "method": "varpro"}, "'varpro' needs a rank"),
+        ({"rank": None, "faithful": True}, "printed algorithm, which needs a rank"),
         ({"method": "svd"}, "method must be one of 'auto', 'a-r3mc'"),
         ({"max_iter": 5}, "no option 'max_iter'.* beta_rule, .* max_iterations"),
         ({"tolerance": -1}, "tolerance must be"),

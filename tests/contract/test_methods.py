@@ -234,7 +234,5 @@ def test_too_few_entries_give_one_warning(fit):
 
 
 def test_a_missing_rank_and_an_unknown_option_are_refused(fit):
-    with pytest.raises(ValueError, match="needs a rank"):
-        fit(EXACT.observations, None)
     with pytest.raises(ValueError, match=r"no option 'speed'; its options are .*stagnation"):
         fit(EXACT.observations, speed=3)

@@ -67,7 +67,7 @@ def test_the_input_is_neither_changed_nor_shared():
     ("change", "message"),
     [
         ({"values": [1, np.inf, -np.inf]}, r"entry 1, in cell \(1, 0\), is infinite"),
-        ({"values": [1, 2j, 3j]}, "entry 1, 2j, is complex"),
+        ({"weights": [1, 2j, 3j]}, "entry 1, 2j, is complex"),
         ({"values": np.array([1, np.complex64(2j), 3], object)}, "entry 1, 2j, is complex"),
         ({"values": [1, 2, "3"]}, "entry 2, '3', is not a number"),
         ({"values": [1, 2, 10**400]}, "entry 2, .* is too large"),

@@ -160,8 +160,6 @@ def test_repeated_labels_can_be_filled_but_not_looked_up():
         ([[1, 2], [3, 4], [5]], "row 0 has 2 and row 2 has 1"),
         ([[1, 2], [3, "n/a"]], r"entry \(1, 1\), 'n/a', is not a number"),
         ([[1, 2], [-np.inf, 4]], r"cell \(1, 0\), is infinite"),
-        (np.array([[1, 2j]]), r"entry \(0, 1\), 2j, is complex"),
-        (scipy.sparse.csr_array([[1, 2j]]), "2j, is complex"),
         (pd.DataFrame({"a": [1], "name": ["x"]}), "column 'name' .* 'x', .* set_index"),
         (pd.DataFrame({"when": pd.to_datetime(["2020"])}), "column 'when' .* not a number"),
         (pd.DataFrame({"a": [np.inf]}, ["x"]), r"cell \('x', 'a'\), is infinite"),

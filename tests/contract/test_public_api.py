@@ -69,6 +69,7 @@ def specimens():
         mc.ScaledBiGrassmann(12, 10, 1),
         mc.ExactLineSearcher(problem),
         mc.Tangent(),
+        mc.Measurements((1, 1), [1], lambda L, R: (L @ R.T)[0], lambda y: y[None]),
         mc.sklearn.LowRankImputer(1, "a-r3mc").fit(completion.to_dense()),
     ]
     unnamed = {

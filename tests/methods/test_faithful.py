@@ -136,7 +136,7 @@ def r3mc(X, accelerated, beta_rule="PolakRibiere", step="polynomial"):
 
 def riemsscrncg(alpha):
     """Algorithm 1."""
-    model, (U, S, V) = TwoFactor({"alpha": alpha}), svd(A)
+    model, (U, S, V) = TwoFactor({"alpha": alpha}), svd(A / SEEN.mean())
     x, guess = (U @ S, V), None
     old = Horizontal(model, x)
     zeta = -old.gradient
@@ -361,6 +361,10 @@ def test_the_svd_start_takes_degenerate_data(method, table):
         ("rtrmc", {"optimizer": "cg"}),
         ("riemsscrncg", {"step": "exact"}),
         ("a-r3mc", {"loss": "huber"}),
+        ("a-r3mc", {"beta_rule": "HagerZhang"}),
+        ("r3mc", {"regularization": 0.1}),
+        ("scgrass", {"beta_rule": "FletcherReeves"}),
+        ("lrgeomcg", {"retraction": "second-order"}),
     ],
 )
 def test_an_option_that_the_paper_lacks_is_refused(method, option):

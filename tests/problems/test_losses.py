@@ -194,7 +194,6 @@ def test_a_problem_pickles_with_its_loss():
         ({"loss": "l1"}, "loss must be one of"),
         ({"loss": "logistic"}, r"from 0 to 1.*entry at \(0, \d+\)"),
         ({"loss": "poisson"}, "not negative"),
-        ({"loss": "poisson", "validation": 0.1}, "validation"),
         ({"loss": lambda x, a: anp.sum((x - a) ** 2)}, "not their sum"),
         ({"loss": lambda x, a: (x - a - anp.mean(a)) ** 2}, "each entry on its own"),
         ({"loss": lambda x, a: np.asarray(x, float) ** 2}, "autograd.numpy"),

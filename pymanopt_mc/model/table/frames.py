@@ -16,7 +16,7 @@ from pymanopt_mc.sampling.convert import possibly_empty
 from pymanopt_mc.sampling.dtypes import Holds, decoded, holds, is_plain
 from pymanopt_mc.sampling.frames import is_frame, is_sparse, same_type, to_pandas, with_fills
 from pymanopt_mc.sampling.labels import Key, Labels, as_objects, label_array, name_of, sort_order
-from pymanopt_mc.sampling.validation import as_floats
+from pymanopt_mc.sampling.validation import as_floats, holds_complex
 
 # Text with more levels than this is left out of the matrix.
 _MOST_LEVELS = 100
@@ -194,6 +194,8 @@ class Coded:
         self._columns: dict[int, Column] = {}
         self._has_warned = False
         has_levels = any(column.whole for column in columns)
+        if holds_complex(frame):
+            return
         if not is_frame(frame) or not (passed or has_levels or not _is_plain(frame)):
             return
         if labels is None:
