@@ -1,10 +1,10 @@
 """A sheet with its table found: the header, the body, and columns by name."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from fnmatch import translate
 from functools import cached_property
-from itertools import chain, islice
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -299,27 +299,6 @@ class Grid:
         if frame is None or not all(is_number(text(frame[j].iloc[-1])) for j in values):
             return self.body()
         return frame
-
-    def wide_body(self, labels: Collection[int]) -> pd.DataFrame:
-        """The body of a wide table. A large and regular one has its plain numbers parsed."""
-        if not self.sheet.is_large(self.width):
-            return self.body()
-        values = [j for j in self.used if j not in labels and not self.holds_text(j)]
-        # pandas takes long over a list of gaps for each column. Any other is still found, as text.
-        gaps = self.gaps.intersection(chain(["", "NA"], *self.head))
-        frame = self.sheet.quick_body(self.start, self.width, [], values, gaps)
-        if frame is None or not values:
-            return self.body()
-        # Notes may end the table, and a line of nothing but separators is no row.
-        rows = [*islice(zip(*self.head, strict=True), _HEAD_ROWS), frame.iloc[-1].tolist()]
-        if outline.count_data([*enumerate(rows)], self.width, self.gaps, self.margins) < len(rows):
-            return self.body()
-        blank, plain = np.arange(len(frame)), set(frame.select_dtypes("number"))
-        for j in frame:
-            column = frame[j].iloc[blank]
-            if not len(blank := blank[column.isna() if j in plain else column.str.strip() == ""]):
-                break
-        return self.body() if len(blank) else frame
 
     def without_totals(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The body without a last row of totals."""

@@ -2,7 +2,7 @@
 
 import re
 from functools import cache
-from itertools import islice
+from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymanopt_mc.errors import DataWarning, warn
-from pymanopt_mc.io import cells
+from pymanopt_mc.io import cells, outline
 from pymanopt_mc.io.grid import Grid
 from pymanopt_mc.io.header import names_labels
 from pymanopt_mc.io.numbers import Parsed, as_matrix, parse, warn_of_gap_codes
@@ -39,7 +39,7 @@ def read_wide(grid: Grid, needs_numbers: bool = True) -> Table:
     first = min(grid.used, default=0)
     labelling = [] if options.row is None else grid.find_all(options.row)
     apart = {*labelling, *map(grid.find, options.keys)}
-    body = grid.wide_body({first, *apart, *set(grid.used) - grid.chosen})
+    body = _body(grid, {first, *apart, *set(grid.used) - grid.chosen})
     frame = grid.without_totals(body)
     width = grid.width
     while width > 1 and not (grid.name_of(width - 1) or any(cells.distinct(body[width - 1])[1])):
@@ -95,7 +95,7 @@ def read_wide(grid: Grid, needs_numbers: bool = True) -> Table:
         column_labels=column_labels,
     )
     observations._row_keys = tuple(
-        Key(grid.key_name(j), _key_values(grid, frame[j]), j in labelling)
+        Key(grid.key_name(j), _key_values(grid, frame[j], parsed.get(j)), j in labelling)
         for j in sorted({*texts.intersection(grid.used), *apart, *labelling})
     )
     # Numbers that were parsed in bulk have lost their spelling.
@@ -136,6 +136,30 @@ def read_wide(grid: Grid, needs_numbers: bool = True) -> Table:
         passed,
         key_name=grid.find_key,
     )
+
+
+def _body(grid: Grid, labels: set[int]) -> pd.DataFrame:
+    """The rows of data. In a large and regular table, plain numbers are parsed already."""
+    if not grid.sheet.is_large(grid.width):
+        return grid.body()
+    values = [j for j in grid.used if j not in labels and not grid.holds_text(j)]
+    # pandas takes long over a list of gaps for each column. Any other is still found, as text.
+    gaps = grid.gaps.intersection(chain(["", "NA"], *grid.head))
+    frame = grid.sheet.quick_body(grid.start, grid.width, [], values, gaps) if values else None
+    if frame is None:
+        return grid.body()
+    # Notes may end the table.
+    rows = [*zip(*grid.head, strict=True), frame.iloc[-1].tolist()]
+    if outline.count_data([*enumerate(rows)], grid.width, grid.gaps, grid.margins) < len(rows):
+        return grid.body()
+    # A line of nothing but separators is no row.
+    blank = np.arange(len(frame))
+    for j in frame:
+        column = frame[j].iloc[blank]
+        blank = blank[column.isna() if column.dtype.kind in "if" else column.str.strip() == ""]
+        if not len(blank):
+            return frame
+    return grid.body()
 
 
 def _may_label(grid: Grid, column: int, first: int) -> bool:
@@ -189,6 +213,8 @@ def _holds_codes(parsed: Parsed, is_first: bool) -> bool:
 
 def _starts_with_count(matrix: NDArray[np.float64], first: Parsed) -> bool:
     """Whether the first column counts the values in the others, as in the Jester ratings."""
+    if matrix[0, 0] != np.count_nonzero(~np.isnan(matrix[0, 1:])):
+        return False
     counts = np.count_nonzero(~np.isnan(matrix[:, 1:]), axis=1)
     equal = np.array_equal(first.values[first.codes], counts)
     return bool(equal and len(counts) >= _COUNT_EVIDENCE and np.ptp(counts) > 0)
@@ -206,11 +232,13 @@ def _count_rows(grid: Grid, labels: Any, matrix: NDArray[np.float64]) -> int:
     return count
 
 
-def _key_values(grid: Grid, column: Any) -> NDArray[Any]:
+def _key_values(grid: Grid, column: Any, parsed: Parsed | None) -> NDArray[Any]:
     """A column that may name units or times: as numbers if all are, and otherwise as typed."""
     if column.dtype.kind == "M":
         return np.asarray(column.to_numpy())
-    codes, words = cells.distinct(column)
+    codes, words = (
+        (parsed.codes, parsed.cells) if parsed and parsed.cells else cells.distinct(column)
+    )
     if (values := cells.labels(words)).dtype != object:
         return values[codes]
     is_gap = np.array([word in grid.gaps for word in words])

@@ -84,9 +84,9 @@ def possibly_empty(data: Any, duplicates: str = "error") -> Observations:
 
 def cells_where(mask: NDArray[np.bool_]) -> tuple[Indices, Indices]:
     """`np.nonzero` of a matrix, in half the memory."""
-    grid: Any = np.indices(mask.shape, np.int32, sparse=True)
-    rows, columns = (np.broadcast_to(positions, mask.shape)[mask] for positions in grid)
-    return rows, columns
+    m, n = mask.shape
+    rows = np.repeat(np.arange(m, dtype=np.int32), np.count_nonzero(mask, axis=1))
+    return rows, np.broadcast_to(np.arange(n, dtype=np.int32), (m, n))[mask]
 
 
 def as_table(data: Any) -> Matrix:
