@@ -3,7 +3,7 @@
 `mc.read` does more: it detects the dialect, checks every line, numbers the labels, looks for
 repeated cells and sorts the entries. Times are on the clock, with the default threads.
 
-    python benchmarks/reading.py [--lines 10000000] [--repeats 5]
+    python benchmarks/reading.py [--lines 3000000] [--repeats 3]
 """
 
 import argparse
@@ -49,15 +49,14 @@ def seconds(read, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--lines", type=int, default=10_000_000)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--lines", type=int, default=3_000_000)
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     long = ratings(arguments.lines).set_index("userId")
     tables = {
         f"{arguments.lines:,} lines, sorted": long,
         f"{arguments.lines:,} lines, shuffled": long.sample(frac=1, random_state=0),
         "200 x 20,000, 3 decimals": measurements((200, 20_000), 3),
-        "200 x 20,000, 15 decimals": measurements((200, 20_000), 15),
         "40,000 x 100, 3 decimals": measurements((40_000, 100), 3),
     }
     print(f"pandas {pd.__version__}, median of {arguments.repeats}")
