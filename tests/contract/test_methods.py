@@ -233,6 +233,6 @@ def test_too_few_entries_give_one_warning(fit):
     assert np.isfinite(result.to_dense()).all()
 
 
-def test_a_missing_rank_and_an_unknown_option_are_refused(fit):
+def test_an_unknown_option_is_refused(fit):
     with pytest.raises(ValueError, match=r"no option 'speed'; its options are .*stagnation"):
         fit(EXACT.observations, speed=3)
