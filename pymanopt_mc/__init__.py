@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pymanopt_mc.manifolds.two_factor import FixedRankTwoFactor
     from pymanopt_mc.methods.complete import complete
     from pymanopt_mc.methods.evaluate import evaluate
+    from pymanopt_mc.methods.pooling import pool
     from pymanopt_mc.model.completion import Completion, load
     from pymanopt_mc.model.problem import CompletionProblem
     from pymanopt_mc.optimizers.exact import ExactLineSearchCG, ExactLineSearcher
@@ -52,6 +53,7 @@ __all__ = [
     "get_threads",
     "load",
     "make_objective",
+    "pool",
     "read",
     "set_threads",
 ]
@@ -68,6 +70,7 @@ _HOMES = {
     "manifolds.two_factor": "FixedRankTwoFactor",
     "methods.complete": "complete",
     "methods.evaluate": "evaluate",
+    "methods.pooling": "pool",
     "model.completion": "Completion load",
     "model.problem": "CompletionProblem",
     "optimizers.exact": "ExactLineSearchCG ExactLineSearcher",

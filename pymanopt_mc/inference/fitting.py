@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymanopt_mc.inference.options import Options
 from pymanopt_mc.inference.plan import Plan
@@ -20,6 +21,7 @@ class Fitting:
         data: Its entries, with their labels and weights.
         table: The same with NaN in the gaps. It may have empty rows and columns beyond the data's.
         columns: What values each column takes.
+        derived: Whether each column follows exactly from others.
         step: Reports a step to whoever watches the run, and says whether the run must stop.
     """
 
@@ -30,3 +32,4 @@ class Fitting:
     plan: Plan
     rng: np.random.Generator
     step: Callable[[], bool]
+    derived: NDArray[np.bool_]

@@ -111,7 +111,6 @@ def plan(profile: Profile, options: Options) -> Plan:
         ),
         relations=_first(
             *no_table,
-            (options.offsets is False, False, "offsets=False"),
             (not 1 < n <= _RELATION_COLUMNS, False, f"the table has {n:,} columns"),
             otherwise="a table may have totals and repeats",
         ),

@@ -37,27 +37,29 @@ def find_relations(table: Matrix, numeric: NDArray[np.bool_]) -> Relations:
 
     There are none if most columns follow from the others: that is a matrix of low rank.
     """
-    counts, n = np.sum(~np.isnan(table), axis=0), table.shape[1]
+    n = table.shape[1]
     table = table[np.argsort(np.isnan(table).sum(axis=1), kind="stable")[:_ROWS]]
-    Z, centres, units = np.full(table.shape, np.nan), np.zeros(n), np.ones(n)
+    whole, centres, units = np.full(table.shape, np.nan), np.zeros(n), np.ones(n)
     free = np.zeros(n, bool)
     for j in np.flatnonzero(numeric):
         x = table[~np.isnan(table[:, j]), j]
         if len(x) and len(apart := np.abs(x - (centre := np.median(x)))[x != centre]):
             centres[j], units[j], free[j] = centre, 1.5 * np.median(apart), True
-            near = np.abs(table[:, j] - centre) <= _FAR * units[j]
-            Z[near, j] = (table[near, j] - centre) / units[j]
+            whole[:, j] = (table[:, j] - centre) / units[j]
+    Z = np.where(np.abs(whole) <= _FAR, whole, np.nan)
     seen, orders, found = ~np.isnan(Z), _likely_sources(Z), dict[int, _Relation]()
-    # Of two columns, the one with fewer entries is taken as derived.
-    for column in np.argsort(counts, kind="stable").tolist():
+    # Of two columns, the later one is taken as derived.
+    for column in reversed(range(n)):
         if not free[column]:
             continue
         free[column] = False
         for order, most in zip(orders, (2, _MOST_SOURCES), strict=True):
             others = np.flatnonzero(free)[np.argsort(-order[column, free], kind="stable")][:most]
-            if new := _relation(Z, seen, column, others):
-                found = {j: _substituted(old, column, new) for j, old in found.items()}
-                found[column] = new
+            if (new := _relation(Z, seen, column, others)) and _holds(new, column, whole):
+                free[column] = True
+                derived, new = _as_total(column, new)
+                found = {j: _substituted(old, derived, new) for j, old in found.items()}
+                found[derived], free[derived] = new, False
                 break
         else:
             free[column] = True
@@ -116,6 +118,26 @@ def _relation(Z: Matrix, seen: NDArray[np.bool_], column: int, others: Indices) 
     coefficients = np.zeros(Z.shape[1])
     coefficients[sources] = weights
     return _Relation(coefficients, float(means[0] - weights @ means[1:]), float(error**2))
+
+
+def _as_total(column: int, relation: _Relation) -> tuple[int, _Relation]:
+    """Solve for a term whose sign stands alone: a total shares the noise of its parts."""
+    coefficients = relation.coefficients.copy()
+    if np.count_nonzero(coefficients) < 2 or np.sum(coefficients > 0) != 1:
+        return column, relation
+    factor = -coefficients[total := int(coefficients.argmax())]
+    coefficients[column], coefficients[total] = -1.0, 0.0
+    return total, _Relation(
+        coefficients / factor, relation.intercept / factor, relation.variance / factor**2
+    )
+
+
+def _holds(relation: _Relation, column: int, Z: Matrix) -> bool:
+    """Whether it is exact in nine of ten complete rows, with the far values too."""
+    sources = np.flatnonzero(relation.coefficients)
+    errors = Z[:, sources] @ relation.coefficients[sources] + relation.intercept - Z[:, column]
+    sizes = 1 + np.abs(Z[:, column])
+    return bool(np.mean((np.abs(errors) / sizes)[~np.isnan(errors)] < 5 * _EXACT) >= 0.9)
 
 
 def _are_grades(x: Vector) -> bool:

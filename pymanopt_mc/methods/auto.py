@@ -7,7 +7,6 @@ from types import SimpleNamespace
 from typing import Any, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymanopt_mc.errors import check_choice
 from pymanopt_mc.inference import remarks
@@ -43,7 +42,7 @@ from pymanopt_mc.model.series.model import numeric_ids
 from pymanopt_mc.model.table.frames import Schema, read_clicks, read_frame, with_types
 from pymanopt_mc.optimizers.monitor import Monitor, Snapshot
 from pymanopt_mc.optimizers.stopping import StopReason
-from pymanopt_mc.sampling import Observations, ObservedData, as_observations
+from pymanopt_mc.sampling import Observations, ObservedData
 from pymanopt_mc.sampling.convert import as_observed
 from pymanopt_mc.sampling.labels import Labels, label_array
 
@@ -154,13 +153,13 @@ class _Run:
             blind = np.where(ids, 0.0, clean) if ids.any() else clean
             changed = len(absurd.rows) > 0 or bool(ids.any())
             inner, found, relations, reason = self._rows_model(blind, relations, changed)
-            chosen = plan(profile._replace(exact=found.fit.is_exact), options)
+            chosen = plan(profile._replace(exact=_is_exact(found)), options)
         standardized = found.standardized if found else bool(layout and not layout.axis)
         if (
             layout
             and found
-            and found.fit.is_exact
-            and not (ids.any() or has_empty_steps(clean, layout))
+            and _is_exact(found)
+            and not (ids.any() or options.series_requested or has_empty_steps(clean, layout))
         ):
             layout = None
         if layout is not None:
@@ -210,38 +209,39 @@ class _Run:
         """Fit the linear model, and then the table's."""
         options, data = self.options, cast(Observations, self.task.data)
         table, found = self._without_derived(clean, relations, changed)
-        if len(relations.derived) and found.fit.is_exact and found.model.rank:
+        if len(relations.derived) and _is_exact(found) and found.model.rank:
             # These were no totals or repeats, but the rank of an exact matrix.
             relations = Relations.none(data.shape[1])
             table, found = self._without_derived(clean, relations, changed)
         linear = self._with_cold(extended(self._chosen(found), relations))
-        chosen = plan(Profile.of(data)._replace(exact=found.fit.is_exact), options)
+        chosen = plan(Profile.of(data)._replace(exact=_is_exact(found)), options)
         columns = describe_columns(options, data, clean, linear, bool(chosen.bounds))
         table, steps = _padded(table, linear.shape), _Steps(self.monitor, linear, found)
-        fitting = Fitting(data, table, columns, options, chosen, self.task.rng, steps)
-
-        def refit(cells: Matrix) -> Posterior:
-            part = Task.of(as_observations(cells), "spectral", self.task.rules, self.task.rng)
-            return _Run(part, self.monitor.aside(), options, (None, None))._linear(part).model
-
-        inner = fit_table(fitting, linear, found.fit.is_exact, refit)
+        derived = np.isin(np.arange(len(columns)), relations.derived)
+        # A stream of its own does not depend on how many steps the linear fit took.
+        rng = self.task.rng.spawn(1)[0]
+        fitting = Fitting(data, table, columns, options, chosen, rng, steps, derived)
+        inner = fit_table(fitting, linear)
         return inner, found, relations, steps.reason
 
     def _without_derived(
         self, table: Matrix, relations: Relations, changed: bool
     ) -> tuple[Matrix, LinearFit]:
-        """The table with the cells that relations determine, and its linear model."""
+        """The table with what relations determine, and the linear model of its numbers."""
         task, ignored = self.task, self.options.categories(table.shape[1])
         ignored[relations.derived] = True
-        if changed or len(relations.derived):
-            table = relations.deduced(table)
-            entries = with_cells(cast(Observations, task.data), table)
+        table = relations.deduced(table) if len(relations.derived) else table
+        kept = np.where(ignored, np.nan, table) if ignored.any() else table
+        if np.isnan(kept).all():
+            kept = table
+        if changed or kept is not table:
+            entries = with_cells(cast(Observations, task.data), kept)
             task = Task.of(entries, task.initial, task.rules, task.rng)
-        return table, self._linear(task, ignored if ignored.any() and not ignored.all() else None)
+        return table, self._linear(task)
 
-    def _linear(self, task: Task, ignored: NDArray[np.bool_] | None = None) -> LinearFit:
+    def _linear(self, task: Task) -> LinearFit:
         options, n, initial = self.options, task.data.shape[1], task.initial
-        weighted, own = scaled(task.sampling, options.standardize, options.robust, ignored)
+        weighted, own = scaled(task.sampling, options.standardize, options.robust, None)
         units = task.unit * (np.ones(n) if own is None else own)
         start = None if isinstance(initial, str) else (initial[0], initial[1] / units[:, None])
         fixed = units, own is not None, start, task.rules.tolerance, options.robust, task.rng
@@ -301,6 +301,12 @@ class _Steps:
         else:
             self._monitor.record(self._here, 0.0, self._shown)
         return stop is not None
+
+
+def _is_exact(found: LinearFit) -> bool:
+    """Whether a low rank fits exactly. With a component for each column, any table would."""
+    columns = np.count_nonzero(found.fit.state.sampling.counts[1])
+    return bool(found.fit.is_exact and found.model.rank < columns)
 
 
 def _padded(table: Matrix, shape: tuple[int, int]) -> Matrix:

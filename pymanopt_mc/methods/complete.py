@@ -99,11 +99,44 @@ def complete(
         checkpoint: A file in which to keep the model during the run. If it exists, the run goes
             on from it and not from `initial`; it must then have the data's rows and columns.
         checkpoint_interval: The seconds between two saves.
-        **method_options: The method's own options.
+        **method_options: The method's own options. Those of "auto" follow; where the default is
+            "auto", the data decide. A column is named by its label, or if it has none its position.
+
+    Keyword Args:
+        offsets: "auto", True or False: an additive effect for each column, and for each row.
+        standardize: "auto", True or False: fit each column in units of its own spread.
+        robust: "auto" leaves gross errors out of the fit, True moderate ones too, and False none.
+        types: A dict from columns to "real", "positive", "count", "binary", "ordinal" or
+            "category". The last four are filled with whole counts or levels.
+        bounds: A pair (low, high), or a dict of pairs by column, with None for an open end. "auto"
+            keeps the bounds that a table's values show, and None keeps none.
+        censored: A dict from columns to the detection limit below which their gaps lie, or "least"
+            for each column's least value.
+        clusters: "auto", the number of clusters of rows, or False for the linear model alone.
+        ordered: "auto", "rows", "columns" or False: the axis along which neighbours are alike.
+        unit: "auto", None, or the column or index level whose equal values mark rows that belong
+            together, such as a person's.
+        time: "auto", None, or the column or index level that places the rows in time.
+        pattern: "auto", True or False: learn from which cells are observed, as ratings allow.
+        row_features: Side information on the rows: an array, a sparse matrix or a table, which is
+            paired by label. Labels that only it has become rows of the model.
+        column_features: The same for the columns.
+        implicit: Whether the entries are clicks or counts, and every other cell a weak zero.
+
+    Returns:
+        The fitted model.
+
+    Raises:
+        ValueError: If the data are invalid, or an option is invalid or cannot be honoured.
 
     Warns:
         ConvergenceWarning: If the run stops short.
-        DataWarning: If the entries cannot determine the matrix.
+        DataWarning: If the entries cannot determine the matrix, or some are gross errors.
+
+    Example:
+        >>> table = np.array([[1, 2, 3], [2, 4, 6], [3, 6, np.nan]])
+        >>> mc.complete(table).fill(table)[2].round(6)
+        array([3., 6., 9.])
     """
     name, chosen = _choice(method, data)
     _check_options(name, chosen, method_options)

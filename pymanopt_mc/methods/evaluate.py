@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymanopt_mc.errors import DataWarning, check_choice, check_number, silenced
-from pymanopt_mc.inference.table.order import label_times
 from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.methods.baselines import constant_rows
 from pymanopt_mc.methods.complete import complete, prepared
 from pymanopt_mc.model import ranking
 from pymanopt_mc.model.axes import excluded_cells
 from pymanopt_mc.model.completion import Completion
+from pymanopt_mc.model.series.times import read_times
 from pymanopt_mc.randomness import RandomState, generator
 from pymanopt_mc.sampling import Observations
 from pymanopt_mc.sampling.gaps import like_gaps
@@ -30,16 +30,27 @@ def evaluate(
 
     Args:
         data: Anything that `complete` takes, in this process.
-        fraction: The share of the entries to hide.
+        fraction: The fraction of the entries to hide.
         gaps: "random", or "like-data" for runs and blocks shaped like the data's own gaps. If those
             are few, less than `fraction` is hidden.
         **options: Those of `complete`, the rank among them. `random_state` also picks the entries.
 
     Returns:
-        A line for each column: the number of `hidden` cells, their `rmse`, the `baseline_rmse` of
+        A row for each column: the number of `hidden` cells, their `rmse`, the `baseline_rmse` of
         the column's mean, and the `coverage` of 90% intervals. A category has instead an
         `error_rate`, and the `baseline_error_rate` of its commonest level. With `implicit=True`,
         the `ndcg` and `recall` of lists of ten, for the "model" and for "popularity".
+
+    Raises:
+        ValueError: If `fraction` leaves no entry on one side, or there are no gaps to copy.
+        TypeError: If the entries lie on a cluster.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> table = rng.normal(size=(100, 1)) + 0.3 * rng.normal(size=(100, 4))
+        >>> scores = mc.evaluate(table)
+        >>> bool((scores.rmse < scores.baseline_rmse).all())
+        True
     """
     check_choice("gaps", gaps, ("random", "like-data"))
     observed, options = prepared(data, options)
@@ -65,7 +76,7 @@ def _split_like_gaps(
     # Gaps are copied from one series to another, so that they keep their place in time.
     labels = data.row_labels
     is_timed = (
-        labels is not None and labels.dtype.kind not in "iu" and label_times(labels) is not None
+        labels is not None and labels.dtype.kind not in "iu" and read_times(labels) is not None
     )
     if ordered == "rows" or (is_timed and ordered != "columns"):
         cells, shape = cells[::-1], shape[::-1]

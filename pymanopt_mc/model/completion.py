@@ -34,7 +34,11 @@ D = TypeVar("D", bound=ObservedData)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Completion:
-    """A completed matrix, held as thin factors. `complete` and `load` make one.
+    """A fitted model of a matrix or a table. `complete` and `load` make one.
+
+    It gives each cell's value (`predict`, `fill`, `to_dense`) and uncertainty (`predict`, `draws`),
+    ranks columns (`top`, `similar`), and takes new rows or columns (`fold_in`). It never changes,
+    and it can be saved or pickled. Printing it shows what the fit chose.
 
     Rows and columns go by their labels if the data had labels, and otherwise by position.
 
@@ -46,6 +50,12 @@ class Completion:
         standardized: Whether each column was fitted in units of its own standard deviation.
         row_labels: The rows' labels, or None.
         column_labels: The columns' labels, or None.
+
+    Example:
+        >>> table = pd.DataFrame({"x": [1, 2, 3], "y": [2, 4, None]}, index=["ann", "bob", "cy"])
+        >>> model = mc.complete(table, 1, method="a-r3mc")
+        >>> model.shape, round(float(model.predict("cy", "y")), 3)
+        ((3, 2), 6.0)
     """
 
     _posterior: Model
@@ -104,7 +114,11 @@ class Completion:
 
     @property
     def factors(self) -> Factors:
-        """(left, right): the whole model, offsets and units included, is left @ right.T."""
+        """(left, right), such that left @ right.T is `to_dense()`, offsets and units included.
+
+        They are thin for a model of low rank. Any other builds a pair as wide as the table's
+        narrower side.
+        """
         left, right = self._posterior.factors(slice(-1), slice(-1))
         return left.copy(), right
 
@@ -121,12 +135,22 @@ class Completion:
         return Axis("row", m, self.row_labels), Axis("column", n, self.column_labels)
 
     def predict(self, rows: Any, columns: Any, *, return_std: bool = False) -> Any:
-        """Estimate cells. The arguments broadcast; an unknown label counts as an empty line.
+        """Estimate cells.
 
         Args:
-            rows: One row or an array of them.
+            rows: One row or an array of them, which broadcasts against `columns`.
             columns: One column or an array of them.
-            return_std: Also return the standard deviation of a new observation of each cell.
+            return_std: Also return the standard deviation of a new observation of each cell. For a
+                category it is the root of the chance that the level is wrong.
+
+        Returns:
+            The values, or (values, standard deviations). A text column gives its levels.
+
+        Raises:
+            ValueError: If a position is out of range, or the shapes do not broadcast.
+
+        Warns:
+            DataWarning: For an unknown label, which counts as an empty row or column.
         """
         i, j = self._axes[0].find(rows), self._axes[1].find(columns)
         try:
@@ -171,7 +195,12 @@ class Completion:
             raise ValueError(f"{what} needs a real matrix, and this one is complex")
 
     def rmse(self, observations: Any) -> float:
-        """The root mean squared error on some entries, weighted by their weights."""
+        """Return the root mean squared error on some entries, weighted by their weights.
+
+        Args:
+            observations: Entries in any form that `complete` takes, paired with the model's rows
+                and columns by label. A level counts as its code.
+        """
         data = self._suited(as_observed(self._coded(observations).numbers))
         i, j = align(self._axes, data, shorter=True)
         sampling = data._sampling
@@ -184,13 +213,17 @@ class Completion:
         return float(size * np.sqrt(np.average((errors / size) ** 2, weights=data.weights)))
 
     def to_dense(self) -> Matrix:
-        """The whole matrix, in which observed cells too hold the model's values."""
+        """Return the whole matrix, in which observed cells too hold the model's values.
+
+        A text column holds the positions of its levels. A matrix that cannot fit in memory is
+        refused with its size.
+        """
         m, n = self.shape
         check_memory(8 * m * n, f"a dense matrix of {m:,} × {n:,}")
         return self._posterior.block(slice(-1), slice(-1))
 
     def _given(self, data: Any) -> tuple[Coded, Observations, Indices, Indices]:
-        """Data to be filled, their entries, and their lines' positions in the model."""
+        """Data to be filled, their entries, and the model's positions of their rows and columns."""
         if is_sparse(data) or isinstance(data, Observations):
             m, n = data.shape
             check_memory(48 * m * n, f"filling a matrix of {m:,} × {n:,}")
@@ -201,14 +234,40 @@ class Completion:
         return coded, known, i, j
 
     def fill(self, data: Any) -> Any:
-        """Return a copy of the data, of the same type, with only the gaps filled."""
+        """Fill the gaps of the data that were fitted, or of some of their rows and columns.
+
+        Args:
+            data: In any form that `complete` takes. For other rows, use `fold_in(data).fill(data)`.
+
+        Returns:
+            A copy of the same type, in which the given cells are unchanged, gross errors too.
+
+        Warns:
+            DataWarning: If a label is unknown, a column's gaps are left unfilled, or the given
+                cells contradict the model and so seem to be other rows.
+        """
         coded, known, i, j = self._given(data)
         table = self._posterior.block(i, j)
         table[known.rows, known.columns] = known.values
         return coded.filled(table)
 
     def draws(self, data: Any, n: int = 20, *, random_state: RandomState = 0) -> list[Any]:
-        """Return n copies of the data with their gaps drawn at random, for multiple imputation."""
+        """Draw the gaps at random, for multiple imputation.
+
+        Analyse each copy, and join the results with `pool`. A row's gaps are drawn jointly, around
+        their fills, and keep the bounds, the levels and exact relations.
+
+        Args:
+            data: The data that were fitted, as for `fill`.
+            n: The number of copies.
+            random_state: The seed.
+
+        Returns:
+            A list of n copies, each of the data's type.
+
+        Raises:
+            ValueError: For a model of clicks, which has no distribution.
+        """
         self._require_real("draws")
         n, rng = check_count("n", n, 1), generator(random_state, "draws")
         if self._posterior.scores_only:
@@ -230,10 +289,21 @@ class Completion:
         """Complete new rows over the same columns, or new columns, without refitting.
 
         Args:
-            data: The new lines' entries, in any form that `complete` takes. A line may be empty.
-                Entries in lines of the other axis that the model does not know are left out.
-            axis: "rows" or "columns": which are new.
-            features: The new lines' features, if the model was fitted with such.
+            data: The new rows or columns, in any form that `complete` takes; some may be empty. The
+                other axis is paired by label.
+            axis: "rows" or "columns": which are new. New columns hold numbers.
+            features: Their features, if the model was fitted with such.
+
+        Returns:
+            A model of the new rows or columns alone.
+
+        Warns:
+            DataWarning: If entries are left out, since the model does not know their column or row.
+
+        Example:
+            >>> model = mc.complete([[1, 2], [2, 4], [3, 6]])
+            >>> model.fold_in([[4, np.nan]]).to_dense().round()
+            array([[4., 8.]])
         """
         check_choice("axis", axis, ("rows", "columns"))
         side = int(axis == "columns")
@@ -242,8 +312,8 @@ class Completion:
         labels, other = (new.row_labels, new.column_labels), self._axes[1 - side]
         known = other.match(new.shape[1 - side], labels[1 - side], new._shape_is_inferred)
         if unknown := int(np.count_nonzero(known < 0)):
-            lines = counted(unknown, "row" if side else "column")
-            warn(f"left out {lines} that the model does not know", DataWarning)
+            count = counted(unknown, "row" if side else "column")
+            warn(f"left out {count} that the model does not know", DataWarning)
             new = new._in_lines(1 - side, known >= 0)
         own = self._features(features, side, new.shape[side], labels[side])
         with single_threaded_blas():
@@ -265,13 +335,16 @@ class Completion:
     def top(
         self, row: Any, n: int = 10, *, exclude: Any = None
     ) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Return a row's n best columns and their values, the highest first.
+        """Find a row's best columns.
 
         Args:
-            row: The row. For a list or array of rows, both results have a line for each. A line
-                that runs out of columns ends in −1, or None among labels, with the value −∞.
+            row: The row, or a list or array of rows.
             n: How many columns, at most.
-            exclude: Observations; the columns that they hold for a row are passed over.
+            exclude: Entries, such as those that were fitted, whose cells are passed over.
+
+        Returns:
+            The columns and their values, the highest first. For several rows, both have a row for
+            each; one that runs out of columns ends in −1, or None among labels, with the value −∞.
         """
         self._require_real("top")
         n, i = check_count("n", n), self._axes[0].find(row)
@@ -287,7 +360,15 @@ class Completion:
         return self._named(columns), values
 
     def similar(self, column: Any, n: int = 10) -> tuple[NDArray[Any], Vector]:
-        """Return the n columns most like one, and their correlations with it, the highest first."""
+        """Find the columns that resemble one.
+
+        Args:
+            column: One of the model's columns.
+            n: How many others, at most.
+
+        Returns:
+            The columns and their correlations with it under the model, the highest first.
+        """
         n, j = check_count("n", n), self._axes[1].find(column)
         if j.ndim or j < 0:
             raise ValueError(f"similar takes one of the model's columns, not {column!r}")
@@ -306,7 +387,14 @@ class Completion:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model to one file, atomically; `load` reads it."""
+        """Write the model to one file, which `load` reads in this and every later release.
+
+        Args:
+            path: It is used as given. After an error or Ctrl-C it holds what it held before.
+
+        Raises:
+            ValueError: If a label is of a type that the file cannot hold.
+        """
         file.write(path, vars(self))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -338,7 +426,21 @@ class Completion:
 
 
 def load(path: str | os.PathLike[str]) -> Completion:
-    """Read a model that `Completion.save` wrote, in this release or an earlier one."""
+    """Read a model that `Completion.save` wrote, in this release or an earlier one.
+
+    The file holds no pickle, so loading it runs none of its contents.
+
+    Args:
+        path: The file, or a checkpoint.
+
+    Raises:
+        ValueError: If the file is damaged, is no model, or needs a newer release.
+
+    Example:
+        >>> mc.complete([[1, 2], [2, 4], [3, 6]]).save("model.npz")
+        >>> mc.load("model.npz").shape
+        (3, 2)
+    """
     return Completion(**file.read(path))
 
 

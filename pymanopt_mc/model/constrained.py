@@ -1,7 +1,7 @@
 """The step around any model that makes its fills and draws keep bounds, levels and relations."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -71,9 +71,14 @@ class Constrained(Layer):
             return replace(self, binds=binds, gross=gross)
         mean, std = self._moments(np.append(np.arange(m), -1), np.full((m + 1, n), True))
         table = np.vstack([table, np.full(n, np.nan)])
-        table[i, j] = np.nan
+        seen = self.relations.deduced(table)
+        table[i, j] = seen[i, j] = np.nan
         if self.robust:
-            wrong = self._contradicted(table, mean, std)
+            # Where sources are missing, the inner model has judged what the relations imply.
+            unjudged = np.isnan(seen)
+            unjudged[i, j] = False
+            wrong = self._contradicted(np.where(np.isnan(seen), mean, seen), std, unjudged)
+            wrong = wrong.take(~np.isnan(table[wrong[:2]]))
             table[wrong[:2]], gross = np.nan, gross.joined(wrong)
         gaps = np.isnan(table)
         if not self.base.truncates:
@@ -97,14 +102,14 @@ class Constrained(Layer):
         std[i, j] = np.maximum(self.base.deviation(rows[i], j), 1e-9 * np.abs(mean[i, j]) + 1e-300)
         return mean, std
 
-    def _contradicted(self, table: Matrix, mean: Matrix, std: Matrix) -> Cells:
-        """The given, derived cells that are far from what their sources imply."""
+    def _contradicted(self, table: Matrix, std: Matrix, unknown: NDArray[np.bool_]) -> Cells:
+        """The derived cells that are far from what their sources imply."""
         derived, C, intercepts, variances = self.relations
-        errors = np.abs(np.where(np.isnan(table), mean, table) @ C.T + intercepts)
+        errors = np.abs(table @ C.T + intercepts)
         std = std.copy()
         std[:, derived] = 0.0
         limits = _GROSS * (std @ np.abs(C).T + np.sqrt(variances))
-        i, r = np.nonzero((errors > limits) & ~np.isnan(table[:, derived]))
+        i, r = np.nonzero((errors > limits) & (1.0 * unknown @ np.abs(C).T == 0))
         return Cells(i, derived[r], table[i, derived[r]])
 
     def _kept(self, values: Matrix, columns: Selection = slice(-1)) -> Matrix:
@@ -266,10 +271,12 @@ class Constrained(Layer):
         return replace(model, cells=cells, gross=restored_cells(arrays, (m, n)))
 
 
-def restored_columns(header: dict[str, Any], n: int) -> tuple[Column, ...]:
+def restored_columns(header: dict[str, Any], n: int, form: Any = Column) -> tuple[Any, ...]:
     """The n columns that a header describes."""
+    known = {each.name for each in fields(form)}
     columns = tuple(
-        Column(**{key: decode(x) for key, x in each.items()}) for each in header["columns"]
+        form(**{key: decode(x) for key, x in each.items() if key in known})
+        for each in header["columns"]
     )
     for column in columns:
         check_choice("a column's kind", column.kind, KINDS)

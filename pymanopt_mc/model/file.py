@@ -18,14 +18,15 @@ from pymanopt_mc.model.pickles import as_stored
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.model.series.model import Series
 from pymanopt_mc.model.stored import Arrays
-from pymanopt_mc.model.table.posterior import TablePosterior
-from pymanopt_mc.model.table.stored import restored_table
+from pymanopt_mc.model.table.model import TableModel
+from pymanopt_mc.model.version2.file import restored_table
+from pymanopt_mc.model.version2.model import BlendedTable
 from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.sampling.labels import Labels, as_labels
 
 FORMAT, VERSION = "pymanopt_mc model", 3
 # Every kind of model beside the linear one.
-MODELS: tuple[type[Model], ...] = (ComplexModel, Constrained, Series, TablePosterior)
+MODELS: tuple[type[Model], ...] = (ComplexModel, Constrained, Series, TableModel, BlendedTable)
 
 # `write` does not compress. This leaves room for a file that was compressed afterwards.
 _MOST_EXPANSION, _FREE_BYTES = 20, 32 * 2**20

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from pymanopt_mc.model.table.blend import linear_blend
-from pymanopt_mc.model.table.columns import Column
+from pymanopt_mc.inference.table.stacking import fit_discriminant, fit_forest, stacked
+from pymanopt_mc.model.relations import Relations
 from pymanopt_mc.model.table.components import Factored, Full
-from pymanopt_mc.model.table.mixtures import Mixtures
-from pymanopt_mc.model.table.series import Smoother, neighbours, walk_errors, walk_variance
+from pymanopt_mc.model.table.mixtures import FREEDOM, Mixtures
+from pymanopt_mc.model.truncation import truncated_draw, truncated_moments
 from pymanopt_mc.sampling.gaps import like_gaps
 
 K, D = 3, 6
@@ -33,19 +33,19 @@ def mixture(form, rng):
 
 
 @pytest.mark.parametrize("form", ["full", "factored"])
-def test_gaps_get_the_mixtures_conditional_mean(form):
+def test_each_cell_gets_its_mean_given_the_rest_of_its_row(form):
     rng = np.random.default_rng(0)
     model, means, covariances = mixture(form, rng)
-    table = np.where(rng.random((12, D)) < 0.4, np.nan, rng.normal(size=(12, D)))
-    table[:, 0] = rng.normal(size=12)
-    for row, found in zip(table, model.predict([Column()] * D, table)[0], strict=True):
-        g, o, odds, fills = np.isnan(row), ~np.isnan(row), [], []
-        for share, mean, C in zip(model.shares, means, covariances, strict=True):
-            odds.append(
-                share * stats.multivariate_t(mean[o], C[o][:, o], model.freedom).pdf(row[o])
-            )
-            fills.append(mean[g] + C[g][:, o] @ np.linalg.solve(C[o][:, o], (row - mean)[o]))
-        assert_allclose(found[g], np.array(odds) @ fills / sum(odds))
+    table = np.where(rng.random((8, D)) < 0.4, np.nan, rng.normal(size=(8, D)))
+    table[:, :2] = rng.normal(size=(8, 2))
+    cells = np.indices(table.shape).reshape(2, -1)
+    for i, j, found in zip(*cells, model.moments(table, *cells)[0], strict=True):
+        row, odds, fills = table[i], [], []
+        o = ~np.isnan(row) & (np.arange(D) != j)
+        for fraction, mean, C in zip(model.fractions, means, covariances, strict=True):
+            odds.append(fraction * stats.multivariate_t(mean[o], C[o][:, o], FREEDOM).pdf(row[o]))
+            fills.append(mean[j] + C[j, o] @ np.linalg.solve(C[o][:, o], (row - mean)[o]))
+        assert_allclose(found, np.array(odds) @ fills / sum(odds))
 
 
 @pytest.mark.parametrize("rank", [None, 2])
@@ -58,7 +58,7 @@ def test_em_finds_a_covariance_despite_gaps(rank):
     Z = 1 + Z * np.sqrt(12 / rng.chisquare(12, (20_000, 1)))
     Z[rng.random(Z.shape) < 0.3] = np.nan
     model = Mixtures.normal(Z, np.zeros(D), rank, rng)
-    for _ in range(60):
+    for _ in range(25):
         model = model.swept(Z)
     parts = model.components
     found = (
@@ -70,50 +70,51 @@ def test_em_finds_a_covariance_despite_gaps(rank):
     assert_allclose(parts.mean[0], 1, atol=0.08)
 
 
-def test_a_skewed_columns_moments_are_the_lognormal_ones():
-    mean, variance = Column(origin=-2.0, centre=1.0, spread=0.5).moments(np.array(0.4), 0.8)
-    assert_allclose((mean, variance), stats.lognorm(0.5 * 0.8**0.5, -2, np.exp(1.2)).stats())
+@pytest.mark.parametrize("ends", [(-1, 2), (-np.inf, -30), (9, np.inf), (5, 5.5)])
+def test_a_truncated_normal_is_scipys(ends):
+    expected = stats.truncnorm((ends[0] - 1) / 2, (ends[1] - 1) / 2, 1, 2)
+    mean, std = np.ones(4000), np.full(4000, 2.0)
+    found = np.array(truncated_moments(mean, std, *ends))[:, 0]
+    assert_allclose(found, [expected.mean(), expected.std()], rtol=1e-6)
+    drawn = truncated_draw(mean, std, *ends, np.random.default_rng(0))
+    assert stats.kstest(drawn, expected.cdf).pvalue > 0.01
 
 
-@pytest.fixture
-def series():
+def test_trees_learn_an_interaction_and_judge_themselves_honestly():
     rng = np.random.default_rng(0)
-    times, Y = np.cumsum(rng.uniform(0.5, 2, 15)), rng.normal(size=(4, 15))
-    Y[:, [0, 5, 6, 7, 14]] = np.nan
-    return times, np.where(rng.random(Y.shape) < 0.2, np.nan, Y)
+    X, none = rng.uniform(-1, 1, (1200, 4)), np.zeros((600, 0), np.intp)
+    y = np.sign(X[:, 0] * X[:, 1]) + 0.3 * rng.normal(size=1200)
+    forest, unseen = fit_forest(X[:600], none, y[None, :600], 0, 0, rng)
+    error = np.std(forest.values[0][forest.leaves(X[600:], none)].mean(axis=0) - y[600:])
+    assert error < 0.6
+    assert 0.95 < np.std(unseen[0] - y[:600]) / error < 1.25
 
 
-def test_the_plainest_smoother_interpolates_linearly(series):
-    times, Y = series
-    expected = [np.interp(times, times[~np.isnan(y)], y[~np.isnan(y)]) for y in Y]
-    assert_allclose(Smoother(times, noise=1e-10).fitted(Y)[1], expected, atol=1e-7)
+def test_the_discriminant_is_bayes_rule_for_normal_levels():
+    rng = np.random.default_rng(0)
+    y, centres = rng.choice(3, 20_000, p=[0.6, 0.3, 0.1]), np.array([[0, 0], [2, 0], [0, 2]])
+    X = centres[y] + rng.normal(size=(20_000, 2))
+    odds = [0.6, 0.3, 0.1] * stats.multivariate_normal([0, 0]).pdf(X[:50, None] - centres)
+    discriminant, unseen = fit_discriminant(X, y, 3)
+    for chances in discriminant.chances(X[:50]), unseen[:50]:
+        assert_allclose(chances, odds / odds.sum(axis=1, keepdims=True), atol=0.03)
 
 
-def test_a_smoother_minimises_its_cost(series):
-    times, Y = series
-    steps = np.diff(times)[:, None]
-    slopes = np.diff(np.eye(15), axis=0) / steps
-    bends = 3 * np.diff(slopes, axis=0) / np.sqrt((steps[1:] + steps[:-1]) / 2)
-    for y, found in zip(Y, Smoother(times, 0.25, 3.0, 0.2).fitted(Y)[1], strict=True):
-        seen = ~np.isnan(y)
-        A = np.vstack([2 * np.eye(15)[seen], slopes * np.sqrt(steps), bends, 0.2 * np.eye(15)])
-        b = np.r_[2 * y[seen], np.zeros(27), np.full(15, 0.2 * y[seen].mean())]
-        assert_allclose(found, np.linalg.lstsq(A, b)[0], atol=1e-8)
+def test_the_weights_give_the_least_error_of_all_that_add_up_to_one():
+    rng = np.random.default_rng(0)
+    errors = rng.normal(size=(4, 4)) @ rng.normal(size=(4, 500)) + rng.normal(size=(4, 500))
+    moments = 100 * errors @ errors.T
+    weights = stacked(moments[..., None], np.ones((4, 1)))[:, 0]
+    others = rng.dirichlet(np.full(4, 0.5), 5000)
+    assert weights.min() >= 0
+    assert weights.sum() == pytest.approx(1)
+    assert weights @ moments @ weights <= np.vecdot(others @ moments, others).min()
 
 
-def test_a_walks_errors_have_its_conditional_covariance(series):
-    times, seen = series[0], ~np.isnan(series[1][:1])
-    C, o, g = 1e6 + np.minimum.outer(times, times), seen[0], ~seen[0]
-    C = C[g][:, g] - C[g][:, o] @ np.linalg.solve(C[o][:, o], C[o][:, g])
-    assert_allclose(walk_variance(times, *neighbours(seen))[0, g], C.diagonal(), rtol=1e-4)
-    errors = walk_errors(seen.repeat(20_000, 0), times, np.random.default_rng(0))[:, g]
-    assert_allclose(np.cov(errors.T), C / np.sqrt(np.outer(C.diagonal(), C.diagonal())), atol=0.04)
-
-
-def test_a_relation_moves_each_gap_by_its_share_of_the_variance():
-    blend = linear_blend(np.array([[1.0, 1.0, 1.0, -10.0, 0.0]]))
-    table, variance = blend.related(np.array([[1.0, 2.0, 3.0]]), np.array([[0.0, 1.0, 3.0]]))
-    assert_allclose([table[0], variance[0]], [[1, 3, 6], [0, 0.75, 0.75]])
+def test_a_total_moves_each_gap_by_its_fraction_of_the_variance():
+    total = Relations(np.array([0]), np.array([[-1.0, 1.0, 1.0]]), np.zeros(1), np.zeros(1))
+    table, std = total.conditioned(np.array([[9.0, 2.0, 3.0]]), np.sqrt([[0.0, 1.0, 3.0]]))
+    assert_allclose([table[0], std[0] ** 2], [[9, 3, 6], [0, 0.75, 0.75]])
 
 
 @settings(max_examples=50)

@@ -36,8 +36,10 @@ def describe_columns(
     Unless `evident`, only a declared kind gives bounds.
     """
     declared, limits = options.schema.declared, options.limits(data)
-    columns = describe(declared, table)
     below = options.detection_limits(data)
+    if not (evident or declared or limits or below or options.bounds is None):
+        return (Column(),) * model.shape[1]
+    columns = describe(declared, table)
     for j, (column, x) in enumerate(zip(columns, table.T, strict=True)):
         x, low, high = x[~np.isnan(x)], column.low, column.high
         if j in limits:

@@ -1,19 +1,16 @@
-"""What values a column takes, and the scale on which the clusters see it."""
+"""What values a column takes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pymanopt_mc.linalg.arrays import Matrix, Vector
+from pymanopt_mc.linalg.arrays import Vector
 
 Array = NDArray[np.float64]
 KINDS = "real", "positive", "count", "binary", "ordinal", "category"
-# A larger variance of a logarithm is an extrapolation, whose tail would decide the mean.
-_MOST_LOG_VARIANCE = 2.0
 
 
 @dataclass(frozen=True)
@@ -29,9 +26,6 @@ class Column:
         strict: Whether the user set those, so that they hold even for a cell that is determined.
         censored: Whether the bounds are those of the gaps alone, as below a detection limit.
         piles: Whether given values pile up on the lower bound, and on the upper one.
-        origin: For a skewed column, the clusters see log(x − origin).
-        centre: What is then subtracted.
-        spread: What it is then divided by.
         by_position: Whether the matrix holds positions even for levels that are numbers.
     """
 
@@ -41,9 +35,6 @@ class Column:
     low: float = -np.inf
     high: float = np.inf
     strict: bool = False
-    origin: float | None = None
-    centre: float = 0.0
-    spread: float = 1.0
     by_position: bool = False
     censored: bool = False
     piles: tuple[bool, bool] = True, True
@@ -90,50 +81,20 @@ class Column:
             return np.clip(np.rint(values), np.ceil(self.low), np.floor(self.high))
         return values
 
-    def forward(self, values: Vector) -> Matrix:
-        """The clusters' columns for these values: one, or a category's indicators."""
-        if self.is_category:
-            found = values[:, None] == self.codes
-            return np.where(found.any(axis=1, keepdims=True), found / self.spread, np.nan)
-        if self.origin is not None:
-            least = np.exp(self.centre - 10 * self.spread)
-            values = np.log(np.maximum(values - self.origin, least))
-        return (values[:, None] - self.centre) / self.spread
-
-    def moments(self, mean: Array, variance: Array | float) -> tuple[Array, Array]:
-        """The mean and variance of a number that the clusters see as normal."""
-        mean, spread = self.centre + self.spread * mean, self.spread**2 * np.asarray(variance)
-        if self.origin is None:
-            return mean, spread
-        spread = np.minimum(spread, _MOST_LOG_VARIANCE)
-        size = np.exp(np.minimum(mean, self.centre + 10 * self.spread) + spread / 2)
-        return self.origin + size, size**2 * np.expm1(spread)
-
-    def chances(self, indicators: Matrix) -> Matrix:
-        """The levels' probabilities, from the indicators' conditional means."""
-        chances = np.maximum(indicators, 0.0) + 1e-9
-        return np.asarray(chances / chances.sum(axis=1, keepdims=True))
-
 
 def common(columns: Sequence[Column]) -> Column:
     """A column with the bounds that all columns of numbers keep."""
     numbers = [each for each in columns if not (each.is_coded or each.is_nominal)] or [Column()]
     if any(each.censored for each in numbers):
-        return Column()
+        pairs = {(each.low, each.high, each.strict) for each in numbers}
+        return (
+            replace(numbers[0], kind="real", levels=(), whole=False)
+            if len(pairs) == 1
+            else Column()
+        )
     low, high = min(each.low for each in numbers), max(each.high for each in numbers)
     piles = any(each.piles[0] for each in numbers), any(each.piles[1] for each in numbers)
     return Column(low=low, high=high, strict=all(each.strict for each in numbers), piles=piles)
-
-
-def places(columns: Sequence[Column]) -> list[slice]:
-    """Where each column lies among the clusters' columns."""
-    widths = [len(column.levels) if column.is_category else 1 for column in columns]
-    return [slice(a, b) for a, b in pairwise(np.cumsum([0, *widths]).tolist())]
-
-
-def forward(columns: Sequence[Column], table: Matrix) -> Matrix:
-    """A table as the clusters see it."""
-    return np.hstack([column.forward(x) for column, x in zip(columns, table.T, strict=True)])
 
 
 def bounds(columns: Sequence[Column]) -> tuple[Vector, Vector]:

@@ -79,7 +79,9 @@ class Full:
             D[:, rows, columns] = -np.einsum("abik,kbi->kai", C, PD[:, rows, columns])
             log_determinant[:, rows] += of_gaps.T
             groups.append((rows, columns, C))
-        return Conditional(np.vecdot(D, PD), log_determinant, D + self.mean[:, None], groups)
+        return Conditional(
+            np.maximum(np.vecdot(D, PD), 0.0), log_determinant, D + self.mean[:, None], groups
+        )
 
     def cells(self, given: Conditional) -> tuple[Array, Array]:
         """The mean and variance of each cell, of which only the gaps' count."""
@@ -87,6 +89,25 @@ class Full:
         for rows, columns, C in given.covariance:
             variance[:, rows, columns] = np.einsum("aaik->kai", C)
         return given.mean, variance
+
+    def left_out(self, Z: Matrix, given: Conditional) -> tuple[Array, Array]:
+        """The mean and variance of each cell, given the other cells of its row.
+
+        The given cells have the precision Q = P_oo − P_og C P_go, so a cell's variance is 1 / Q_jj.
+        """
+        (mean, variance), P = self.cells(given), np.linalg.inv(self.covariance)
+        Q = np.repeat(np.einsum("kaa->ka", P)[:, None], len(Z), 1)
+        for rows, columns, C in given.covariance:
+            P_g = P[:, columns.T]
+            Q[:, rows] -= np.sum(np.ascontiguousarray(C.T) @ P_g * P_g, axis=2)
+        seen, Q = ~np.isnan(Z), np.maximum(Q, 1e-12)
+        return mean - seen * ((mean - self.mean[:, None]) @ P) / Q, np.where(seen, 1 / Q, variance)
+
+    def leverage(self, given: Conditional, counts: Vector) -> Array:
+        """How far a row of weight 1 has drawn the regressions of components with so many rows."""
+        prior = _POOLING * self.mean.shape[1]
+        pooled = 1 + prior / max(counts.sum(), prior) * (len(counts) > 1)
+        return np.asarray(given.distance * pooled / (counts[:, None] + prior * (len(counts) > 1)))
 
     def size(self, Z: Matrix) -> int:
         """The numbers that a component holds for a typical row."""
@@ -96,21 +117,21 @@ class Full:
         """And what that row costs it, in multiply-adds of a matrix product."""
         return float(Z.shape[1] ** 2 + 10 * np.mean(np.isnan(Z).sum(axis=1) ** 3.0))
 
-    def around(self, centres: Matrix) -> "Full":
+    def around(self, centres: Matrix, floor: Vector) -> "Full":
         """Components at these centres, which share the rows by plain distance."""
         covariance = np.tile(_START * np.eye(centres.shape[1]), (len(centres), 1, 1))
-        return Full(centres, covariance, self.floor)
+        return Full(centres, covariance, floor)
 
-    def sums(self, Z: Matrix, given: Conditional, shares: Array, weights: Array) -> list[Array]:
-        """The sufficient statistics of rows with these shares, and weights for their means."""
+    def sums(self, Z: Matrix, given: Conditional, chances: Array, weights: Array) -> list[Array]:
+        """The sufficient statistics of rows with these chances, and weights for their means."""
         K, d = self.mean.shape
         weighted = given.mean * weights[..., None]
         products = weighted.mT @ given.mean
         for rows, columns, C in given.covariance:
             places = (columns[:, None] * d + columns)[..., None] + d * d * np.arange(K)
-            spread = np.bincount(places.ravel(), (C * shares[:, rows].T).ravel(), K * d * d)
+            spread = np.bincount(places.ravel(), (C * chances[:, rows].T).ravel(), K * d * d)
             products += spread.reshape(K, d, d)
-        return [shares.sum(axis=1), weights.sum(axis=1), weighted.sum(axis=1), products]
+        return [chances.sum(axis=1), weights.sum(axis=1), weighted.sum(axis=1), products]
 
     def updated(self, sums: list[Array], peers: Matrix) -> "Full":
         """The M step. `peers` is 1 for two components of the same mixture."""
@@ -166,6 +187,17 @@ class Factored:
         variance = given.covariance.reshape(*given.mean.shape[:2], -1) @ outer.mT
         return given.mean @ W.mT + self.mean[:, None], variance + self.noise[:, None]
 
+    def left_out(self, Z: Matrix, given: Conditional) -> tuple[Array, Array]:
+        """The mean and variance of each cell, given the other cells of its row."""
+        (mean, variance), noise = self.cells(given), self.noise[:, None]
+        left = np.where(np.isnan(Z), 1.0, np.maximum(2 - variance / noise, 1e-9))
+        errors = np.nan_to_num(Z - mean)
+        return mean + errors - errors / left, np.where(np.isnan(Z), variance, noise / left)
+
+    def leverage(self, given: Conditional, counts: Vector) -> Array:
+        """How far a row of weight 1 has drawn the regressions of components with so many rows."""
+        return np.asarray(np.vecdot(given.mean, given.mean) / (counts[:, None] + _LOADING_RIDGE))
+
     def size(self, Z: Matrix) -> int:
         """The numbers that a component holds for a typical row."""
         return int(Z.shape[1] + self.loadings.shape[2] ** 2)
@@ -174,20 +206,20 @@ class Factored:
         """And what that row costs it, in multiply-adds of a matrix product."""
         return float(self.loadings.shape[2] ** 2 * (Z.shape[1] + 10 * self.loadings.shape[2]))
 
-    def around(self, centres: Matrix) -> "Factored":
+    def around(self, centres: Matrix, floor: Vector) -> "Factored":
         """Components at these centres, which share the rows by about their plain distance."""
         loadings = np.repeat(self.loadings * _START**3, len(centres), axis=0)
-        return Factored(centres, loadings, np.full(centres.shape, _START), self.floor)
+        return Factored(centres, loadings, np.full(centres.shape, _START), floor)
 
-    def sums(self, Z: Matrix, given: Conditional, shares: Array, weights: Array) -> list[Array]:
+    def sums(self, Z: Matrix, given: Conditional, chances: Array, weights: Array) -> list[Array]:
         """The normal equations of each column's regression on the factors and a constant."""
         seen, Z = 1.0 - np.isnan(Z), np.nan_to_num(Z)
-        x = np.concatenate([given.mean, np.ones((*shares.shape, 1))], axis=2)
+        x = np.concatenate([given.mean, np.ones((*chances.shape, 1))], axis=2)
         weighted = x * weights[..., None]
         products = weighted[..., None] * x[:, :, None]
-        products[..., :-1, :-1] += shares[..., None, None] * given.covariance
-        gram = seen.T @ products.reshape(*shares.shape, -1)
-        return [shares @ seen, weights @ (Z * Z), Z.T @ weighted, gram]
+        products[..., :-1, :-1] += chances[..., None, None] * given.covariance
+        gram = seen.T @ products.reshape(*chances.shape, -1)
+        return [chances @ seen, weights @ (Z * Z), Z.T @ weighted, gram]
 
     def updated(self, sums: list[Array], peers: Matrix) -> "Factored":
         """The M step. `peers` is 1 for two components of the same mixture."""

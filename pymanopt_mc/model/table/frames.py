@@ -19,7 +19,7 @@ from pymanopt_mc.sampling.labels import Key, Labels, as_objects, label_array, na
 from pymanopt_mc.sampling.validation import as_floats, holds_complex
 
 # Text with more levels than this is left out of the matrix.
-_MOST_LEVELS = 100
+_MOST_LEVELS = 2000
 # Text whose levels have fewer cells than this on average is names or free text.
 _CELLS_PER_LEVEL = 1.5
 # A scale of grades has at most so many numbers among its words.

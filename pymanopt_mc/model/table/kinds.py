@@ -1,4 +1,4 @@
-"""Each column's kind, bounds and scale, from its values and from what the user declared."""
+"""Each column's kind and bounds, from its values and from what the user declared."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,17 +10,10 @@ from pymanopt_mc.model.table.columns import Column
 
 # Whole or half numbers that span at most this much, with values to spare, are a scale of grades.
 _GRADES, _VALUES_PER_GRADE = 10, 3
-# An extreme value is a limit if this share of the column, and at least so many cells, have it.
+# An extreme value is a limit if this fraction of the column, and at least so many cells, have it.
 _PILE, _LEAST_PILE = 0.02, 5
-# Beyond this skewness a column is fitted by its logarithm, whose origin lies this share of the
-# typical distance below the least value.
-_SKEWED, _ORIGIN = 0.75, 0.4
-# A balanced binary column has this spread, and rare levels must not count for more.
-_INDICATOR_SPREAD = 0.5
-
-
-def _skewness(x: Vector) -> float:
-    return float(np.mean(((x - x.mean()) / x.std()) ** 3))
+# With more columns than this that take both signs, the data are a matrix in one unit.
+_MANY_SIGNED = 40
 
 
 def _is_graded(x: Vector, levels: Vector) -> bool:
@@ -48,7 +41,7 @@ def described(declared: Column | None, x: Vector) -> Column:
     if column.kind in ("binary", "ordinal", "category") and not column.levels:
         column = replace(column, levels=tuple(levels.tolist()))
     if column.is_category:
-        return replace(column, spread=_INDICATOR_SPREAD)
+        return column
     low, high = 0.0 if column.kind in ("count", "positive") else -np.inf, np.inf
     if column.levels:
         low, high = column.codes.min(), column.codes.max()
@@ -57,25 +50,24 @@ def described(declared: Column | None, x: Vector) -> Column:
         # In a column of few distinct values every one repeats, so a limit must stand out.
         piled &= counts > 2 * np.median(counts)
         low, high = levels[0] if piled[0] else low, levels[-1] if piled[-1] else high
-    origin, may_log = None, not column.levels and (declared is None or column.kind != "real")
-    if may_log and len(levels) > 2 and _skewness(x / np.abs(x).max()) > _SKEWED:
-        origin = float(levels[0] - _ORIGIN * np.median(x[x > levels[0]] - levels[0]))
-        x = np.log(x - origin)
-    size = np.abs(x).max() or 1.0
-    centre, spread = size * np.mean(x / size), size * np.std(x / size) if len(levels) > 1 else size
-    scale = replace(column, origin=origin, centre=float(centre), spread=float(spread))
-    return replace(scale, low=float(low), high=float(high))
+    return replace(column, low=float(low), high=float(high))
 
 
 def describe(declared: Mapping[int, Column], table: Matrix) -> list[Column]:
     """All columns. If they share a scale of grades, each has the bounds of the whole table."""
     columns = [described(declared.get(j), x[~np.isnan(x)]) for j, x in enumerate(table.T)]
     inferred = [j for j in range(len(columns)) if j not in declared]
+    signed = sum(columns[j].low < 0 for j in inferred)
+    if signed > max(len(inferred) / 2, _MANY_SIGNED):
+        # Among so many columns with both signs, some have only one by chance.
+        return [
+            each if j in declared or each.levels else Column() for j, each in enumerate(columns)
+        ]
     if inferred:
         # One rating scale spans grades that a single column may lack.
         values = table[:, inferred]
         values = values[~np.isnan(values)]
-        if len(values) and (whole := described(None, values)).levels:
+        if len(values) and np.ptp(values) <= _GRADES and (whole := described(None, values)).levels:
             for j in inferred:
                 if columns[j].kind != "binary" or whole.kind == "binary":
                     columns[j] = replace(

@@ -1,6 +1,6 @@
 """Clusters of rows: an average of mixtures of Student's t distributions, and their EM sweep."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,15 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymanopt_mc.linalg.arrays import Matrix, Vector
-from pymanopt_mc.model.table.columns import Array, Column, forward, places
+from pymanopt_mc.model.table.columns import Array
 from pymanopt_mc.model.table.components import Conditional, Factored, Full
+from pymanopt_mc.sampling import Indices
 
 # Tails this heavy keep a few extreme rows from taking a component of their own.
-_FREEDOM = 12.0
-# The least variances, in a column's own. Without them a component collapses onto one level.
-_FLOOR, _LEVEL_FLOOR = 1e-4, 0.05
+FREEDOM = 12.0
 # The numbers in the largest array of a batch of rows.
-_BATCH = 2**21
+_BATCH = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +23,15 @@ class Mixtures:
     """The components of all mixtures together.
 
     Attributes:
-        shares: Each component's share of the rows, within its mixture.
+        fractions: Each component's fraction of the rows, within its mixture.
         members: Each component's mixture, in rising order.
+        rows: How many rows they were fitted to.
     """
 
     components: Full | Factored
-    shares: Vector
+    fractions: Vector
     members: NDArray[np.intp]
-    freedom: float = _FREEDOM
+    rows: int = 0
 
     @property
     def peers(self) -> Matrix:
@@ -41,28 +41,83 @@ class Mixtures:
     def member(self, index: int) -> "Mixtures":
         """One of the mixtures."""
         which = slice(*np.searchsorted(self.members, [index, index + 1]))
-        parts = self.components.take(which), self.shares[which], 0 * self.members[which]
-        return Mixtures(*parts, self.freedom)
+        parts = self.components.take(which), self.fractions[which], 0 * self.members[which]
+        return Mixtures(*parts, self.rows)
 
     def batches(self, Z: Matrix) -> Iterator[slice]:
         """The rows, in parts of bounded memory."""
-        step = max(_BATCH // (len(self.shares) * self.components.size(Z)), 1)
+        step = max(_BATCH // (len(self.fractions) * self.components.size(Z)), 1)
         return (slice(start, start + step) for start in range(0, len(Z), step))
 
     def condition(self, Z: Matrix) -> tuple[Conditional, Array, Array]:
         """Also each component's probability for each row, and the row's precision under it."""
         given, seen = self.components.condition(Z), np.sum(~np.isnan(Z), axis=1)
-        precisions = (self.freedom + seen) / (self.freedom + np.maximum(given.distance, 0.0))
-        logs = (self.freedom + seen) * np.log(precisions) - given.log_determinant
-        logs = logs / 2 + np.log(self.shares)[:, None]
+        precisions = (FREEDOM + seen) / (FREEDOM + np.maximum(given.distance, 0.0))
+        logs = (FREEDOM + seen) * np.log(precisions) - given.log_determinant
+        return given, self._chances(logs / 2), precisions
+
+    def _chances(self, logs: Array) -> Array:
+        """Each component's probability within its mixture, from the log-likelihoods."""
+        logs = logs + np.log(self.fractions)[:, None]
         starts = np.flatnonzero(np.diff(self.members, prepend=-1))
         odds = np.exp(logs - np.maximum.reduceat(logs, starts)[self.members])
-        return given, odds / np.add.reduceat(odds, starts)[self.members], precisions
+        return np.asarray(odds / np.add.reduceat(odds, starts)[self.members])
+
+    def moments(
+        self,
+        Z: Matrix,
+        i: Indices,
+        j: Indices,
+        fitted: bool = False,
+        change: Callable[[Array, Array, slice], tuple[Array, Array]] = lambda a, b, _: (a, b),
+    ) -> tuple[Vector, Vector]:
+        """The mean and variance of some cells, each given the other cells of its row.
+
+        Args:
+            Z: The table.
+            i: The cells' rows, in rising order.
+            j: Their columns.
+            fitted: Whether the model was fitted to these rows, and must discount what they did.
+            change: Takes the components' moments of a slice of the cells to another scale.
+        """
+        (rows, i), result = np.unique(i, return_inverse=True), np.zeros((2, len(j)))
+        for batch in self.batches(Z := Z[rows]):
+            at = slice(*i.searchsorted([batch.start, batch.stop]))
+            chances, mean, variance = self._cells(Z[batch], i[at] - batch.start, j[at], fitted)
+            (mean, variance), chances = change(mean, variance, at), chances / (self.members[-1] + 1)
+            result[0, at] = np.sum(chances * mean, axis=0)
+            result[1, at] = np.sum(chances * (variance + (mean - result[0, at]) ** 2), axis=0)
+        return result[0], result[1]
+
+    def _cells(self, Z: Matrix, i: Indices, j: Indices, fitted: bool) -> tuple[Array, Array, Array]:
+        """Each component's probability, mean and variance for these cells."""
+        given, chances, precisions = self.condition(Z)
+        if not (is_given := ~np.isnan(Z[i, j])).any():
+            mean, variance = (x[:, i, j] for x in self.components.cells(given))
+            return chances[:, i], mean, variance / precisions[:, i]
+        mean, variance = (x[:, i, j] for x in self.components.left_out(Z, given))
+        errors, logs = np.nan_to_num(Z[i, j] - mean), is_given * np.log(variance)
+        distance = np.maximum(given.distance[:, i] - errors**2 / variance, 0.0)
+        logs -= given.log_determinant[:, i]
+        freedom = FREEDOM + np.sum(~np.isnan(Z), axis=1)[i] - is_given
+        # The variance stays that of a fitted row, since a gap's is that.
+        variance = variance * (FREEDOM + distance) / freedom
+        if fitted:
+            # Sherman and Morrison's formula takes the row out of each mean and covariance.
+            counts = self.fractions * (self.rows + self.peers.sum(axis=1)) - 1 + 1e-6
+            weights = chances * precisions
+            alone = np.minimum(chances / counts[:, None], 1 - 1e-6)[:, i] * is_given
+            drawn = (weights * self.components.leverage(given, counts))[:, i] * is_given
+            drawn *= (distance + 1e-9) / (given.distance[:, i] + 1e-9)
+            left, rest = np.maximum(1 - alone, 0.1), np.maximum(1 - alone - drawn, 0.1)
+            mean = mean + errors - errors / rest
+            distance, logs = distance / (left * rest), logs + 2 * np.log1p(-alone) - np.log(rest)
+        return self._chances((logs - freedom * np.log(FREEDOM + distance)) / 2), mean, variance
 
     def swept(self, Z: Matrix, weights: Vector | None = None) -> "Mixtures":
         """The mixtures after one step of EM, with a weight for each row."""
         totals: list[Array] = []
-        sizes = np.ones(len(self.shares))
+        sizes = np.ones(len(self.fractions))
         for at in self.batches(Z):
             given, chances, precisions = self.condition(Z[at])
             chances *= 1.0 if weights is None else weights[at]
@@ -70,31 +125,9 @@ class Mixtures:
             totals = [a + b for a, b in zip(totals, sums, strict=True)] if totals else sums
             sizes += chances.sum(axis=1)
         components = self.components.updated(totals, self.peers)
-        return replace(self, components=components, shares=sizes / (self.peers @ sizes))
-
-    def predict(self, columns: Sequence[Column], table: Matrix) -> tuple[Matrix, Matrix]:
-        """Each gap's mean and variance; for a category, its likeliest level and chance of error."""
-        Z, means, variances = forward(columns, table), np.zeros_like(table), np.zeros_like(table)
-        rows = np.flatnonzero(np.isnan(table).any(axis=1))
-        for batch in self.batches(Z[rows]):
-            at = rows[batch]
-            given, chances, precisions = self.condition(Z[at])
-            chances /= self.members[-1] + 1
-            mean, variance = self.components.cells(given)
-            for j, (column, place) in enumerate(zip(columns, places(columns), strict=True)):
-                gaps = np.isnan(table[at, j])
-                p, mu = chances[:, gaps], mean[:, gaps, place]
-                if column.is_category:
-                    levels = column.chances(np.einsum("ki,kil->il", p, mu))
-                    first, second = column.codes[levels.argmax(axis=1)], 1 - levels.max(axis=1)
-                else:
-                    own = column.moments(
-                        mu[..., 0], variance[:, gaps, place.start] / precisions[:, gaps]
-                    )
-                    first = np.sum(p * own[0], axis=0)
-                    second = np.sum(p * (own[1] + (own[0] - first) ** 2), axis=0)
-                means[at[gaps], j], variances[at[gaps], j] = first, second
-        return means, variances
+        return replace(
+            self, components=components, fractions=sizes / (self.peers @ sizes), rows=len(Z)
+        )
 
     @classmethod
     def normal(cls, Z: Matrix, floor: Vector, rank: int | None, rng: np.random.Generator) -> Self:
@@ -109,17 +142,15 @@ class Mixtures:
         components = Factored(mean, loadings[None], np.full((1, d), 0.5), floor)
         return cls(components, np.ones(1), np.zeros(1, np.intp))
 
-    def split(self, Z: Matrix, sizes: Sequence[int], rng: np.random.Generator) -> "Mixtures":
+    def split(
+        self, Z: Matrix, sizes: Sequence[int], floor: Vector, rng: np.random.Generator
+    ) -> "Mixtures":
         """From one cluster, mixtures of these sizes whose components start around random rows."""
         members = np.repeat(np.arange(len(sizes)), sizes)
         rows = np.concatenate([rng.choice(len(Z), size, replace=size > len(Z)) for size in sizes])
         centres = self.components.cells(self.components.condition(Z[rows]))[0][0]
         centres = np.where(np.isnan(Z[rows]), centres, Z[rows])
-        start = Mixtures(self.components.around(centres), 1 / np.repeat(sizes, sizes), members)
+        start = Mixtures(
+            self.components.around(centres, floor), 1 / np.repeat(sizes, sizes), members
+        )
         return start.swept(Z)
-
-
-def floors(columns: Sequence[Column]) -> Vector:
-    """The least variance of each of the clusters' columns."""
-    widths = [place.stop - place.start for place in places(columns)]
-    return np.repeat([_LEVEL_FLOOR if column.levels else _FLOOR for column in columns], widths)

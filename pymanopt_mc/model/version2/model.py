@@ -10,8 +10,9 @@ from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.model.contract import Layer, Model, NewData, Stored, Tabulated, dense
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.model.stored import Arrays
-from pymanopt_mc.model.table.blend import Blend
-from pymanopt_mc.model.table.columns import Column, bounds
+from pymanopt_mc.model.table.columns import bounds
+from pymanopt_mc.model.version2.blend import Blend
+from pymanopt_mc.model.version2.clusters import ScaledColumn
 from pymanopt_mc.sampling import Indices
 
 # In standard deviations of the blend.
@@ -19,21 +20,21 @@ _GROSS = 8.0
 
 
 @dataclass(frozen=True, eq=False)
-class TablePosterior(Tabulated, Layer):
+class BlendedTable(Tabulated, Layer):
     """Cells that were given have the linear model's mean and deviation, unless they are whole."""
 
-    kind: ClassVar[str] = "blend"
+    kind: ClassVar[str] = "version2"
 
     base: Posterior
-    columns: tuple[Column, ...]
+    columns: tuple[ScaledColumn, ...]
     blend: Blend
     mean: Matrix
     std: Matrix
 
     @classmethod
     def of(
-        cls, linear: Posterior, columns: tuple[Column, ...], blend: Blend, table: Matrix
-    ) -> "TablePosterior":
+        cls, linear: Posterior, columns: tuple[ScaledColumn, ...], blend: Blend, table: Matrix
+    ) -> "BlendedTable":
         """The model of these rows, whose linear model is given."""
         table = table.copy()
         table[linear.outliers[:2]] = np.nan
@@ -79,20 +80,20 @@ class TablePosterior(Tabulated, Layer):
 
     def draws(self, table: Matrix, rows: Indices, rng: np.random.Generator) -> Iterator[Matrix]:
         """Endless copies of the table."""
-        from pymanopt_mc.model.table.draws import draws
+        from pymanopt_mc.model.version2.draws import draws
 
         return draws(self, table, rows, rng)
 
     def stored(self) -> Stored:
         """The header keys and the arrays."""
-        from pymanopt_mc.model.table.stored import stored_table
+        from pymanopt_mc.model.version2.file import stored_table
 
         return stored_table(self)
 
     @classmethod
     def restored(cls, inner: Any, header: dict[str, Any], arrays: Arrays) -> Model:
         """The inverse of `stored`."""
-        from pymanopt_mc.model.table.stored import restored_blend
+        from pymanopt_mc.model.version2.file import restored_blend
 
         return restored_blend(inner, header, arrays)
 
@@ -102,7 +103,7 @@ class TablePosterior(Tabulated, Layer):
         blend, parts = self.blend, self.base.parts
         if blend.mixtures is not None:
             parts += ["skewed columns"] * any(each.origin is not None for each in self.columns)
-            parts += ["clusters" if len(blend.mixtures.shares) > 1 else "a joint distribution"]
+            parts += ["clusters" if len(blend.mixtures.fractions) > 1 else "a joint distribution"]
         if blend.order is not None:
             parts += [f"ordered {'columns' if blend.order.axis else 'rows'}"]
         return parts

@@ -9,17 +9,16 @@ from pymanopt_mc.model.label_codes import decode, encode
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.model.relations import Relations
 from pymanopt_mc.model.stored import Arrays
-from pymanopt_mc.model.table.blend import Blend, Gap
-from pymanopt_mc.model.table.columns import places
-from pymanopt_mc.model.table.components import Factored, Full
-from pymanopt_mc.model.table.mixtures import Mixtures
-from pymanopt_mc.model.table.posterior import TablePosterior
-from pymanopt_mc.model.table.series import Order, Smoother
+from pymanopt_mc.model.table.file import restored_mixtures
+from pymanopt_mc.model.version2.blend import Blend, Gap
+from pymanopt_mc.model.version2.clusters import ScaledColumn, places
+from pymanopt_mc.model.version2.model import BlendedTable
+from pymanopt_mc.model.version2.order import Order, Smoother
 
 _SETTINGS = [each.name for each in fields(Smoother) if each.name not in ("times", "basis")]
 
 
-def stored_table(model: TablePosterior) -> tuple[dict[str, Any], dict[str, Any]]:
+def stored_table(model: BlendedTable) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header's keys, and the arrays."""
     columns = [{key: encode(x) for key, x in vars(each).items()} for each in model.columns]
     header: dict[str, Any] = {"columns": columns}
@@ -28,7 +27,7 @@ def stored_table(model: TablePosterior) -> tuple[dict[str, Any], dict[str, Any]]
     arrays |= {name: getattr(blend, name) for name in ("shares", "widening", "relations")}
     if (mixtures := blend.mixtures) is not None:
         parts = asdict(mixtures.components) | {
-            "shares": mixtures.shares,
+            "shares": mixtures.fractions,
             "members": mixtures.members,
         }
         arrays |= {f"cluster_{name}": part for name, part in parts.items()}
@@ -56,33 +55,20 @@ def restored_table(linear: Posterior, header: dict[str, Any], arrays: Arrays) ->
     )
 
 
-def restored_blend(linear: Posterior, header: dict[str, Any], arrays: Arrays) -> TablePosterior:
+def restored_blend(linear: Posterior, header: dict[str, Any], arrays: Arrays) -> BlendedTable:
     """The inverse of `stored_table`."""
-    (m, n), columns = linear.shape, restored_columns(header, linear.shape[1])
+    (m, n), columns = linear.shape, restored_columns(header, linear.shape[1], ScaledColumn)
     blend = Blend(
         arrays.numbers("shares", (len(Gap), 3), least=0),
         arrays.numbers("widening", (len(Gap),), least=0),
         arrays.numbers("relations", (-1, n + 2)),
-        _mixtures(arrays, places(columns)[-1].stop) if "cluster_mean" in arrays else None,
+        restored_mixtures(arrays, "cluster", places(columns)[-1].stop)
+        if "cluster_mean" in arrays
+        else None,
         _order(header, arrays, linear.shape) if "order_steps" in arrays else None,
     )
     cells = arrays.numbers("cell_mean", (m + 1, n)), arrays.numbers("cell_deviation", (m + 1, n))
-    return TablePosterior(linear, columns, blend, *cells)
-
-
-def _mixtures(arrays: Arrays, d: int) -> Mixtures:
-    K = len(mean := arrays.numbers("cluster_mean", (-1, d)))
-    floor = arrays.numbers("cluster_floor", (d,), least=0)
-    components: Full | Factored
-    if "cluster_covariance" in arrays:
-        components = Full(mean, arrays.numbers("cluster_covariance", (K, d, d)), floor)
-    else:
-        loadings = arrays.numbers("cluster_loadings", (K, d, -1))
-        components = Factored(
-            mean, loadings, arrays.numbers("cluster_noise", (K, d), least=0), floor
-        )
-    shares = arrays.numbers("cluster_shares", (K,), least=0)
-    return Mixtures(components, shares, arrays.positions("cluster_members", (K,), K))
+    return BlendedTable(linear, columns, blend, *cells)
 
 
 def _order(header: dict[str, Any], arrays: Arrays, shape: tuple[int, int]) -> Order:

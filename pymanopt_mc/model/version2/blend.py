@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.model.posterior import Posterior
-from pymanopt_mc.model.table.columns import Column, bounds
+from pymanopt_mc.model.table.columns import bounds
 from pymanopt_mc.model.table.mixtures import Mixtures
-from pymanopt_mc.model.table.series import Order, neighbours
+from pymanopt_mc.model.version2.clusters import ScaledColumn, predict
+from pymanopt_mc.model.version2.order import Order, neighbours
 
 LINEAR, CLUSTERS, ORDER = range(3)
 # A cell is determined once relations leave it this share of its variance.
@@ -65,7 +66,7 @@ class Blend:
     order: Order | None = None
 
     def estimates(
-        self, linear: Posterior, columns: Sequence[Column], table: Matrix
+        self, linear: Posterior, columns: Sequence[ScaledColumn], table: Matrix
     ) -> tuple["Blend", Estimates]:
         """The blend with its smoothers' bases, and what each part says of the table's gaps."""
         i, j = np.nonzero(np.isnan(table))
@@ -76,7 +77,7 @@ class Blend:
         variances = np.tile(linear.deviation(i, j) ** 2, (3, 1))
         if self.mixtures is not None:
             means[CLUSTERS], variances[CLUSTERS] = (
-                x[i, j] for x in self.mixtures.predict(columns, table)
+                x[i, j] for x in predict(self.mixtures, columns, table)
             )
         low, high = bounds(columns)
         means[CLUSTERS] = means[CLUSTERS].clip(low[j], high[j])
@@ -113,7 +114,11 @@ class Blend:
         return table, variance
 
     def finished(
-        self, columns: Sequence[Column], table: Matrix, variance: Matrix, whole: Sequence[bool]
+        self,
+        columns: Sequence[ScaledColumn],
+        table: Matrix,
+        variance: Matrix,
+        whole: Sequence[bool],
     ) -> tuple[Matrix, Matrix]:
         """Make the cells of positive variance obey the relations, the bounds and the levels."""
         gaps, (low, high) = variance > 0, bounds(columns)
@@ -145,9 +150,3 @@ def gap_kinds(seen: NDArray[np.bool_]) -> NDArray[np.intp]:
     kinds = np.where(is_outside(seen), Gap.OUTSIDE, Gap.BETWEEN)
     kinds[:, ~seen.any(axis=0)] = Gap.EMPTY_STEP
     return np.where(seen.any(axis=1, keepdims=True), kinds, -1)
-
-
-def linear_blend(relations: Matrix) -> Blend:
-    """The blend in which the linear model decides all but the categories."""
-    shares = np.eye(3)[[CLUSTERS if gap is Gap.CATEGORY else LINEAR for gap in Gap]]
-    return Blend(shares, np.ones(len(Gap)), relations)

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.model.table.blend import ORDER, gap_kinds
-from pymanopt_mc.model.table.columns import Column, forward, places
-from pymanopt_mc.model.table.mixtures import Mixtures
-from pymanopt_mc.model.table.posterior import TablePosterior
-from pymanopt_mc.model.table.series import walk_errors
+from pymanopt_mc.model.table.mixtures import FREEDOM, Mixtures
+from pymanopt_mc.model.table.predictors import pick
+from pymanopt_mc.model.version2.blend import ORDER, gap_kinds
+from pymanopt_mc.model.version2.clusters import ScaledColumn, forward, places
+from pymanopt_mc.model.version2.model import BlendedTable
+from pymanopt_mc.model.version2.order import walk_errors
 from pymanopt_mc.sampling import Indices
 
 # EM covers the share of the way that the observed cells decide, in each sweep.
@@ -17,14 +18,14 @@ _SWEEPS = 12
 
 
 def _mixture_draw(
-    mixture: Mixtures, columns: Sequence[Column], table: Matrix, rng: np.random.Generator
+    mixture: Mixtures, columns: Sequence[ScaledColumn], table: Matrix, rng: np.random.Generator
 ) -> Matrix:
     """Draw each row's component, then its levels one by one, then its other gaps together."""
     table, Z = table.copy(), forward(columns, table)
     for at in mixture.batches(Z):
         z, index = Z[at], np.arange(len(Z[at]))
         _, chances, precisions = mixture.condition(z)
-        chosen = _pick(chances.T, rng)
+        chosen = pick(chances.T, rng)
 
         def means(z: Matrix, rows: Indices, chosen: Indices = chosen) -> Matrix:
             given = mixture.components.condition(z[rows])
@@ -37,12 +38,12 @@ def _mixture_draw(
                 if not column.is_category:
                     second = (column.moments(mean, 0.0)[0] - codes[0]) / (codes[1] - codes[0])
                     mean = np.hstack([1 - second, second])
-                table[at][gaps, j] = codes[_pick(column.chances(mean), rng)]
+                table[at][gaps, j] = codes[pick(column.chances(mean), rng)]
                 z[gaps, place] = column.forward(table[at][gaps, j])
         # A draw of the whole row, less its own conditional mean, is a draw of the gaps' errors.
         free = mixture.components.draw(z, chosen, rng) + mixture.components.mean[chosen]
         errors = free - means(np.where(np.isnan(z), np.nan, free), index)
-        freedom = mixture.freedom + np.sum(~np.isnan(z), axis=1)
+        freedom = FREEDOM + np.sum(~np.isnan(z), axis=1)
         sizes = np.sqrt(freedom / rng.chisquare(freedom) / precisions[chosen, index])
         z = means(z, index) + sizes[:, None] * errors
         for j, (column, place) in enumerate(zip(columns, places(columns), strict=True)):
@@ -51,14 +52,8 @@ def _mixture_draw(
     return table
 
 
-def _pick(chances: Matrix, rng: np.random.Generator) -> Indices:
-    """A random column for each row."""
-    totals = np.cumsum(chances, axis=1)
-    return np.asarray(np.sum(totals < totals[:, -1:] * rng.random((len(totals), 1)), axis=1))
-
-
 def draws(
-    model: TablePosterior, table: Matrix, rows: Indices, rng: np.random.Generator
+    model: BlendedTable, table: Matrix, rows: Indices, rng: np.random.Generator
 ) -> Iterator[Matrix]:
     """Completions of a table that has the model's columns, and these of its rows."""
     linear, m, gaps = model.base, len(table), np.isnan(table)

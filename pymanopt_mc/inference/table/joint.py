@@ -1,0 +1,121 @@
+"""Fitting the joint distributions of a table's rows by EM, without its gross errors."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.model.table.columns import Column
+from pymanopt_mc.model.table.joint import Joint
+from pymanopt_mc.model.table.mixtures import Mixtures
+from pymanopt_mc.model.table.scale import Scale
+
+# The mixtures that are averaged, in the order in which a limit on the work admits them.
+_SIZES = 12, 4, 24, 8
+# A component needs this many rows.
+_ROWS_EACH = 8
+# The EM sweeps of a mixture. One distribution, which costs little, gets twice as many.
+_SWEEPS = 6
+# Up to this many shaped columns a component has a full covariance.
+_NARROW = 48
+# Beyond that it has at most so many factors.
+_FACTORS = 12
+# The most multiply-adds of a sweep.
+_WORK = 1e8
+# The least variances, in a column's own. Without them a component collapses onto one level.
+_FLOOR, _LEVEL_FLOOR = 1e-4, 0.05
+
+Step = Callable[[], bool]
+
+
+def _swept(model: Mixtures, Z: Matrix, count: int, step: Step) -> Mixtures:
+    for _ in range(count):
+        if step():
+            break
+        model = model.swept(Z)
+    return model
+
+
+def fit_joint(
+    scale: Scale,
+    T: Matrix,
+    columns: Sequence[Column],
+    clusters: int | None,
+    rng: np.random.Generator,
+    step: Step,
+) -> tuple[Joint, Matrix]:
+    """Fit a standard table, and return it with a draw in each censored gap.
+
+    `clusters` is the size of each mixture, or None for several sizes.
+    """
+    Z, limits = scale.shaped(T), np.array([[-np.inf], [np.inf]]).repeat(len(columns), 1)
+    for j in np.flatnonzero(
+        [each.censored for each in columns] & scale.used & (scale.levels == 0)
+    ).tolist():
+        limits[:, j] = (
+            np.array([columns[j].low, columns[j].high]) - scale.centre[j]
+        ) / scale.spread[j]
+    (m, d), is_graded = Z.shape, np.array([bool(columns[j].levels) for j in scale.sources], bool)
+    factors = None if d <= _NARROW else min(_FACTORS, m // 5 + 1)
+
+    def single(Z: Matrix) -> Mixtures:
+        start = Mixtures.normal(Z, np.full(d, _FLOOR), factors, rng).swept(Z)
+        return _swept(start, Z, 2 * _SWEEPS, step)
+
+    joint, drawn = Joint(scale, single(Z), None, None, limits), T
+    # Stochastic EM: each sweep sees new draws of the censored gaps.
+    for _ in range(3 * _SWEEPS * joint.censored.any()):
+        drawn = joint.uncensored(T, rng, rounds=3)[0]
+        joint = joint._replace(single=joint.single.swept(Z := scale.shaped(drawn)))
+        if step():
+            break
+    if scale.logged.any():
+        joint = joint._replace(plain=single(scale.plain.shaped(drawn)))
+    sizes = [clusters or min(size, m // _ROWS_EACH) for size in _SIZES]
+    if sizes[0] < 2 or not d or step():
+        return joint, drawn
+    work = np.cumsum(sizes) * m * joint.single.components.work(Z)
+    floor = np.where(is_graded, _LEVEL_FLOOR, _FLOOR)
+    start = joint.single.split(Z, sizes[: max(int(np.sum(work <= _WORK)), 1)], floor, rng)
+    return joint._replace(clusters=_swept(start, Z, _SWEEPS, step)), drawn
+
+
+def refitted(joint: Joint, T: Matrix, step: Step) -> Joint:
+    """The distributions after a few of the table's cells have come or gone."""
+    Z, count = joint.scale.shaped(T), _SWEEPS // 2
+    return joint._replace(
+        single=_swept(joint.single, Z, count, step),
+        plain=joint.plain and _swept(joint.plain, joint.scale.plain.shaped(T), count, step),
+        clusters=joint.clusters and _swept(joint.clusters, Z, count, step),
+    )
+
+
+def confirmed(
+    joint: Joint, T: Matrix, gross: NDArray[np.bool_], fences: Matrix
+) -> NDArray[np.bool_]:
+    """The gross errors that recur: exactly, or nearly in one of the rows most like their own."""
+    scale, found = joint.scale, np.zeros_like(gross)
+    numbers, is_level = scale.numbers, scale.levels > 0
+    Z = T.copy()
+    Z[:, numbers] = scale.shape(T[:, numbers], numbers)
+    bulk = np.where(gross, np.nan, Z)
+    for j in np.flatnonzero(gross.any(axis=0)):
+        given = np.flatnonzero(~np.isnan(Z[:, j]))
+        rows, typical = np.flatnonzero(gross[:, j]), np.median(Z[given, j])
+        for i in rows:
+            alike = given[np.abs(Z[given, j] - Z[i, j]) < abs(Z[i, j] - typical) / 5]
+            if len(alike) < 3 or len(alike) > len(given) / 2:
+                continue
+            near = np.union1d(alike, given[:: len(given) // 1000 + 1])
+            near = near[near != i]
+            apart = np.where(is_level, 2.0 * np.sign(bulk[near] - bulk[i]), bulk[near] - bulk[i])
+            distances = np.nan_to_num(np.delete(apart, j, 1) ** 2, nan=1.0).sum(axis=1)
+            nearest = near[np.argsort(distances)[:3]]
+            # A code for a gap, such as 999, recurs too, but far outside the column.
+            is_far = abs(T[i, j]) > 10 and not fences[0, j] <= Z[i, j] <= fences[1, j]
+            recurs = np.sum(T[alike, j] == T[i, j]) >= 3 and not is_far
+            found[i, j] = recurs or np.isin(nearest, alike).sum() >= 1 + (
+                len(alike) > len(near) / 20
+            )
+    return found
