@@ -6,6 +6,7 @@ from pymanopt_mc.model.series.adapt import fullest
 from pymanopt_mc.model.series.em import Task, fit_process
 from pymanopt_mc.model.series.grid import neighbours
 from pymanopt_mc.model.series.layout import arrangement
+from pymanopt_mc.model.series.process import Process
 from pymanopt_mc.model.series.smoother import Array, Mask
 
 # The part has about this many cells, but at least so many units, or steps.
@@ -62,8 +63,8 @@ def _width(z: Array, prior: float) -> float:
     return float(prior * (own / prior) ** (len(z) / (len(z) + _PRIOR_CELLS)))
 
 
-def widths(Z: Array, gaps: Mask, task: Task) -> Array:
-    """V × 2: what makes 90% intervals right between a series' given cells, and beyond them."""
+def widths(Z: Array, gaps: Mask, task: Task) -> tuple[Array, Process]:
+    """What makes 90% intervals right between a series' given cells and beyond, and the process."""
     seen = ~np.isnan(Z)
     hidden, shape = _like_gaps(seen, gaps), arrangement(Z, task.timed)
     fitted = fit_process(np.where(hidden, np.nan, Z).reshape(shape), task)
@@ -75,4 +76,4 @@ def widths(Z: Array, gaps: Mask, task: Task) -> Array:
         at = outside == kind
         pooled = _width(z[at], overall)
         found[:, kind] = [_width(z[at & (variables == v)], pooled) for v in range(len(Z))]
-    return found
+    return found, fitted.process

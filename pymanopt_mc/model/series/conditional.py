@@ -65,54 +65,59 @@ class Conditional:
             doubt = doubt / self._scale
         self.smoother = Smoother(process.shape, doubt)
 
-    def start(self) -> Array:
-        """Each series filled by itself."""
-        return np.where(self.panel.seen, self.panel.values, self.smoother.curve(self.panel.values))
+    def _residual(self, X: Array, rng: np.random.Generator, first: int) -> Array:
+        """That of the means before the first error, and of the errors under new noise."""
+        whitening, pull, shape = self.whitening, self._pull, X[first:].shape
+        R = whitening.precision(X, self._levels if first else None, rng.standard_normal(shape))
+        if pull is not None:
+            R += pull * X
+            R[:first] -= pull * self.panel.values
+            R[first:] += np.sqrt(pull) * rng.standard_normal(shape)
+        R *= self._free
+        return np.negative(R, out=R)
 
     def solve(
-        self, X: Array, rng: np.random.Generator, tolerance: float, most: int, mean: bool = True
-    ) -> Array:
-        """Improve X in place: first the mean, if `mean`, and then draws of the errors.
+        self, X: Array, rng: np.random.Generator, tolerances: tuple[float | None, float], most: int
+    ) -> bool:
+        """Improve X in place, and say whether that was done within `most` iterations.
 
         Args:
-            X: Copies × V × U × T, the start. Given cells hold their values, or 0 among errors.
+            X: Copies × V × U × T, the start: the mean, and then draws of its errors. Given cells
+                hold their values, or 0 among the errors.
             rng: The source of the errors' noise.
-            tolerance: The RMS of what is left to move, in the cells' standard deviations.
+            tolerances: The RMS of what may be left to move, in the cells' standard deviations: for
+                the mean, or None if X has none, and for the errors.
             most: The greatest number of iterations.
-            mean: Whether the first copy is the mean.
         """
-        whitening, free, pull, errors = self.whitening, self._free, self._pull, slice(mean, None)
-        R = -whitening.precision(X, self._levels if mean else None)
-        if len(X[errors]):
-            R[errors] += whitening.adjoint(rng.standard_normal(X[errors].shape))
-        if pull is not None:
-            R -= pull * X
-            R[:mean] += pull * self.panel.values
-            R[errors] += np.sqrt(pull) * rng.standard_normal(X[errors].shape)
-        R *= free
+        free, pull, first = self._free, self._pull, int(tolerances[0] is not None)
+        R, limits = self._residual(X, rng, first), np.full((len(X), 1, 1, 1), tolerances[1])
+        limits[:first] = tolerances[0] or 0.0
+        enough = limits**2 * np.maximum(free.sum(axis=(0, 2)), 1)[:, None]
 
         def dot(A: Array, B: Array) -> Array:
             # Units are independent, so each has its own step.
             return np.asarray(np.vecdot(A, B).sum(axis=1)[:, None, :, None])
 
-        enough = tolerance**2 * np.maximum(free.sum(axis=(0, 2)), 1)[:, None]
-        P, before = np.zeros(1), np.ones(1)
+        P, before = np.zeros_like(X), np.ones((len(X), 1, X.shape[2], 1))
         for _ in range(most):
-            Z = self.smoother.covariance(R)
-            Z *= self._scale
+            Z = self.smoother.covariance(R, self._scale)
             if not (active := (size := dot(R, Z)) > enough).any():
-                break
-            Z += size / before * P
-            P, before = Z, np.where(active, size, np.inf)
-            AP = whitening.precision(P)
+                return True
+            P *= size / before
+            P += Z
+            before = np.where(active, size, np.inf)
+            if len(X) > first and first and not active[first:].any():
+                X, R, P, size, before, active, enough = (
+                    x[:1] for x in (X, R, P, size, before, active, enough)
+                )
+            AP = self.whitening.precision(P)
             if pull is not None:
                 AP += pull * P
             AP *= free
             step = size / np.where(active, dot(P, AP), np.inf)
-            X += step * P
-            AP *= step
-            R -= AP
-        return X
+            R -= np.multiply(AP, step, out=AP)
+            X += np.multiply(P, step, out=AP)
+        return False
 
     def variances(self, errors: Array) -> Array:
         """The variance of each cell that is not given, from some draws of the errors.

@@ -9,25 +9,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymanopt_mc.errors import ConvergenceWarning, warn
 from pymanopt_mc.model.series import adapt, shared
 from pymanopt_mc.model.series.common import LEAST_UNITS, common_loadings, common_path
 from pymanopt_mc.model.series.conditional import Conditional, Panel
 from pymanopt_mc.model.series.process import Basis, Process, Whitening, cosines, steps_of
 from pymanopt_mc.model.series.seasons import find_seasons
-from pymanopt_mc.model.series.smoother import Array, Mask, spectrum
+from pymanopt_mc.model.series.smoother import Array, Mask, Smoother, spectrum
 
 # Gets the fit's cost after each round, and says whether the fit must stop.
 Step = Callable[[float], bool]
 # The rounds where few cells are missing, and where most are. More would only fit the fills.
 _ROUNDS, _MOST_ROUNDS = 4, 14
-# Beyond this many cells, each round sees so many that one draw and fewer rounds are enough.
+_PATH_ROUNDS = 5
+# Beyond this many cells, a part of the data gives the correlations, and one round does the rest.
 _LARGE = 500_000
 # Draws are solved together up to this many cells. The variances take at most so many draws.
 _BATCH_CELLS, _MOST_DRAWS = 100_000, 12
 # What a solve may leave, in standard deviations, and its iterations: in a round, and at the end.
-_ROUGH, _FINE = (0.08, 15), (0.01, 100)
+_ROUGH, _MOST_ROUGH, _FINE, _MOST = 0.08, 15, 0.02, 300
 # The prior variance of a new unit's loading on the common path.
 _NEW_LOADING = 0.3
+_UNSOLVED = (
+    "the series' fills did not settle, so some may be less accurate than their intervals say. "
+    "Leave out columns that nearly repeat others, or pass ordered=False"
+)
 
 
 class Task(NamedTuple):
@@ -80,7 +86,8 @@ class Fitted:
         outer = self.outer and self.outer.errors(rng)
         while True:
             X = np.zeros((_count(zeros.size), *zeros.shape))
-            for each in conditional.solve(X, rng, 3 * _FINE[0], _FINE[1], mean=False):
+            conditional.solve(X, rng, (None, _FINE), _MOST)
+            for each in X:
                 yield each + self.loadings[..., None] * next(outer) if outer else each
 
 
@@ -99,6 +106,26 @@ def floors(cells: Array) -> Array:
     return np.array(found)
 
 
+def _alone(panel: Panel, process: Process, common: Array | float) -> Array:
+    """Each series filled by itself, apart from its part of the common path."""
+    rest = _less(panel, common)
+    curve = Smoother(process.shape, rest.doubt).curve(rest.values)
+    return np.where(
+        panel.seen, panel.values, curve + (rest.centres - panel.centres)[..., None] + common
+    )
+
+
+def _less(panel: Panel, common: Array | float) -> Panel:
+    """The given cells less the common path, about their new centres."""
+    rest = (panel.values - common) * panel.seen
+    shift = rest.sum(axis=-1) / np.maximum(panel.seen.sum(axis=-1), 1)
+    return Panel(
+        (rest - shift[..., None]) * panel.seen,
+        panel.centres + shift,
+        np.where(panel.seen, 0.0, np.inf),
+    )
+
+
 class _State:
     """A fit between two rounds. X holds the mean and then draws of its errors."""
 
@@ -108,17 +135,23 @@ class _State:
         self.whitening = Whitening(process, Basis(T, process.seasons))
         self.path, self.loadings = np.zeros((V, T)), np.ones((V, U))
         self.X = np.zeros((2 if V * U * T > _BATCH_CELLS else 3, V, U, T))
-        self.X[0] = Conditional(self.whitening, panel).start()
+        self.X[0] = _alone(panel, process, 0.0)
+        self.solved = True
         self.observed = adapt.degrees(panel) / (T - 1)
 
-    def expect(self, accuracy: tuple[float, int]) -> Conditional:
-        """Improve X."""
-        panel, common = self.panel, self.loadings[..., None] * self.path[:, None]
+    @property
+    def common(self) -> Array:
+        """Each series' part of the common path."""
+        return self.loadings[..., None] * self.path[:, None] if self.path.any() else np.zeros(())
+
+    def expect(self, tolerance: float = _ROUGH, most: int = _MOST_ROUGH) -> Conditional:
+        """Improve X. The errors need never be more than rough."""
+        panel, common = self.panel, self.common
         if has_path := self.path.any():
             panel = panel._replace(values=(panel.values - common) * panel.seen)
             self.X[0] -= common
         conditional = Conditional(self.whitening, panel)
-        conditional.solve(self.X, np.random.default_rng(0), *accuracy)
+        self.solved = conditional.solve(self.X, np.random.default_rng(0), (tolerance, _ROUGH), most)
         if has_path:
             self.X[0] += common
         return conditional
@@ -128,6 +161,21 @@ class _State:
         C = cosines(self.X)
         C[1:] /= np.sqrt(len(C) - 1)
         return C
+
+    def _update_path(self, C: Array) -> Array:
+        """Fit the common path to the mean's coefficients, and return each series' part of those."""
+        path = common_path(C, self.whitening.spectra, self.loadings)
+        self.loadings = common_loadings(C, self.whitening.spectra, path, self.observed)
+        self.path = steps_of(path)
+        return self.loadings[..., None] * path[:, None]
+
+    def start_path(self) -> None:
+        """Let the path settle while steps are cheap, and start again from what it leaves."""
+        for _ in range(_PATH_ROUNDS):
+            self._update_path(cosines(self.X[0]))
+            self.X[0] = _alone(self.panel, self.whitening.process, self.common)
+        process = adapt.first_process(_less(self.panel, self.common), self.floor, True)
+        self.whitening = Whitening(process, self.whitening.basis)
 
     def seek_seasons(self) -> None:
         """Seek the seasons afresh, in the present fill."""
@@ -150,10 +198,7 @@ class _State:
         )
         _, _, U, T = C.shape
         if timed and U >= LEAST_UNITS:
-            path = common_path(C[0], whitening.spectra, self.loadings)
-            self.loadings = common_loadings(C[0], whitening.spectra, path, self.observed)
-            self.path = steps_of(path)
-            C[0] -= self.loadings[..., None] * path[:, None]
+            C[0] -= self._update_path(C[0])
         means = C[..., 0] / np.sqrt(T)
         means[0] += panel.centres
         level = adapt.levels(means, panel, self.floor)
@@ -186,30 +231,39 @@ class _State:
         """Solve in full, and add the variances."""
         if outer is not None:
             self.path = np.where(np.isinf(outer.doubt[:, 0]), outer.mean[:, 0], self.path)
-        conditional, panel = self.expect(_FINE), self.panel
-        errors, common = self.X[1:], self.loadings[..., None] * self.path[:, None]
+        conditional, panel = self.expect(_FINE, _MOST), self.panel
+        errors, common = self.X[1:], self.common
         if (more := _count(errors[0].size) - len(errors)) > 0:
-            X, rng = np.zeros((more, *common.shape)), np.random.default_rng(1)
-            errors = np.vstack([errors, conditional.solve(X, rng, *_ROUGH, mean=False)])
+            X, rng = np.zeros((more, *errors.shape[1:])), np.random.default_rng(1)
+            conditional.solve(X, rng, (None, _ROUGH), _MOST)
+            errors = np.vstack([errors, X])
         smooth, alone = conditional.given(self.X[0] - common)
         mean = np.where(panel.doubt > 0, self.X[0], smooth + common) + panel.centres[..., None]
         variance = np.where(panel.seen, alone, conditional.variances(errors))
+        if not self.solved:
+            warn(_UNSOLVED, ConvergenceWarning)
         if outer is not None:
             variance += self.loadings[..., None] ** 2 * outer.variance * np.isinf(outer.doubt)
         parts = self.whitening.process, panel.doubt, self.loadings, self.path
         return Fitted(*parts, outer, mean, variance)
 
 
-def fit_process(cells: Array, task: Task) -> Fitted:
-    """Fit variables × units × steps, with NaN in the gaps."""
+def fit_process(cells: Array, task: Task, trial: Process | None = None) -> Fitted:
+    """Fit variables × units × steps, with NaN in the gaps, perhaps after a trial on a part."""
     panel, floor = Panel.of(cells, task.doubt), floors(cells)
-    state = _State(panel, floor, adapt.first_process(panel, floor, task.timed), task)
-    rounds = int(np.clip(0.75 * _ROUNDS / max(panel.seen.mean(), 1e-9), _ROUNDS, _MOST_ROUNDS))
-    large = cells.size > _LARGE
-    for index in range(rounds // 2 if large else rounds):
+    process = adapt.first_process(panel, floor, task.timed)
+    given = max(panel.seen.mean(axis=(1, 2)).min(), 1e-9)
+    rounds = int(np.clip(0.75 * _ROUNDS / given, _ROUNDS, _MOST_ROUNDS))
+    if cells.size > _LARGE and trial is not None and len(trial.scale) == len(cells):
+        process = replace(process, edges=trial.edges, correlations=trial.correlations)
+        rounds = max(rounds // 4, 1 + (cells.shape[1] >= LEAST_UNITS))
+    state = _State(panel, floor, process, task)
+    if task.timed and cells.shape[1] >= LEAST_UNITS:
+        state.start_path()
+    for index in range(rounds):
         if task.step(state.cost):
             break
-        state.expect(_ROUGH)
+        state.expect()
         if task.timed and index in (0, 2):
             state.seek_seasons()
         state.maximize()
@@ -240,5 +294,5 @@ def fit_units(fitted: Fitted, cells: Array, doubt: Array | None) -> Fitted:
         raw = whitening.process.scale * size * np.mean(np.sum(Z**2, axis=0), axis=-1)
         scale = adapt.shrunk_scales(raw, old.scale_prior, panel, floor) / size
         state.whitening = Whitening(replace(whitening.process, scale=scale), whitening.basis)
-        state.expect(_ROUGH)
+        state.expect()
     return state.finished(fitted.outer)

@@ -86,9 +86,9 @@ def place(units: Positions, times: Vector | None, width: int) -> Grid:
     if times is None or count * steps.max() > budget:
         # Units that seldom overlap count from their own start, and long ones are cut up.
         moves = np.where(starts, 0, np.diff(steps, prepend=0))
-        steps = moves.clip(max=_cap(moves, budget // 2)).cumsum()
+        steps = moves.clip(max=_cap(moves, budget // 3)).cumsum()
         steps -= steps[starts][own]
-        length = max(4 * int(np.mean(steps[np.r_[starts[1:], True]]) + 1), len(at) // count * 2)
+        length = max(3 * int(np.mean(steps[np.r_[starts[1:], True]]) + 1), len(at) // count * 2)
         own = np.cumsum(starts | (np.diff(steps // length, prepend=0) != 0)) - 1
         steps %= length
     grid.units[at], grid.steps[at] = own, steps

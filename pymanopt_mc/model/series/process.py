@@ -22,6 +22,7 @@ from pymanopt_mc.model.series.smoother import Array, frequencies, spectrum
 # Where the spectrum's corrections are given: in frequency, and in the distance from a season.
 KNOTS = np.r_[0.125 / 1.6 ** np.arange(20, 0, -1), np.linspace(0.125, 0.5, 7)]
 DISTANCES = 0.02 / 3.0 ** np.arange(7, -1, -1)
+_CHUNK = 2**16
 
 
 def cosines(values: Array) -> Array:
@@ -31,11 +32,11 @@ def cosines(values: Array) -> Array:
     return np.asarray(dct(values, norm="ortho"))
 
 
-def steps_of(coefficients: Array) -> Array:
+def steps_of(coefficients: Array, overwrite: bool = False) -> Array:
     """The inverse of `cosines`."""
     from scipy.fft import idct
 
-    return np.asarray(idct(coefficients, norm="ortho"))
+    return np.asarray(idct(coefficients, norm="ortho", overwrite_x=overwrite))
 
 
 def hats(places: Array, knots: Array) -> Array:
@@ -146,18 +147,23 @@ class Whitening:
         root, vectors = np.sqrt(1 + values.clip(0)), vectors * D[..., None]
         return np.asarray((vectors / (root * (1 + root))[..., None, :]) @ vectors.mT)
 
-    def projections(self, Z: Array) -> Array:
-        """Gᵀz for each series."""
-        flat = (Z * self.weights).reshape(-1, Z.shape[-1]) @ self.basis.regressors.T
-        return np.asarray(flat.reshape(*Z.shape[:-1], -1))
+    def _chunks(self) -> list[slice]:
+        """Some variables at a time, so that the temporaries stay in the cache."""
+        step = max(_CHUNK // self.spectra[0].size, 1)
+        return [slice(start, start + step) for start in range(0, len(self.spectra), step)]
+
+    def projections(self, Z: Array, at: slice = slice(None)) -> Array:
+        """Gᵀz for each series of these variables."""
+        flat = (Z[:, at] * self.weights[at]).reshape(-1, Z.shape[-1]) @ self.basis.regressors.T
+        return np.asarray(flat.reshape(*Z[:, at].shape[:-1], -1))
 
     def without_trends(self, Z: Array) -> Array:
-        """Stage 2, which is symmetric."""
-        amounts = np.einsum("vuij,dvuj->dvui", self._trend_core, self.projections(Z))
-        part = (amounts.reshape(-1, amounts.shape[-1]) @ self.basis.regressors).reshape(Z.shape)
-        part *= self.weights
-        np.subtract(Z, part, out=part)
-        return np.asarray(part)
+        """Stage 2, which is symmetric. It overwrites Z."""
+        for at in self._chunks():
+            amounts = np.einsum("vuij,dvuj->dvui", self._trend_core[at], self.projections(Z, at))
+            part = np.dot(amounts.reshape(-1, amounts.shape[-1]), self.basis.regressors)
+            Z[:, at] -= part.reshape(Z[:, at].shape) * self.weights[at]
+        return Z
 
     @cached_property
     def _factors(self) -> Array:
@@ -186,25 +192,27 @@ class Whitening:
         Z *= self.weights
         return self.without_factors(self.without_trends(Z))
 
-    def _own_adjoint(self, Z: Array) -> Array:
-        Z = self.without_trends(self.without_factors(Z))
-        Z *= self.weights
-        return steps_of(Z)
-
-    def adjoint(self, Z: Array) -> Array:
-        """The transposed map, which gives white noise the precision as its covariance."""
-        return self._own_adjoint(self._mixed(self._mixing.mT, Z))
-
     @cached_property
     def _precisions(self) -> Array:
         return np.asarray(self._mixing.mT @ self._mixing)
 
-    def precision(self, X: Array, levels: Array | None = None) -> Array:
-        """The precision times X, or times X + levels, which may be too large to add."""
+    def precision(self, X: Array, levels: Array | None = None, noise: Array | None = None) -> Array:
+        """WᵀW X, where W is this map.
+
+        Args:
+            X: Copies × V × U × T.
+            levels: What the first copy's series lack of their level; it may be too large to add.
+            noise: White noise ε, of which the last copies also get Wᵀε.
+        """
         Z = self._own(X)
         if levels is not None:
             Z[0, ..., 0] += levels * np.sqrt(Z.shape[-1]) * self.weights[..., 0]
-        return self._own_adjoint(self._mixed(self._precisions, Z))
+        Z = self._mixed(self._precisions, Z)
+        if noise is not None and len(noise):
+            Z[-len(noise) :] += self._mixed(self._mixing.mT, noise)
+        Z = self.without_trends(self.without_factors(Z))
+        Z *= self.weights
+        return steps_of(Z, overwrite=True)
 
     def diagonal(self) -> Array:
         """The mean diagonal entry of each series' precision, apart from stages 2 and 3."""

@@ -9,10 +9,12 @@ from pymanopt_mc.model.series.smoother import Array
 # The chance that noise alone gives a peak.
 _FALSE_PEAK = 0.003
 # A harmonic of a known period needs only this much power, over that of its neighbourhood.
-_HARMONIC = 4.0
+_HARMONIC = 3.5
 # The neighbourhood's width, in Fourier frequencies.
 _BLOCK = 24
-_MOST_SEASONS, _MOST_HARMONICS, _LEAST_CYCLES = 24, 12, 2.5
+# A peak has this many times the power of the few frequencies on either side.
+_SHARP = 8.0
+_MOST_SEASONS, _MOST_HARMONICS, _LEAST_CYCLES = 24, 12, 3.5
 
 
 def _contrast(series: Array, length: int) -> Array:
@@ -56,14 +58,22 @@ def find_seasons(series: Array, periods: Sequence[float] = ()) -> Array:
             left[left * (np.abs(f - frequency) * T - 1).clip(0) ** 2 < power / 2] = 0.0
 
     def add_harmonics(period: float) -> None:
-        for j in range(1, min(int(period / 2 + 1e-6), _MOST_HARMONICS) + 1):
-            add(j / period, _HARMONIC + np.log(V))
+        count = min(int(period / 2 + 1e-6), _MOST_HARMONICS)
+        for j in range(1, count + 1):
+            add(j / period, _HARMONIC + 1.3 * np.log(V * count))
 
     for period in periods:
         if 2 <= period <= T / 1.9:
             add_harmonics(period)
-    while len(found) < _MOST_SEASONS and left.max() > 1.3 * np.log(V * T / 2 / _FALSE_PEAK):
+    for _ in range(2 * _MOST_SEASONS):
+        if len(found) >= _MOST_SEASONS or left.max() < 1.3 * np.log(V * T / 2 / _FALSE_PEAK):
+            break
         k = int(left.argmax())
+        # A broad hump is no season: the spectrum's corrections see to it.
+        near = (np.abs(f - f[k]) * T > 1.5) & (np.abs(f - f[k]) * T < 4.5)
+        if np.median(np.append(contrast[near], 0.0)) * _SHARP > contrast[k]:
+            left[np.abs(f - f[k]) * T < 3] = 0.0
+            continue
         a, b, c = np.sqrt(contrast[[k - 1, k, k + 1 if k + 1 < len(f) else k - 1]].clip(0))
         peak = (k + np.clip((a - c) / min(2 * (a - 2 * b + c), -1e-9), -0.5, 0.5)) / length
         # The peak may be a harmonic of a whole number of steps.

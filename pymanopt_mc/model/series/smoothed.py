@@ -87,15 +87,16 @@ class Smoothed:
         task = Task(timed := layout.times is not None, layout.periods, step=step)
         part = calibration.part(cells)
         if like is not None and len(like.widths) == len(cells):
-            scales, widths = like.scales, like.widths
+            scales, widths, start = like.scales, like.widths, like.fitted.process
         else:
             scales = Scales.chosen(cells, cells[part], timed)
             trial = task._replace(wanted=np.asarray(gaps[part].any(axis=(0, 1))))
-            widths = calibration.widths(scales.forward(cells[part]), gaps[part], trial)
+            widths, start = calibration.widths(scales.forward(cells[part]), gaps[part], trial)
         shape = arrangement(cells, timed)
         doubt = None if doubt is None else doubt.reshape(shape)
         task = task._replace(doubt=doubt, wanted=np.asarray(gaps.any(axis=(0, 1))))
-        return cls(table, scales, widths, fit_process(scales.forward(cells).reshape(shape), task))
+        cells = scales.forward(cells).reshape(shape)
+        return cls(table, scales, widths, fit_process(cells, task, start))
 
     @property
     def takes_units(self) -> bool:

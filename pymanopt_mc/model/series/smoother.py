@@ -74,10 +74,13 @@ class Smoother:
         """The curve's posterior mean. The values must be finite in the gaps too."""
         return self._solve(self._weights * values)
 
-    def covariance(self, vectors: Array) -> Array:
-        """The product with the cells' posterior covariance."""
-        vectors = vectors * self._free
-        return np.asarray(self._noise * vectors + self._free * self._solve(vectors.copy()))
+    def covariance(self, vectors: Array, scale: Array) -> Array:
+        """The product with the cells' posterior covariance, at these scales."""
+        product = self._solve(vectors * self._free)
+        product += self._noise * vectors
+        product *= self._free
+        product *= scale
+        return product
 
     def variances(self) -> Array:
         """The diagonal of that covariance.

@@ -8,7 +8,7 @@ from pymanopt_mc.model.series.smoother import Array, Mask
 # In a series' median changes: what is gross, and what is enough to confirm another's verdict.
 _GROSS, _UNUSUAL = 15.0, 5.0
 # Where large changes are common, the limit is this many times their 85th percentile.
-_TAIL = 6.0
+_TAIL = 5.0
 # A gross error is also off by this factor, or by this many of its variable's deviations.
 _FACTOR, _DEVIATIONS = 4.0, 5.0
 # A jump is real if this fraction of the row's other cells, or of the step's other units, jump too.
