@@ -36,8 +36,9 @@ _LEAST_STEPS, _LEAST_DECLARED = 6, 3
 _ALIKE, _CLEARLY_ALIKE = 0.75, 0.5
 # A unit and a time identify the rows if at most this fraction repeats another, or two rows do.
 _REPEATS = 0.02
-# Numbers are ids if their units have this fraction of the times, or else lie in sorted blocks.
-_BALANCED = 0.4
+# A key names units if those have this fraction of the times, and each time is shared by so many;
+# or if there are so many sorted blocks of rows; or if it is one column of names beside dates.
+_BALANCED, _SHARED, _LEAST_BLOCKS = 0.4, 1.4, 5
 _LAGS = 2, 4, 7, 12, 24
 _MOST_KEYS, _SAMPLE_CELLS = 8, 200_000
 _TIME_NAME = re.compile(
@@ -177,11 +178,13 @@ def _groupings(keys: list[_Key]) -> Iterator[tuple[tuple[_Key, ...], Positions]]
             yield several, unit_codes([key.values for key in several])[0]
 
 
-def _identifies(units: Positions, clock: _Clock, are_numbers: bool) -> bool:
+def _identifies(units: Positions, clock: _Clock, is_name: bool) -> bool:
     """Whether rows differ in their unit or time, and not just by chance."""
     at = (units >= 0) & ~np.isnan(clock.times.values)
     (distinct, t), u = np.unique(clock.times.values[at], return_inverse=True), units[at]
     count = len(np.unique(u))
+    if 2 * len(u) < len(units):
+        return False
     if len(distinct) < (_LEAST_DECLARED if count > 1 else _LEAST_STEPS) or len(u) < 1.5 * count:
         return False
     if len(u) - len(np.unique(u * len(distinct) + t)) > max(_REPEATS * len(u), 2 * (len(u) > 20)):
@@ -190,11 +193,8 @@ def _identifies(units: Positions, clock: _Clock, are_numbers: bool) -> bool:
     in_order = len(moves) >= len(u) - count and abs(np.mean(np.sign(moves))) > 0.9
     if count == 1:
         return in_order or clock.is_sure or (clock.keys[0].source[0] == "index" and clock.is_named)
-    return (
-        in_order
-        or len(u) >= _BALANCED * count * len(distinct)
-        or (clock.is_sure and not are_numbers)
-    )
+    is_balanced = len(u) >= max(_BALANCED * count, _SHARED) * len(distinct)
+    return is_balanced or (in_order and count >= _LEAST_BLOCKS) or (clock.is_sure and is_name)
 
 
 def roughness(table: Matrix, layout: Layout) -> Vector:
@@ -393,7 +393,7 @@ def _matching(
     own = unit_codes([key.values for key in named])[0] if named else np.zeros(m, np.intp)
     for sure in True, False:
         candidates = [each for each in clocks if each.is_sure == sure]
-        pairs = [(clock, named) for clock in candidates if _identifies(own, clock, False)]
+        pairs = [(clock, named) for clock in candidates if _identifies(own, clock, True)]
         if not pairs and candidates and unit == "auto":
             groupings = list(_groupings(keys)) if groupings is None else groupings
             found = (
@@ -408,7 +408,9 @@ def _matching(
                     or clock.keys[0].source[0] == "index"
                     or clock.times.kind == YEARS
                 )
-                and _identifies(units, clock, several[0].source[0] == "numbers")
+                and _identifies(
+                    units, clock, len(several) == 1 and several[0].source[0] != "numbers"
+                )
             )
             pairs = [pair for pair, _ in zip(found, range(1), strict=False)]
         for clock, several in pairs:

@@ -226,6 +226,8 @@ def joined(parts: Sequence[Times], roles: Sequence[str]) -> Times:
     days, one = first.values, np.ones(len(first.values))
     if first.kind != DATES:
         months = found.get("month", 3 * found.get("quarter", one) - 2)
-        days = _days(days, months, found.get("day", one)) + 7 * (found.get("week", one) - 1)
+        days = (
+            _days(days, months, one) + 7 * (found.get("week", one) - 1) + found.get("day", one) - 1
+        )
     clock = found.get("clock", 0) + found.get("hour", 0) / 24 + found.get("minute", 0) / 1440
     return first._replace(values=days + clock, kind=DATES)
