@@ -193,7 +193,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
 def _is_numeric(series: Any) -> bool:
     """Whether scikit-learn takes a column for numbers, as it does booleans."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        series = pd.Series(series.cat.categories)
+        return bool(series.count()) and _is_numeric(pd.Series(series.cat.categories))
     return holds(series) in (Holds.NUMBERS, Holds.BOOLEANS)
 
 

@@ -102,6 +102,8 @@ def from_narwhals(series: Any) -> Any:
     import pandas as pd
 
     dtype = series.dtype
+    if dtype in (nw.Int128, nw.UInt128):  # which NumPy lacks
+        return np.array(series.to_list(), object)
     if dtype.is_integer() and series.null_count():
         return pd.arrays.IntegerArray(
             np.array(series.fill_null(0).to_numpy()), np.array(series.is_null().to_numpy())

@@ -176,7 +176,7 @@ def _narwhals_with(table: Any, changed: dict[int, Any]) -> Any:
     for j, cells in changed.items():
         series, dtype = _series(cells), columns[j].dtype
         values = cells if series.dtype.kind == "f" else series.tolist()
-        is_wider = dtype.is_integer() and str(dtype) != str(series.dtype)
+        is_wider = series.dtype.kind in "iu" and str(dtype) != str(series.dtype)
         if series.dtype.kind == "f" or is_wider or dtype.is_float() or dtype == nw.Unknown:
             dtype = None
         elif dtype == nw.Enum:

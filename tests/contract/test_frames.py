@@ -93,6 +93,7 @@ EXACT = {
     "objects": (in_pandas(object), [10**30 + 1, 2, 3]),
     "decimals": (in_pandas(object), LONG_DECIMALS),
     "polars": (in_polars(pl.Int64), BIG),
+    "polars 128 bits": (in_polars(pl.Int128), [10**30 + 1, 2, 3]),
     "polars decimals": (in_polars(pl.Decimal(25, 19)), LONG_DECIMALS),
     "arrow": (in_arrow(pa.int64()), BIG),
     "arrow decimals": (in_arrow(pa.decimal128(25, 19)), LONG_DECIMALS),
@@ -167,6 +168,12 @@ def test_repeated_labels_are_paired_in_their_order():
     filled = mc.complete(table).fill(table)
     assert filled.iloc[:, 1].tolist() == [WORDS[k] for k in GROUP]
     assert filled.iloc[:, 3].tolist() == ["pqr"[k] for k in GROUP]
+
+
+@pytest.mark.parametrize("make", [in_pandas(object), in_polars(None), in_arrow(None)])
+def test_a_column_of_lists_passes_through(make):
+    table = make(lists := [[1, 2]] * 60)
+    assert listed(mc.complete(table).fill(table)) == lists
 
 
 def test_an_unknown_column_of_text_is_left_out():

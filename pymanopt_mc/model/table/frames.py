@@ -1,7 +1,7 @@
 """Tables with text, categories and booleans: to a matrix of numbers, and back."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -104,9 +104,15 @@ def _observations(frame: Any, numbers: Mapping[int, Vector]) -> Observations:
     data._row_keys += tuple(
         Key(name_of(label), decoded(series).to_numpy())
         for place, (label, series) in enumerate(frame.items())
-        if place not in numbers or holds(series) is not Holds.NUMBERS
+        if _may_be_key(series, place in numbers)
     )
     return data
+
+
+def _may_be_key(series: Any, is_in_matrix: bool) -> bool:
+    if (content := holds(series)) is Holds.OTHER:  # lists and the like name nothing
+        return all(isinstance(cell, Hashable) for cell in series.tolist())
+    return content is not Holds.NUMBERS or not is_in_matrix
 
 
 def kinds_by_position(types: Any, axis: Axis, name: str = "types") -> dict[int, Any]:
