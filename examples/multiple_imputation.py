@@ -18,21 +18,14 @@ table = whole.assign(x=whole["x"].mask(rng.random(ROWS) < stats.norm.cdf(y - 0.7
 
 
 def regress(data):
-    """The slope of x in the regression of y on x and z, and its variance."""
+    """The slope of x in the regression of y on x and z, and its standard error."""
     design = np.column_stack([data["x"], data["z"], np.ones(len(data))])
     coefficients, (squares,), *_ = np.linalg.lstsq(design, data["y"])
-    return coefficients[0], squares / (len(data) - 3) * np.linalg.inv(design.T @ design)[0, 0]
+    return coefficients[0], np.sqrt(squares / (len(data) - 3) * np.linalg.inv(design.T @ design)[0, 0])
 
 
-def pool(results):
-    """Rubin's rules: the estimate, its variance, and the degrees of freedom of its t statistic."""
-    slopes, variances = np.transpose(results)
-    within, between = variances.mean(), (1 + 1 / len(slopes)) * slopes.var(ddof=1)
-    return slopes.mean(), within + between, (len(slopes) - 1) * (1 + within / between) ** 2
-
-
-def show(name, slope, variance, freedom=np.inf):
-    low, high = stats.t.interval(0.95, freedom, slope, np.sqrt(variance))
+def show(name, slope, error, freedom=np.inf):
+    low, high = stats.t.interval(0.95, freedom, slope, error)
     print(f"{name:<22}{slope:.3f}  (95% interval {low:.3f} to {high:.3f})")
 
 
@@ -43,4 +36,5 @@ print(f"the true slope is {SLOPE}, and {table['x'].isna().mean():.0%} of x is mi
 show("before the gaps", *regress(whole))
 show("complete rows only", *regress(table.dropna()))
 show("one fill", *regress(completion.fill(table)))
-show(f"{DRAWS} draws, pooled", *pool([regress(copy) for copy in completion.draws(table, DRAWS)]))
+pooled = mc.pool([regress(copy) for copy in completion.draws(table, DRAWS)]).iloc[0]
+show(f"{DRAWS} draws, pooled", pooled.estimate, pooled.std_error, pooled.degrees_of_freedom)
