@@ -21,7 +21,9 @@ def regress(data):
     """The slope of x in the regression of y on x and z, and its standard error."""
     design = np.column_stack([data["x"], data["z"], np.ones(len(data))])
     coefficients, (squares,), *_ = np.linalg.lstsq(design, data["y"])
-    return coefficients[0], np.sqrt(squares / (len(data) - 3) * np.linalg.inv(design.T @ design)[0, 0])
+    return coefficients[0], np.sqrt(
+        squares / (len(data) - 3) * np.linalg.inv(design.T @ design)[0, 0]
+    )
 
 
 def show(name, slope, error, freedom=np.inf):

@@ -274,5 +274,8 @@ def _linear_will_do(parts: Parts, trials: dict[int, _Trial], is_normal: bool, ra
         return True
     errors = np.exp(np.mean(logs, axis=0))
     # A low rank shrinks the correlations, which would bias a regression on a narrow table's draws.
-    suits = len(parts.widths) > _NARROW or (is_normal and len(parts.widths) > 4 * rank + 2)
+    is_skewed = parts.joint.scale.logged.mean() > 0.5
+    suits = (len(parts.widths) > _NARROW and not is_skewed) or (
+        is_normal and len(parts.widths) > 4 * rank + 2
+    )
     return bool(suits and errors[-1] > _WORTHWHILE * errors[LINEAR])

@@ -23,15 +23,26 @@ def _skewness(x: Vector) -> float:
     return float(np.mean(((x - x.mean()) / (x.std() or 1.0)) ** 3))
 
 
-def _origin(x: Vector, zero: float, column: Column) -> float | None:
+def _origin(x: Vector, zero: float, column: Column, all_logged: bool) -> float | None:
     """Where the logarithm of standard values starts, if they are skewed; `zero` is the true 0."""
     least = x.min()
-    if column.censored and column.low == 0 and least > zero:
+    if (all_logged or (column.censored and column.low == 0)) and least > zero:
         return zero
     if column.levels or column.censored or _skewness(x) < _SKEWED:
         return None
     origins = [least - _ORIGIN * np.median(x[x > least] - least), *[zero] * int(least > zero)]
     return float(min(origins, key=lambda origin: abs(_skewness(np.log(x - origin)))))
+
+
+def _is_lognormal(table: Matrix) -> bool:
+    """Whether logarithms raise the likelihood, over columns too short to tell it one by one."""
+    table = table[:, np.fmax.reduce(table) > np.fmin.reduce(table)]
+    if not table.size or (table <= 0).any():
+        return False
+    table = table / np.fmax.reduce(table)
+    logs = np.log(table)
+    gains = np.log(np.nanstd(table, axis=0) / np.nanstd(logs, axis=0)) - np.nanmean(logs, axis=0)
+    return bool(gains.mean() > 0)
 
 
 def choose_scale(table: Matrix, columns: Sequence[Column], suspects: NDArray[np.bool_]) -> Scale:
@@ -40,6 +51,7 @@ def choose_scale(table: Matrix, columns: Sequence[Column], suspects: NDArray[np.
     levels = np.array([len(each.levels) * each.is_category for each in columns], np.intp)
     centre, least, greatest, origin, log_centre = np.zeros((5, n))
     spread, log_spread, logged = np.ones(n), np.ones(n), np.zeros(n, bool)
+    all_logged = n > len(table) and _is_lognormal(table[:, levels == 0])
     for j, column in enumerate(columns):
         given = table[~np.isnan(table[:, j]), j]
         x = table[~np.isnan(table[:, j]) & ~suspects[:, j], j]
@@ -57,7 +69,7 @@ def choose_scale(table: Matrix, columns: Sequence[Column], suspects: NDArray[np.
             least[j], greatest[j] = x.min(), x.max()
             # A suspect may be real, and must then have a logarithm too.
             lowest = np.append(x, max((given.min() - centre[j]) / spread[j], 2 * x.min()))
-            if (own := _origin(lowest, -centre[j] / spread[j], column)) is not None:
+            if (own := _origin(lowest, -centre[j] / spread[j], column, all_logged)) is not None:
                 logs, logged[j], origin[j] = np.log(x - own), True, own
                 log_centre[j], log_spread[j] = logs.mean(), logs.std() or 1.0
     pairs = np.array(indicators, np.intp).reshape(-1, 2).T

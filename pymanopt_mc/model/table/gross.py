@@ -41,13 +41,16 @@ def gross_cells(
     i, j, mean, variance = i[far], j[far], mean[far], variance[far]
     model = joint.clusters or joint.single
     if joint.clusters is not None:
-        mean, variance = model.moments(masked, i, j)
+        # A cluster of equal values is surer than it should be.
+        mean, variance = np.maximum(model.moments(masked, i, j), [mean - np.inf, variance / 9])
     errors, std = np.abs(Z[i, j] - mean), np.sqrt(variance)
     wrong = errors > _LIMITS.min() * std
     if robust is not True:
         c, s = scale.centre[at := numbers[j]], scale.spread[at]
-        moved = (np.array([[0.01], [0.1], [10.0], [100.0]]) * (c / s + T[i, at])) - c / s
-        mends = (np.abs(scale.shape(moved, at) - mean) < 2 * std).any(axis=0)
+        moved = (np.array([[0.0], [0.01], [0.1], [10.0], [100.0]]) * (c / s + T[i, at])) - c / s
+        fits = np.abs(scale.shape(moved, at) - mean) < 2 * std
+        # Where zero is expected, any value could pass for a slip.
+        mends = fits.any(axis=0) & ~fits[0]
         wrong = errors > _LIMITS[1 * alone[i, j], 1 * mends] * std
         # Like values in its column confirm a cell, unless the row tells far more than the column.
         wrong &= alone[i, j] | (std < _SURE)

@@ -202,13 +202,13 @@ class TableModel(Tabulated, Layer):
         fills = (self.mean[rows[i], j] - scale.centre[j]) / scale.spread[j]
         offsets[i, j] = (fills - parts.numbers(known, i, j, unknown)[0]) * (rows[i] >= 0)
         while True:
-            T, shifts = joint.uncensored(start, rng)[0].copy(), offsets.copy()
+            T, shifts = joint.uncensored(start, rng)[0].copy(), np.zeros(table.shape)
             if others.any():
                 T[others] = scale.standard(next(plain), parts.codes)[others]
             if len(i) and 2 * len(table) > self.shape[0]:
-                shifts[i, j] += self._parameter_errors(T, i, j, rng)
+                shifts[i, j] = self._parameter_errors(T, i, j, rng)
             for at in parts.batches(len(T)):
-                self._draw(T[at], shifts[at], rng)
+                self._draw(T[at], offsets[at], shifts[at], rng)
             drawn = table.copy()
             drawn[gaps] = scale.restored(T[gaps], np.nonzero(gaps)[1], parts.codes)
             yield drawn
@@ -216,7 +216,7 @@ class TableModel(Tabulated, Layer):
     def _parameter_errors(
         self, T: Matrix, i: Indices, j: Indices, rng: np.random.Generator
     ) -> Vector:
-        """How the gaps' means move when one distribution is refitted to a Bayesian bootstrap."""
+        """By how many deviations the means move, if one distribution is fitted to a bootstrap."""
         joint = self.fitted.joint
         Z, means, weights = joint.scale.shaped(T), [], rng.exponential(size=len(T))
         # The two sets of weights mirror each other, so that no drift of EM shifts the draws.
@@ -225,10 +225,12 @@ class TableModel(Tabulated, Layer):
             for _ in range(_SWEEPS):
                 single = single.swept(Z, own)
             refitted = joint._replace(single=single, plain=None, clusters=None)
-            means.append(refitted.estimates(T, i, j)[0][SINGLE])
-        return np.asarray((means[0] - means[1]) / 1.8)
+            said, std = refitted.estimates(T, i, j)
+            means.append(said[SINGLE])
+        # Mirrored exponential weights have the correlation 1 − π²/6.
+        return np.asarray((means[0] - means[1]) / (np.pi / np.sqrt(3) * std))
 
-    def _draw(self, T: Matrix, shifts: Matrix, rng: np.random.Generator) -> None:
+    def _draw(self, T: Matrix, offsets: Matrix, shifts: Matrix, rng: np.random.Generator) -> None:
         """Fill a standard table in place."""
         parts, wanted = self.fitted, np.flatnonzero(self.fitted.own)
         for column in parts.discriminants:
@@ -239,7 +241,7 @@ class TableModel(Tabulated, Layer):
             if len(i):
                 (rows, places), j = np.unique(i, return_inverse=True), group[j]
                 mean, std = parts.numbers(T[rows], places, j, np.full(len(i), np.nan))
-                mean += shifts[i, j]
+                mean += offsets[i, j] + shifts[i, j] * std
                 for column in np.unique(j).tolist():
                     at = j == column
                     mean[at] = like_given(parts.donors[column], mean[at], std[at], rng)

@@ -70,5 +70,5 @@ def like_given(donors: Matrix, mean: Vector, std: Vector, rng: np.random.Generat
         np.abs(nearest - drawn) < _SMOOTHING * std * (2 * len(values) < m), nearest, drawn
     )
     is_common = counts[which[chosen]] > max(_COMMON * m, 2)
-    is_alike = np.abs(donors[0, chosen] - mean) < np.maximum(std, donors[1, chosen])
+    is_alike = np.abs(mean.clip(donors[0, 0], donors[0, -1]) - mean) < std
     return np.where(is_common & is_alike, donors[2, chosen], drawn)

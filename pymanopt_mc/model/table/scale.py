@@ -74,6 +74,10 @@ class Scale(NamedTuple):
     def restored(self, values: Vector, j: Indices, codes: Vector) -> Vector:
         """The inverse of `standard`, for values in these columns."""
         result, at = self.centre[j] + self.spread[j] * values, self.levels[j] > 0
+        # Without the last digits, a given value such as 0 or 2.7 comes back exactly.
+        digits = 13 - np.ceil(np.log10(np.abs(self.centre) + np.abs(self.spread)))[j]
+        powers = 10.0 ** digits.clip(0, 22)
+        result = np.where(digits == digits.clip(0, 22), np.rint(result * powers) / powers, result)
         result[at] = codes[(np.cumsum(self.levels) - self.levels)[j[at]] + values[at].astype(int)]
         return result
 
@@ -105,4 +109,7 @@ class Scale(NamedTuple):
         least, greatest = self.least[j], self.greatest[j]
         margin = (greatest - least) / 2
         below = np.where(self.logged[j], (least - self.origin[j]) / 2, margin)
+        # A positive column stays so.
+        lowest = least + self.centre[j] / self.spread[j]
+        below = np.where(lowest > 1e-9, np.minimum(below, lowest / 2), below)
         return np.clip(values, least - below, greatest + margin)
