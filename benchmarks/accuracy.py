@@ -70,18 +70,16 @@ def noise(_):
     show("pure noise", measured)
 
 
-def flawed(_):
+def flawed(arguments):
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     import flaws
 
-    results = [flaws.judge(flaws.draw(seed))[1:] for seed in range(2096, 3000)]
-    near, honest = (
-        sum(error < bar for error, bar, _ in results),
-        sum(flaws.is_honest(*each) for each in results),
+    verdicts = [flaws.judge(flaws.draw(seed)) for seed in range(3000, 3000 + arguments.draws)]
+    near, honest, useful = np.mean(
+        [(each.error < each.near, each.is_honest, each.is_useful) for each in verdicts], axis=0
     )
-    show(
-        "flaws in combination", f"of {len(results)}: {near} near the noise, {honest} that or honest"
-    )
+    measured = f"{near:.1%} near the noise, {honest:.1%} honest, {useful:.1%} useful"
+    show(f"{len(verdicts)} draws of flaws in combination", measured)
 
 
 def camera(_):
@@ -97,6 +95,8 @@ if __name__ == "__main__":
     parts = {f.__name__: f for f in (conditioning, scarcity, scenarios, noise, flawed, camera)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--draws", type=int, default=200, help="of flawed tables")
+    parser.add_argument("--runs", type=int, default=10, help="of each synthetic case")
     arguments = parser.parse_args()
     # Empty rows and scarce entries are expected here.
     warnings.simplefilter("ignore", UserWarning)

@@ -4,6 +4,8 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 import pymanopt_mc as mc
 
@@ -15,6 +17,27 @@ class Draw(NamedTuple):
     units: np.ndarray
     noise: np.ndarray
     seen: np.ndarray
+    factors: tuple
+    weights: np.ndarray
+
+
+class Verdict(NamedTuple):
+    """Errors on the gaps: the fit's, twice the noise, the column means', and the least possible."""
+
+    error: float
+    near: float
+    means: float
+    possible: float
+    coverage: float
+
+    @property
+    def is_honest(self):
+        return self.error < self.near or self.coverage > 0.7
+
+    @property
+    def is_useful(self):
+        """Where the data allow half the means' error, the fit must go half of the way."""
+        return self.possible > self.means / 2 or self.error < (self.possible + self.means) / 2
 
 
 def pattern(kind, m, n, rng):
@@ -48,7 +71,8 @@ def draw(seed):
         "outliers": pick(0, 0, 0.002, 0.03),
     }
     k = flaws["rank"]
-    signal = rng.normal(size=(m, k)) @ rng.normal(size=(k, n)) / k**0.5
+    left, right = rng.normal(size=(m, k)), rng.normal(size=(k, n)).T / k**0.5
+    signal = left @ right.T
     weights = 10 ** rng.uniform(0, 5, (m, n)) if flaws["weights"] else np.ones((m, n))
     values = signal + flaws["noise"] * rng.normal(size=(m, n)) / weights**0.5
     noise = np.full(n, float(flaws["noise"]))
@@ -56,6 +80,7 @@ def draw(seed):
         sources = rng.choice(n - 1, 1 if flaws["repeat"] == "copy" else 3, replace=False)
         values[:, -1] = values[:, sources].sum(axis=1)
         weights[:, -1] = 1 / np.sum(1 / weights[:, sources], axis=1)
+        right[-1] = right[sources].sum(axis=0)
         noise[-1] *= len(sources) ** 0.5
     units = 10 ** rng.uniform(-6, 6, n) if flaws["units"] else np.ones(n)
     truth = values + flaws["level"]
@@ -64,21 +89,47 @@ def draw(seed):
     i, j = np.nonzero(seen := pattern(flaws["pattern"], m, n, rng))
     w = weights[i, j] if flaws["weights"] else None
     data = mc.Observations(i, j, given[i, j] * units[j], (m, n), weights=w)
-    return Draw(flaws, data, truth, units, noise, seen)
+    return Draw(flaws, data, truth, units, noise, seen, (left, right), weights * seen * ~wrong)
+
+
+def possible_error(case):
+    """The Cramér-Rao bound on the gaps, given the rank, the noise and which cells are wrong."""
+    (left, right), (m, n) = case.factors, case.seen.shape
+    if case.flaws["level"]:
+        left, right = np.c_[left, np.ones(m)], np.c_[right, np.zeros(n)]
+    k, (i, j) = case.flaws["rank"], np.indices((m, n)).reshape(2, -1)
+    by_row = sparse.kron(sparse.eye(m), right[:, :k])
+    by_column = sparse.kron(left, sparse.eye(n))
+    jacobian = sparse.hstack([by_row, by_column]).tocsr()
+    precisions = case.weights[i, j] / (case.noise[j] ** 2 + 1e-6)
+    information = (jacobian.T @ sparse.diags(precisions) @ jacobian).toarray()
+    # A trace of a prior leaves what the entries do not determine with a huge variance.
+    with threadpool_limits(1):
+        values, vectors = np.linalg.eigh(information)
+    gaps = ~case.seen[i, j]
+    variances = (jacobian[gaps] @ vectors) ** 2 @ (1 / np.maximum(values, 1e-3))
+    unknown = np.sum(right**2, axis=1)[j[gaps]]
+    return np.sqrt(np.mean(np.minimum(variances, unknown) + case.noise[j[gaps]] ** 2))
+
+
+def verdict(case, mean, std):
+    """Judge predictions of the gaps, in the order of `np.nonzero` and without the units."""
+    assert np.isfinite([mean, std]).all()
+    i, j = np.nonzero(~case.seen)
+    errors = np.abs(mean - case.truth[i, j])
+    return Verdict(
+        np.sqrt(np.mean(errors**2)),
+        2 * np.sqrt(np.mean(case.noise[j] ** 2)) + 1e-4,
+        np.sqrt(np.mean((case.truth.mean(axis=0)[j] - case.truth[i, j]) ** 2)),
+        possible_error(case),
+        np.mean(errors < 1.645 * std + 1e-4),
+    )
 
 
 def judge(case, **options):
-    """The fit, its error on the gaps, the error that is near the noise, and the coverage."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mc.DataWarning)
         completion = mc.complete(case.data, **options)
     i, j = np.nonzero(~case.seen)
-    mean, std = (part / case.units[j] for part in completion.predict(i, j, return_std=True))
-    assert np.isfinite([mean, std]).all()
-    errors = np.abs(mean - case.truth[i, j])
-    near = 2 * np.sqrt(np.mean(case.noise[j] ** 2)) + 1e-4
-    return completion, np.sqrt(np.mean(errors**2)), near, np.mean(errors < 1.645 * std + 1e-4)
-
-
-def is_honest(error, near, coverage):
-    return error < near or coverage > 0.7
+    mean, std = completion.predict(i, j, return_std=True)
+    return verdict(case, mean / case.units[j], std / case.units[j])

@@ -40,17 +40,17 @@ def isolated_values(weighted: Weighted, bulk: Moments) -> Cells:
     return far.take(sizes >= least[far.columns])
 
 
-def line_effects(sampling: Sampling, mean: float) -> list[tuple[float, float]]:
+def main_effects(sampling: Sampling, mean: float) -> list[tuple[float, float]]:
     """One-way analysis of variance about a mean, for the rows and for the columns.
 
     Returns:
         The weighted sum of squares of the lines' means, and what chance alone would make it.
     """
     ones = np.ones((sampling.shape[1], 1)), np.ones((sampling.shape[0], 1))
-    sides, effects = sampling.multiply(None, ones, shift=mean), []
-    for side, weights, counts in zip(sides, sampling.sums(*ones), sampling.counts, strict=True):
-        seen = weights[:, 0] > 0
-        between = np.sum(side.product[seen] ** 2 / weights[seen])
+    sides, effects = sampling.multiply(None, ones, shift=mean) if mean else sampling.margins, []
+    for side, weights, counts in zip(sides, sampling.weight_sums, sampling.counts, strict=True):
+        seen = weights > 0
+        between = np.sum(side.product[seen, 0] ** 2 / weights[seen])
         effects.append((float(between), float(np.sum(side.squares[seen] / counts[seen]))))
     return effects
 
@@ -60,17 +60,14 @@ def _has_offsets(sampling: Sampling) -> bool:
     # Weights describe the noise, and would make the components' chance means look significant.
     if sampling.total_weight > sampling.size * sampling.extremes()[1]:
         sampling = sampling.transformed(lambda i, j, a, w: (a, 1.0 * (w > 0)))
-    for (between, chance), counts in zip(line_effects(sampling, 0.0), sampling.counts, strict=True):
+    for (between, chance), counts in zip(main_effects(sampling, 0.0), sampling.counts, strict=True):
         lines = np.count_nonzero(counts)
         # The ratio cannot exceed a line's count, so in a small table halfway there must do.
         bar = min(1 + tuning.SIGNIFICANT * np.sqrt(2 / lines), (1 + sampling.size / lines) / 2)
         if sampling.size > lines and between > bar * chance:
             return True
     # One column with a level needs them too, though it is lost in the sum over all.
-    (side,), counts = (
-        sampling.multiply(None, (None, np.ones((sampling.shape[0], 1)))),
-        sampling.counts[1],
-    )
+    side, counts = sampling.margins[1], sampling.counts[1]
     level = (
         side.product[:, 0] ** 2 / np.maximum(counts, 1) / (sampling.total_weight / sampling.size)
     )

@@ -47,10 +47,10 @@ def propose(
 ) -> Proposal:
     """Up to `most` components above the noise, or else the leading one. If `weak`, all `most`."""
     sampling, squares = state.sampling, []
-    weights = sampling.sums(*(np.ones((size, 1)) for size in sampling.shape[::-1]))
+    weights = sampling.weight_sums
     # An entry of E = w ∘ r has the variance w σ², so a line's weights count once more.
     for energy, weight, counts in zip(state.energies, weights, sampling.counts, strict=True):
-        squares.append(energy * weight[:, 0] / np.maximum(counts, 1))
+        squares.append(energy * weight / np.maximum(counts, 1))
     # Scaling by each line's own energy keeps a few large residuals from passing for a component.
     scales = [sizes(energy) ** -0.5 for energy in squares]
     left, s, right = leading_components(Residual(sampling, state.factors), most, scales, rng)

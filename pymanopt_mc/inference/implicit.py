@@ -10,7 +10,7 @@ from pymanopt_mc.inference.regression import feature_means
 from pymanopt_mc.linalg import tall
 from pymanopt_mc.linalg.arrays import Factors, Vector
 from pymanopt_mc.linalg.dense import factored_svd
-from pymanopt_mc.model.cold import with_cold_lines
+from pymanopt_mc.model.cold import with_cold_rows
 from pymanopt_mc.model.factor import Factor, Prior
 from pymanopt_mc.model.features import Features
 from pymanopt_mc.model.implicit import Implicit, clicks_in
@@ -57,6 +57,10 @@ def _balanced(factors: Factors, axis: int, energies: Vector) -> tuple[Factors, V
     return (other, own) if axis else (own, other), lifted
 
 
+def _copied(factors: Factors) -> Factors:
+    return factors[0].copy(), factors[1].copy()
+
+
 @dataclass
 class _Fit:
     """Sweeps of row updates on the cost of some settings, under one monitor.
@@ -92,13 +96,9 @@ class _Fit:
         while not self.reason:
             misfit = max(targets.squared_norm(factors) + s @ s - constant, 0.0)
             cost, residual = misfit + 2 * settings.ridge * s.sum(), np.sqrt(misfit / total)
-            shown = Snapshot(
-                lambda F=factors: (F[0].copy(), F[1].copy()),  # type: ignore[misc]
-                len(s),
-                residual,
-                partial(self.model, factors, settings),
-            )
-            self.monitor.note(cost / 2, size or 0.0, size, lambda shown=shown: shown)  # type: ignore[misc]
+            point, model = partial(_copied, factors), partial(self.model, factors, settings)
+            shown = partial(Snapshot, point, len(s), residual, model)
+            self.monitor.note(cost / 2, size or 0.0, size, shown)
             arrived = residual <= self.tolerance
             self.reason = StopReason.RESIDUAL if arrived else self.monitor.exhausted()
             if self.reason or before - cost < gain * max(total - cost, gain * total):
@@ -139,12 +139,12 @@ def _held_out(
 
 
 def _first_settings(data: Sampling) -> Implicit:
-    """A typical count is the geometric mean, and a typical weight has the first confidence."""
+    """A typical count is the geometric mean."""
     clicks = data.summed(lambda i, j, a, w: a > 0)
     if not clicks:
         raise ValueError("implicit=True needs a click, but all entries are zero")
     logs = data.summed(lambda i, j, a, w: np.log(a[a > 0]))
-    return Implicit(_CONFIDENCE * data.size / data.total_weight, 1.0, float(np.exp(logs / clicks)))
+    return Implicit(_CONFIDENCE, 1.0, float(np.exp(logs / clicks)), data.total_weight / data.size)
 
 
 def _tuned(
@@ -215,4 +215,4 @@ def _with_features(
     means[axis] = feature_means(F, features, clicks > 0, rng)
     sides[axis] = sides[axis]._replace(mean=np.vstack([F, F[clicks > 0].mean(axis=0)]))
     model = replace(model, rows=sides[0], columns=sides[1], prior_means=tuple(means))
-    return with_cold_lines(model, axis, clicks, features)
+    return with_cold_rows(model, axis, clicks, features)

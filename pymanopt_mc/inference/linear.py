@@ -3,12 +3,9 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
 from pymanopt_mc.inference import columns, linkage, shrinking
 from pymanopt_mc.inference.noise import first_cap
-from pymanopt_mc.inference.result import posterior, with_thin_lines
+from pymanopt_mc.inference.result import posterior, with_thin_rows
 from pymanopt_mc.inference.search import Fit, Search
 from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.model import tuning
@@ -39,13 +36,11 @@ class LinearFit(NamedTuple):
     standardized: bool
 
 
-def scaled(
-    data: Sampling, standardize: bool | str, robust: bool | str, ignored: NDArray[np.bool_] | None
-) -> Scaled:
+def scaled(data: Sampling, standardize: bool | str, robust: bool | str) -> Scaled:
     """Cap the weights, and give the columns units of their own where that is called for."""
     precisions, (m, n) = Precisions(first_cap(data)), data.shape
     # A column's spread is mostly signal, of which a heavy entry tells no more than a light one.
-    weighted = Weighted(data, Precisions(precisions.cap / tuning.WEIGHT_RATIO**2), ignored=ignored)
+    weighted = Weighted(data, Precisions(precisions.cap / tuning.WEIGHT_RATIO**2))
 
     def has_units(moments: Moments) -> bool:
         if standardize != "auto":
@@ -90,20 +85,16 @@ def _with_best_offsets(search: Search, rank: int | None, wanted: bool | str) -> 
     return search.refitted(fit, rank, Offsets(), is_better)
 
 
-def _checked(search: Search, fit: Fit) -> tuple[Posterior, Fit]:
-    """The model of a fit, or of a smaller one, with what weak links add to its uncertainty."""
-    fit = shrinking.without_absorbed_errors(search, fit)
-    side = linkage.weak_split(search.weighted.data, search.rng) if fit.reason.converged else None
+def fit_linear(search: Search, rank: int | None, offsets: bool | str) -> LinearFit:
+    """Fit the linear model, or a smaller one that is as good, and add what weak links imply."""
+    side = linkage.weak_split(search.weighted.data, search.rng)
+    search = replace(search, has_weak_links=side is not None)
+    fit = shrinking.without_absorbed_errors(search, _with_best_offsets(search, rank, offsets))
+    side = side if fit.reason.converged else None
     if side is not None:
         fit = shrinking.without_copies(search, fit, side)
     model = posterior(fit.stage, fit.here, search.units, search.robust)
-    model = with_thin_lines(model, fit.state.weighted)
+    model = with_thin_rows(model, fit.state.weighted)
     if side is not None:
         model = linkage.with_samples(model, fit, search.rng)
-    return model, fit
-
-
-def fit_linear(search: Search, rank: int | None, offsets: bool | str) -> LinearFit:
-    """Fit the linear model."""
-    model, fit = _checked(search, _with_best_offsets(search, rank, offsets))
     return LinearFit(model, fit, search.standardized)

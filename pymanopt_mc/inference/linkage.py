@@ -34,7 +34,7 @@ def weak_split(sampling: Sampling, rng: np.random.Generator) -> NDArray[np.bool_
     if sampling.size > m * n / (2 * tuning.WEAK_LINK):
         return None
     sampling = unweighted(sampling)
-    by_row, by_column = sampling.sums(np.ones((n, 1)), np.ones((m, 1)))
+    by_row, by_column = (sums[:, None] for sums in sampling.weight_sums)
     inverses = [np.divide(1, d, np.zeros_like(d), where=d > 0) for d in (by_row, by_column)]
     x, size = rng.standard_normal((m, _PROBES)) * np.sqrt(inverses[0]), np.inf
     for step in range(_POWER_STEPS):

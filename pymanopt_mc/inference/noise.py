@@ -4,6 +4,7 @@ Each refinement comes once the components have been found, since until then the 
 signal, whose size follows no weight.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -54,24 +55,26 @@ def _rows_can_tell(state: VariationalState) -> bool:
     return state.leverage < tuning.LOW_LEVERAGE and (is_sparse or state.unexplained < tuning.NOISY)
 
 
-def refined_noise(state: VariationalState, by_row: bool = True) -> VariationalState | None:
+def refined_noise(
+    state: VariationalState, axes: Collection[int] = (0, 1)
+) -> VariationalState | None:
     """The same fit with the next refinement that its residual supports, if there is one."""
     weighted, cap = state.weighted, state.weighted.precisions.cap
     # Entries that are too few to determine the model by themselves are fitted closely already.
     if cap < np.inf and np.mean(_some_weights(weighted.data) > cap) > state.leverage:
         raised = weighted.precisions._replace(cap=cap * tuning.WEIGHT_RATIO)
         return state.reweighted(replace(weighted, precisions=raised))
-    if min(state.freedoms) < np.inf or state.leverage >= tuning.COLUMN_LEVERAGE:
+    if not axes or min(state.freedoms) < np.inf or state.leverage >= tuning.COLUMN_LEVERAGE:
         return None
     stage = Stage.of(state)
     freedoms: list[float] = []
     for axis, squares in enumerate(state.energies):
         spare = stage.spare_entries(axis, state)
         spread, chance = dispersion(squares, spare), np.sqrt(8 * len(spare)) / (spare.sum() or 1.0)
-        can_tell = axis or (by_row and _rows_can_tell(state))
+        can_tell = axis in axes and (axis or _rows_can_tell(state))
         differ = can_tell and spread > max(tuning.HETEROSCEDASTIC, tuning.SIGNIFICANT * chance)
         freedoms.append(max(2 / spread, tuning.LEAST_FREEDOM) if differ else np.inf)
     if min(freedoms) == np.inf:
         return None
     state = replace(state, freedoms=(freedoms[0], freedoms[1]))
-    return stage.with_line_noise(state, state)
+    return stage.with_own_noise(state, state)

@@ -185,7 +185,7 @@ class Regression:
         weights[:, free], evidence = self.design.solve(*found)
         return replace(self, weights=weights * roots), evidence
 
-    def prior_means(self, surprises: Factors, tau: Vector, seen: NDArray[np.bool_]) -> PriorMeans:
+    def prior_means(self, residuals: Factors, tau: Vector, seen: NDArray[np.bool_]) -> PriorMeans:
         """The regression as a model keeps it, given the errors and shares of `Design.solve`."""
         design, f = self.design, self.design.projection.shape[1]
         spread = np.var(self.shifts[seen], axis=0)
@@ -198,7 +198,7 @@ class Regression:
             return means
         # To the features alone, what the pattern explains is noise in each row's estimate.
         own = Design(design.matrix[:, :f], design.groups[:f], design.projection)
-        errors, shares = surprises
+        errors, shares = residuals
         damping = 1 / (1 + shares * spread / np.where(tau > 0, tau, 1.0))
         errors, shares = damping * (errors + shares * self.shifts), damping * shares
         errors -= shares * errors.sum(axis=0) / np.maximum(shares.sum(axis=0), 1e-100)

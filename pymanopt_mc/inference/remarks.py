@@ -31,12 +31,27 @@ def weak_support(state: VariationalState) -> list[str]:
             "found no low-rank structure that predicts clearly better than the column means: "
             "the data are mostly noise, or have too few entries"
         ]
+    if state.has_stuck_rows:
+        return [
+            "a few rows or columns hold much of the misfit, and have too few entries to tell why: "
+            "if the data are exact, the fit is wrong there. Try another random_state"
+        ]
     if size < min(tuning.THIN * min(m, n), tuning.SPARSE * m * n):
         return [
             f"too few entries to tell structure from chance: {size / m:.1f} in an average row and "
             f"{size / n:.1f} in an average column. Check the result on held-out entries"
         ]
     return []
+
+
+def no_spare_entries(state: VariationalState) -> list[str]:
+    """A remark if, with its offsets, an exact fit has more parameters than there are entries."""
+    (m, n), size = (int(np.count_nonzero(c)) for c in state.sampling.counts), state.sampling.size
+    # An offset takes one from the length of the other side's components.
+    free = (m - state.offsets.columns - state.rank) * (n - state.offsets.rows - state.rank)
+    if size >= m * n - max(free, 0):
+        return []
+    return [f"too few entries: {size:,} cannot determine the offsets and {state.rank} components"]
 
 
 def undetermined_cells(model: Posterior, sampling: Sampling, rng: np.random.Generator) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 from pymanopt_mc.inference.stage import Stage
 from pymanopt_mc.inference.variational import VariationalState
 from pymanopt_mc.linalg.arrays import Factors, Vector
-from pymanopt_mc.model.cold import with_cold_lines
+from pymanopt_mc.model.cold import with_cold_rows
 from pymanopt_mc.model.factor import Factor, average_row
 from pymanopt_mc.model.fold_in import infer_rows
 from pymanopt_mc.model.likelihood import Likelihood, Precisions, Weighted, relative_noise
@@ -74,18 +74,18 @@ def posterior(stage: Stage, here: VariationalState, units: Vector, robust: bool 
         None
         if each is None
         else each.prior_means(
-            stage.surprises(axis, here.factors[axis]), priors[axis].variance, counts[axis] > 0
+            stage.residuals(axis, here.factors[axis]), priors[axis].variance, counts[axis] > 0
         )
         for axis, each in enumerate(state.regressions)
     )
     model = Posterior(rows, columns, all_units, likelihood, state.offsets, outliers, None, means)
     for axis, regression in enumerate(state.regressions):
         if regression is not None:
-            model = with_cold_lines(model, axis, counts[axis], regression.features)
+            model = with_cold_rows(model, axis, counts[axis], regression.features)
     return model
 
 
-def with_thin_lines(model: Posterior, weighted: Weighted) -> Posterior:
+def with_thin_rows(model: Posterior, weighted: Weighted) -> Posterior:
     """In an exact fit, infer again the lines with too few entries, for which the prior decides."""
     likelihood, sides = model.likelihood, [model.rows, model.columns]
     if likelihood.variance >= likelihood.least_variance:

@@ -20,7 +20,7 @@ from pymanopt_mc.model import tuning
 from pymanopt_mc.model.factor import Offsets, average_row
 from pymanopt_mc.model.features import Features
 from pymanopt_mc.model.likelihood import Weighted
-from pymanopt_mc.model.outliers import Judge
+from pymanopt_mc.model.outliers import OutlierTest
 from pymanopt_mc.optimizers.monitor import Monitor, Snapshot
 from pymanopt_mc.optimizers.stopping import StopReason
 
@@ -65,6 +65,8 @@ class Search:
         robust: The option of that name.
         features: Those of the rows and of the columns.
         pattern: The option of that name.
+        has_weak_links: Whether few entries link some groups of the others.
+        has_one_noise: Whether rows and columns may not have a noise of their own.
     """
 
     weighted: Weighted
@@ -77,13 +79,20 @@ class Search:
     monitor: Monitor
     features: tuple[Features | None, ...] = None, None
     pattern: bool | str = False
+    has_weak_links: bool = False
+    has_one_noise: bool = False
 
     def fit(self, rank: int | None, offsets: Offsets, flexible: bool = False) -> Fit:
         """Grow a model to at most this rank. If `flexible`, the rows' offset may become free."""
-        cap, first = rank or min(self.weighted.data.shape), rank or tuning.FIRST_GROWTH
+        m, n = (int(np.count_nonzero(counts)) for counts in self.weighted.counts)
+        # At the full rank any data are exact, and the noise cannot be estimated.
+        most = max(min(m - offsets.columns, n - offsets.rows) - 1, int(not offsets.width))
+        cap, first = rank or most, rank or tuning.FIRST_GROWTH
         state = VariationalState.first(self.weighted, offsets, self.given, cap)
         first = min(first, tuning.GIVEN_GROWTH)
         state = ratings.with_features(state, self.features, self.rng)
+        state = replace(state, has_weak_links=self.has_weak_links)
+        axes = () if self.has_one_noise else (0, 1)
         try:
             if state.width:
                 state = self._settle(state, tuning.SETTLED)
@@ -93,10 +102,12 @@ class Search:
                 state, cap = self._as_ratings(state, cap, first, pattern)
             while True:
                 state = self._grow(state, cap, first, flexible)
-                if state.noise <= state.least_variance or not (refined := refined_noise(state)):
+                if state.noise <= state.least_variance or not (
+                    refined := refined_noise(state, axes)
+                ):
                     break
                 state = self._settle(refined, tuning.SETTLED) if refined.width else refined
-            stage = Stage.of(self._settle(state, tuning.CONVERGED))
+            stage = Stage.of(self._freed(self._settle(state, tuning.CONVERGED)))
             if self._has_arrived(stage.state):
                 return Fit(stage, stage.state, StopReason.RESIDUAL)
             diverged = stage.state.relative_residual > 2
@@ -121,6 +132,16 @@ class Search:
         best = self.tried(fit, lambda: self.fit(rank, offsets), is_better)
         spent = self.monitor.exhausted()
         return best._replace(reason=spent) if spent and best is fit else best
+
+    def _freed(self, state: VariationalState) -> VariationalState:
+        """While rows are stuck, fit again from ten times the noise, where the priors move them."""
+        while state.has_stuck_rows:
+            old, loose = state, replace(state, noise=100 * state.noise)
+            trial = partial(self._settle, loose, tuning.CONVERGED, 3)
+            state = self.tried(old, trial, partial(_is_within, old.expected_error / 2))
+            if state is old:
+                break
+        return state
 
     def _as_ratings(
         self, state: VariationalState, cap: int, first: int, pattern: ratings.Pattern | None
@@ -172,7 +193,7 @@ class Search:
         residual = state.relative_residual
         if residual > self.tolerance or residual <= 8 * EPSILON:
             return residual <= self.tolerance
-        return residual <= self.tolerance * tuning.LEVEL * state.weighted.centred_share
+        return residual <= self.tolerance * tuning.LEVEL * state.weighted.centred_fraction
 
     def _note(self, stage: Stage, sweep: Sweep) -> None:
         here, norm, size = sweep
@@ -196,9 +217,9 @@ class Search:
     ) -> VariationalState:
         """The state that follows a stage, with that stage's outliers."""
         old = stage.state
-        judge = Judge(self.robust, old.least_variance, old.plausible, old.weighted.exempt)
+        test = OutlierTest(self.robust, old.least_variance, old.plausible, old.weighted.exempt)
         fitted = here.factors, stage.covariances, old.noise, here.energies
-        state = state.reweighted(state.weighted.without(judge.outliers(old.weighted, *fitted)))
+        state = state.reweighted(state.weighted.without(test.outliers(old.weighted, *fitted)))
         return replace(state, reviewed_noise=state.noise)
 
     def _settle(self, state: VariationalState, change: float, least: int = 1) -> VariationalState:
@@ -211,7 +232,7 @@ class Search:
             old, stage = state, Stage.of(state)
             end = self._descend(stage)
             state = stage.revised(end)
-            state = state if growing else stage.with_line_noise(state, end)
+            state = state if growing else stage.with_own_noise(state, end)
             still = _is_still(old, state, noises, change, least)
             due = still and state.noise < tuning.REVIEW * state.reviewed_noise
             if state.weighted.size > tuning.SMALL_TABLE and state.reviewed_noise < np.inf:
@@ -245,7 +266,11 @@ class Search:
         while state.rank < cap and state.noise > state.rounding:
             growth = 1 if state.is_ratings else tuning.GROWTH
             most = min(max(growth * state.rank, first), cap - state.rank)
-            if noisy_columns(state) and (noisy := refined_noise(state, False)):
+            if (
+                not self.has_one_noise
+                and noisy_columns(state)
+                and (noisy := refined_noise(state, [1]))
+            ):
                 state = self._settle(noisy, tuning.SETTLED / 10)
                 continue
             new, significant, certain = propose(state, most, self.rng)

@@ -21,6 +21,8 @@ def _smaller(search: Search, fit: Fit, rank: int) -> Fit:
         as_close = trial.is_exact or (not fit.is_exact and trial.state.expected_error < bar)
         return trial.reason.converged and as_close
 
+    # With a noise of their own, the rows that a slow fit has yet to reach would be given up.
+    search = replace(search, has_one_noise=min(fit.state.freedoms) == np.inf)
     return search.refitted(fit, rank, fit.state.offsets, is_as_good)
 
 
@@ -50,7 +52,7 @@ def _has_local_components(fit: Fit, side: NDArray[np.bool_]) -> bool:
     for rows in side[seen], ~side[seen]:
         if np.count_nonzero(rows) > 2 * U.shape[1] > 0:
             least = np.linalg.svdvals(U[rows])[-1] ** 2
-            if least < tuning.LOCAL_SHARE * rows.mean():
+            if least < tuning.LOCAL * rows.mean():
                 return True
     return False
 

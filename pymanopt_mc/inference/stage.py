@@ -15,7 +15,7 @@ from pymanopt_mc.linalg.dense import invertible
 from pymanopt_mc.model import tuning
 from pymanopt_mc.model.factor import spread
 from pymanopt_mc.model.likelihood import Precisions, shrunk_precisions
-from pymanopt_mc.sampling import RowUpdate, blocks
+from pymanopt_mc.sampling import RowUpdate, Step, blocks
 
 
 class Sweep(NamedTuple):
@@ -66,7 +66,7 @@ class Stage:
             gram = self._grams.pop(axis) if axis in self._grams else here.gram(axis, True)
             prior, compiled = self.state.row_priors(axis), here.sampling.is_compiled
             terms = prior.ridge(self.state.noise), prior.mean, self._uncertainties[axis]
-            self._updates[axis] = RowUpdate(gram, *terms, steps=tuning.ROW_STEPS, compiled=compiled)
+            self._updates[axis] = RowUpdate(gram, *terms, compiled=compiled)
         return self._updates[axis]
 
     def sweeps(self) -> Iterator[Sweep]:
@@ -76,12 +76,13 @@ class Stage:
         the residual down. One that raises the residual is dropped.
         """
         state, sampling = self.state, self.state.sampling
-        relaxation = state.relaxation if state.is_scarce else 1.0
+        full = Step(state.relaxation, 1.0, tuning.ROW_STEPS)
+        step = full if state.is_scarce or any(state.regressions) else Step()
+        least = tuning.LEAST_GAIN * (1 - state.coupling) ** 2
         last: Sweep | None = None
-        best, scale, middle = 0.0, 1.0, np.inf
+        best, middle = 0.0, np.inf
         for sweeps in count():
-            update = self._update(1, state)
-            H, squares, first = sampling.update_rows(state.factors, 1, update, relaxation, scale)
+            H, squares, first = sampling.update_rows(state.factors, 1, self._update(1, state), step)
             if last is None:
                 yield Sweep(state, np.sqrt(first), None)
             elif sweeps > 1 and squares.sum() > middle:
@@ -89,22 +90,23 @@ class Stage:
             else:
                 yield last._replace(state=(state := state.at(state.factors, squares)))
             before, state = state.squares, self.regressed(state.with_factor(1, H), 1)[0]
-            update = self._update(0, state)
-            G, squares, second = sampling.update_rows(state.factors, 0, update, relaxation, scale)
+            G, squares, second = sampling.update_rows(
+                state.factors, 0, self._update(0, state), step
+            )
             middle, norm = float(squares.sum()), np.sqrt(first + second)
             if last is not None and middle > before:
                 return
             state = self.regressed(state.with_factor(0, G), 0)[0]
             last, gain = (
-                Sweep(state, norm, relaxation * norm),
+                Sweep(state, norm, step.relaxation * norm),
                 np.log(before / middle) if middle > 0 < before else 0.0,
             )
             best = max(best, gain)
             # A regression has moved the prior means, which the updates do not know.
-            if any(state.regressions) or gain < max(tuning.LEAST_GAIN, tuning.STALE * best):
+            if any(state.regressions) or gain < max(least, tuning.STALE * best):
                 yield last._replace(state=state.at(state.factors))
                 return
-            relaxation, scale = state.relaxation, min(middle / self.state.squares, 1.0)
+            step = full._replace(scale=min(middle / self.state.squares, 1.0))
 
     def _parameters(self, axis: int) -> Vector:
         """Each row's effective number of parameters, Σ_c (1 − C_cc / τ_c)."""
@@ -134,7 +136,7 @@ class Stage:
         is_same = state.width == old.width
         return (state if is_same else state.at(state.factors)).with_noise()
 
-    def surprises(self, axis: int, factor: Matrix) -> tuple[Matrix, Matrix]:
+    def residuals(self, axis: int, factor: Matrix) -> tuple[Matrix, Matrix]:
         """Each row's distance from its prior mean, and 1 − C_cc / τ_c; zero for an empty row."""
         prior, seen = self.state.row_priors(axis), self.state.weighted.counts[axis][:, None] > 0
         inverse = self._update(axis, self.state).inverse()
@@ -147,7 +149,7 @@ class Stage:
         regressions, factors = list(state.regressions), list(state.factors)
         if (old := regressions[axis]) is None:
             return state, 0.0
-        errors, shares = self.surprises(axis, factors[axis])
+        errors, shares = self.residuals(axis, factors[axis])
         new, evidence = old.updated(errors, shares, np.sqrt(self.state.priors[axis].variance))
         # That step takes the components as independent, so its length is chosen with whole blocks.
         prior, step = self.state.priors[axis], new.shifts - old.shifts
@@ -161,7 +163,7 @@ class Stage:
             state, factors=(factors[0], factors[1]), regressions=tuple(regressions)
         ), evidence
 
-    def with_line_noise(self, state: VariationalState, here: VariationalState) -> VariationalState:
+    def with_own_noise(self, state: VariationalState, here: VariationalState) -> VariationalState:
         """Estimate the precisions of the lines that have their own, in a revised state."""
         if min(state.freedoms) == np.inf:
             return state
@@ -204,7 +206,7 @@ class Stage:
         # Collapse shows along the means' singular vectors; a trace of the rest keeps them regular.
         axes, s = _balancers(*(M + NEGLIGIBLE * E for M, E in zip(grams, wholes, strict=True)))
         sizes = [np.abs((D.T @ E @ D).diagonal()) for D, E in zip(axes, wholes, strict=True)]
-        kept = [D[:, s > tuning.LEAST_SHARE * np.sqrt(sizes[0] * sizes[1])] for D in axes]
+        kept = [D[:, s > tuning.COLLAPSED * np.sqrt(sizes[0] * sizes[1])] for D in axes]
         turns, s = _balancers(*(D.T @ E[o:, o:] @ D for D, E in zip(kept, moments, strict=True)))
         factors, variances, regressions = [], [], []
         for axis, regression in enumerate(state.regressions):

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from pymanopt_mc.caching import cached_property
-from pymanopt_mc.inference.columns import line_effects
+from pymanopt_mc.inference.columns import main_effects
 from pymanopt_mc.inference.regression import Regression
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import EPSILON, factored_svd, joined
@@ -45,6 +45,7 @@ class VariationalState:
             worth; infinite while the lines share one noise.
         regressions: For rows and for columns, what gives each its own prior mean.
         is_ratings: Whether the entries are sparse, uneven and noisy.
+        has_weak_links: Whether few entries link some groups of the others.
         reviewed_noise: σ² when outliers were last sought.
         column_squares: The squared residual of each column.
     """
@@ -58,6 +59,7 @@ class VariationalState:
     freedoms: tuple[float, float] = np.inf, np.inf
     regressions: tuple[Regression | None, ...] = None, None
     is_ratings: bool = False
+    has_weak_links: bool = False
     reviewed_noise: float = np.inf
     column_squares: Vector = field(default_factory=lambda: np.zeros(0))
 
@@ -68,7 +70,7 @@ class VariationalState:
         m, n = sampling.shape
         mean = means_by_column(sampling)[1] if offsets.columns else 0.0
         by_row, by_column = np.zeros(m), np.full(n, mean)
-        effects = line_effects(sampling, mean) if offsets.columns else [(0.0, 0.0)] * 2
+        effects = main_effects(sampling, mean) if offsets.columns else [(0.0, 0.0)] * 2
         spreads = [
             max(between - chance, tuning.LEAST_EFFECT * chance) for between, chance in effects
         ]
@@ -101,20 +103,42 @@ class VariationalState:
         return self.width - self.offsets.width
 
     @property
+    def coupling(self) -> float:
+        """How far an update of one factor undoes that of the other, from 0 to 1.
+
+        Under random sampling of few cells this is the leverage.
+        """
+        if self.has_weak_links and not self.is_ratings:
+            return tuning.WEAK_COUPLING
+        return self.leverage
+
+    @property
     def is_scarce(self) -> bool:
-        """Whether the entries are not many more than the parameters."""
-        return self.width * sum(self.sampling.shape) > tuning.SCARCE * self.sampling.size
+        """Whether the entries that tie the factors together are hardly more than needed."""
+        return self.coupling > tuning.SCARCE
 
     @property
     def relaxation(self) -> float:
-        """Young's ω = 2 / (1 + √(1 − μ²)), for the correlation μ of the two factors' updates.
+        """Young's ω = 2 / (1 + √(1 − μ²)), with μ² = c (2 − c) for a coupling c.
 
-        Random sampling gives μ² = ℓ (2 − ℓ) for a leverage ℓ, if few cells are observed. The
-        thinnest rows decide the rate, so ℓ counts for more. A regression needs exact rows.
+        The thinnest rows decide the rate, so c counts for more. A regression needs exact rows.
         """
         (m, n), size = self.sampling.shape, self.sampling.size
-        coupling = (self.leverage * (1 - size / (m * n))) ** tuning.THINNEST
-        return 1.0 if any(self.regressions) else min(2 / (2 - coupling), tuning.MOST_RELAXATION)
+        unseen = 1.0 if self.has_weak_links else 1 - size / (m * n)
+        c = (unseen * self.coupling) ** tuning.THINNEST
+        return 1.0 if any(self.regressions) else min(2 / (2 - c), tuning.MOST_RELAXATION)
+
+    @property
+    def has_stuck_rows(self) -> bool:
+        """Whether a few rows or columns hold much of a small misfit, among scarce entries.
+
+        A thin row can then settle on a wrong solution and hold its neighbours there.
+        """
+        (m, n), size = self.sampling.shape, self.sampling.size
+        if self.leverage < tuning.COLUMN_LEVERAGE or size > tuning.SPARSE * m * n:
+            return False
+        worst = max(np.sort(each)[len(each) - len(each) // 100 :].sum() for each in self.energies)
+        return self.unexplained < tuning.NOISY and bool(worst > tuning.STUCK * self.squares)
 
     def with_factor(self, axis: int, factor: Matrix) -> Self:
         """Other means for one side. The squared residual is not brought up to date."""
@@ -134,7 +158,7 @@ class VariationalState:
     @property
     def unexplained(self) -> float:
         """That error, as a share of the entries' variance about their columns' means."""
-        spread = self.weighted.centred_share * self.sampling.norm
+        spread = self.weighted.centred_fraction * self.sampling.norm
         return self.expected_error * self.weighted.size / (spread**2 or 1.0)
 
     @property
@@ -162,7 +186,7 @@ class VariationalState:
         """
         if self.leverage < tuning.LOW_LEVERAGE:
             return 0.0
-        spread = self.weighted.centred_share * self.sampling.norm
+        spread = self.weighted.centred_fraction * self.sampling.norm
         return float((tuning.LARGE * spread) ** 2 / self.weighted.size)
 
     @cached_property
@@ -228,7 +252,7 @@ class VariationalState:
         # The entries in a typical entry's row, and in its column, have about these weights in all.
         weight = sampling.total_weight / sampling.size
         degrees = [weight * np.sum(counts**2.0) / sampling.size for counts in sampling.counts]
-        detectable = tuning.GENEROSITY * grown.noise / np.sqrt(degrees[0] * degrees[1])
+        detectable = tuning.PRIOR_INFLATION * grown.noise / np.sqrt(degrees[0] * degrees[1])
         G, H = (np.mean(F**2, axis=0) for F in new)
         boost = np.sqrt(1 + detectable / (G * H))
         variances = np.append(self.variances[0], boost * G), np.append(self.variances[1], boost * H)

@@ -30,7 +30,7 @@ from pymanopt_mc.methods.method import STAGED_ITERATIONS, Method, Outcome, Task
 from pymanopt_mc.methods.notes import linear_notes, model_notes
 from pymanopt_mc.methods.series import SeriesSteps
 from pymanopt_mc.model.axes import Axis
-from pymanopt_mc.model.cold import with_cold_lines, with_more_lines
+from pymanopt_mc.model.cold import with_cold_rows, with_more_rows
 from pymanopt_mc.model.constrained import with_cells
 from pymanopt_mc.model.contract import Model, dense
 from pymanopt_mc.model.features import Features, read_features
@@ -85,26 +85,18 @@ def auto(
     check_choice("implicit", implicit, (False, True))
     options.check(data)
     given = {"row_features": row_features, "column_features": column_features}
-    if implicit:
-        asked = [name for name in SWITCHES if getattr(options, name) is True]
-        asked += [name for name, value in given.items() if value is not None] + options.requested
-        return _implicit(task, monitor, rank, asked + ["validation"] * task.validated)
+    asked = [name for name in SWITCHES if getattr(options, name) is True] + options.requested
+    if implicit and (others := asked + ["validation"] * task.validated):
+        raise ValueError(f"implicit=True cannot go together with {', '.join(others)}")
     labels = data.row_labels, data.column_labels
     features = tuple(
         None if value is None else read_features(value, name, size, own)
         for (name, value), size, own in zip(given.items(), data.shape, labels, strict=True)
     )
     run = _Run(task, monitor, options, features)
+    if implicit:
+        return run.clicks()
     return run.table() if plan(Profile.of(data), options).dense else run.matrix()
-
-
-def _implicit(task: Task, monitor: Monitor, rank: int | None, others: list[str]) -> Outcome:
-    if others:
-        raise ValueError(f"implicit=True cannot go together with {', '.join(others)}")
-    check_counts(task.data._sampling)
-    return Outcome(
-        *fit_implicit(task.data._sampling, rank, monitor, task.rng, task.rules.tolerance)
-    )
 
 
 @dataclass(frozen=True)
@@ -115,6 +107,17 @@ class _Run:
     monitor: Monitor
     options: Options
     features: tuple[Features | None, ...]
+
+    def clicks(self) -> Outcome:
+        """Fit the implicit model. A finished fit to go on from has chosen its settings."""
+        task, settings = self.task, None
+        check_counts(data := task.data._sampling)
+        if task.earlier is not None and task.earlier.converged:
+            settings = getattr(task.earlier._posterior, "implicit", None)
+        given = None if isinstance(task.initial, str) else task.initial
+        start = task.rules.tolerance, given, settings, self.features
+        model, reason = fit_implicit(data, self.options.rank, self.monitor, task.rng, *start)
+        return Outcome(self._with_cold(model), reason, labels=self._labels, is_iterate=False)
 
     def matrix(self) -> Outcome:
         """Fit the linear model alone."""
@@ -241,7 +244,7 @@ class _Run:
 
     def _linear(self, task: Task) -> LinearFit:
         options, n, initial = self.options, task.data.shape[1], task.initial
-        weighted, own = scaled(task.sampling, options.standardize, options.robust, None)
+        weighted, own = scaled(task.sampling, options.standardize, options.robust)
         units = task.unit * (np.ones(n) if own is None else own)
         start = None if isinstance(initial, str) else (initial[0], initial[1] / units[:, None])
         fixed = units, own is not None, start, task.rules.tolerance, options.robust, task.rng
@@ -257,9 +260,21 @@ class _Run:
         """Add the rows and columns that only the features have."""
         for axis, own in enumerate(self.features):
             if own is not None and len(own.extra):
-                model = with_more_lines(model, axis, len(own.extra))
-                model = with_cold_lines(model, axis, self.task.sampling.counts[axis], own)
+                known = np.ones(model.shape[axis], np.intp)
+                model = with_cold_rows(
+                    with_more_rows(model, axis, len(own.extra)), axis, known, own
+                )
         return model
+
+    @property
+    def _labels(self) -> tuple[Labels, Labels]:
+        """The data's, and those that only the features have."""
+        labels: list[Labels] = [self.task.data.row_labels, self.task.data.column_labels]
+        for axis, own in enumerate(self.features):
+            if own is not None and len(own.extra):
+                known = np.asarray(labels[axis]).tolist()
+                labels[axis] = label_array([*known, *own.extra.tolist()])
+        return labels[0], labels[1]
 
     def _outcome(
         self,
@@ -269,19 +284,13 @@ class _Run:
         notes: list[str],
         standardized: bool,
     ) -> Outcome:
-        data = self.task.data
-        labels: list[Labels] = [data.row_labels, data.column_labels]
-        for axis, own in enumerate(self.features):
-            if own is not None and len(own.extra):
-                known = np.asarray(labels[axis]).tolist()
-                labels[axis] = label_array([*known, *own.extra.tolist()])
-        sampling = self.task.sampling
+        data, sampling = self.task.data, self.task.sampling
         if constant := remarks.constant_values(sampling):
             notes = constant
         elif reason.converged and found is not None:
             notes = notes + remarks.undetermined_cells(found.model, sampling, self.task.rng)
         notes = model_notes(data, model, [each is not None for each in self.features], notes)
-        return Outcome(model, reason, notes, standardized, (labels[0], labels[1]), False)
+        return Outcome(model, reason, notes, standardized, self._labels, False)
 
 
 class _Steps:

@@ -53,6 +53,7 @@ METHODS = {
     "riemsscrncg": "riemsscrncg",
     "subspace-iteration": "subspace_iteration",
     "varpro": "varpro",
+    "nonnegative": "nonnegative",
 }
 
 # A fit keeps about this many arrays of the factors' size.
@@ -187,6 +188,7 @@ def complete(
     ):
         start, rng = read_initial(initial, observed), generator(random_state, "start")
         task = Task.of(observed, start, rules, rng, chosen.rescales(options))
+        task = replace(task, earlier=initial if isinstance(initial, Completion) else None)
         held_out = None
         if validation is not None:
             entries = _scored(validation, observed, options)

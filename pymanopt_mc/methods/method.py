@@ -8,6 +8,7 @@ import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors
 from pymanopt_mc.methods.support import empty_lines, too_few_entries
+from pymanopt_mc.model.completion import Completion
 from pymanopt_mc.model.contract import Model
 from pymanopt_mc.model.least_squares import model_around
 from pymanopt_mc.optimizers.monitor import Snapshot
@@ -96,6 +97,7 @@ class Task:
         sampling: The same, divided by `unit`.
         unit: The entries' RMS, or 1 under a loss or a method that depends on the scale.
         initial: The name of a start, or factors in the data's own units.
+        earlier: The result that `initial` comes from, if it does.
         validated: Whether held-out entries choose among the iterates.
         best: Gives the iterate that they prefer so far, if any.
         whole: Where a method puts the function that makes a whole model of an iterate's, so that a
@@ -108,6 +110,7 @@ class Task:
     initial: str | Factors
     rules: Convergence
     rng: np.random.Generator
+    earlier: Completion | None = None
     validated: bool = False
     best: Callable[[], Snapshot | None] = lambda: None
     whole: list[Callable[[Model], Model]] = field(default_factory=lambda: [lambda model: model])

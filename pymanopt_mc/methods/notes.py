@@ -23,6 +23,8 @@ def linear_notes(found: LinearFit, rank: int | None) -> list[str]:
     weak = [] if fit.is_exact else remarks.weak_support(fit.state)
     # A generous cap is no fault of the data, unless the fit had use for it.
     capped = rank == fit.state.rank and data.size < rank * (sum(data.shape) - rank)
+    if fit.is_exact and (spent := remarks.no_spare_entries(fit.state)):
+        return too_few_entries(data, fit.state.rank) or spent
     return too_few_entries(data, fit.state.rank) if fit.is_exact or (capped and not weak) else weak
 
 

@@ -12,7 +12,7 @@ from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.sampling import Indices, blocks
 
 
-def with_cold_lines(
+def with_cold_rows(
     model: Posterior, axis: int, counts: Indices, features: Features | None
 ) -> Posterior:
     """Give one side's empty lines, and any beyond `counts`, the regression's mean and variance."""
@@ -31,7 +31,7 @@ def with_cold_lines(
     return replace(model, rows=sides[0], columns=sides[1])
 
 
-def with_more_lines(model: Posterior, axis: int, count: int) -> Posterior:
+def with_more_rows(model: Posterior, axis: int, count: int) -> Posterior:
     """Add so many empty rows (axis 0) or columns."""
     index = np.minimum(np.arange(model.shape[axis] + count + 1), model.shape[axis])
 

@@ -14,6 +14,7 @@ from pymanopt_mc.model.complex import ComplexModel
 from pymanopt_mc.model.constrained import Constrained
 from pymanopt_mc.model.contract import Model, Stored
 from pymanopt_mc.model.label_codes import decode, encode, refuse
+from pymanopt_mc.model.nonnegative import NonnegativeModel
 from pymanopt_mc.model.pickles import as_stored
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.model.series.model import Series
@@ -26,7 +27,14 @@ from pymanopt_mc.sampling.labels import Labels, as_labels
 
 FORMAT, VERSION = "pymanopt_mc model", 3
 # Every kind of model beside the linear one.
-MODELS: tuple[type[Model], ...] = (ComplexModel, Constrained, Series, TableModel, BlendedTable)
+MODELS: tuple[type[Model], ...] = (
+    ComplexModel,
+    Constrained,
+    NonnegativeModel,
+    Series,
+    TableModel,
+    BlendedTable,
+)
 
 # `write` does not compress. This leaves room for a file that was compressed afterwards.
 _MOST_EXPANSION, _FREE_BYTES = 20, 32 * 2**20

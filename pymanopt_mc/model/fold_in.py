@@ -7,15 +7,15 @@ import numpy as np
 from pymanopt_mc.errors import check_memory
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.model import tuning
-from pymanopt_mc.model.cold import with_cold_lines
+from pymanopt_mc.model.cold import with_cold_rows
 from pymanopt_mc.model.factor import Factor, Prior
 from pymanopt_mc.model.features import Features
 from pymanopt_mc.model.implicit import check_counts, clicks_in
-from pymanopt_mc.model.likelihood import Cells, Precisions, Weighted, shrunk_precisions
-from pymanopt_mc.model.outliers import Judge
+from pymanopt_mc.model.likelihood import Cells, Weighted, shrunk_precisions
+from pymanopt_mc.model.outliers import OutlierTest
 from pymanopt_mc.model.posterior import Posterior
-from pymanopt_mc.sampling import Indices, Residual, RowUpdate, Sampling, Transposed, blocks
-from pymanopt_mc.sampling.moments import Moments, column_units
+from pymanopt_mc.model.prior_means import PriorMeans
+from pymanopt_mc.sampling import Indices, Residual, RowUpdate, Sampling, blocks
 
 # A row loses at least its worst error in each round, and seldom needs more than a few.
 _MOST_ROUNDS = 30
@@ -83,7 +83,7 @@ def fold_in(
         G = model.implicit.rows(sampling, model.columns.mean[columns], model.columns.mean[:-1])
         clicks = clicks_in(sampling)[0].astype(np.intp)
         rows = Factor.of(G, 0 * G, model.rows.prior, clicks, model.rows.mean[-1])
-        return with_cold_lines(replace(model, rows=rows), 0, clicks, features)
+        return with_cold_rows(replace(model, rows=rows), 0, clicks, features)
     likelihood, prior, units = model.likelihood, model.rows.prior, model.units[columns]
     other = Factor(model.columns.mean[columns], model.columns.covariance[columns], prior)
     H, noise, typical = other.mean, likelihood.variance, likelihood.mean_weight
@@ -110,12 +110,12 @@ def fold_in(
     G, C, update = infer(weighted)
     if likelihood.robust and outliers is None:
         column_noise = noise * likelihood.column_noise[columns] * by_column
-        judge = Judge(
+        test = OutlierTest(
             likelihood.robust, likelihood.least_variance, likelihood.plausible, exempt, column_noise
         )
         for _ in range(_MOST_ROUNDS):
             energies = Residual(weighted.sampling, (G, H)).energies
-            found = judge.outliers(weighted, (G, H), (C, other.covariance), noise, energies)
+            found = test.outliers(weighted, (G, H), (C, other.covariance), noise, energies)
             if (revised := weighted.without(found)) is weighted:
                 break
             G, C, update = infer(weighted := revised)
@@ -138,63 +138,17 @@ def fold_in(
         model,
         rows=Factor.of(G, C, prior, informed.astype(np.intp), model.rows.mean[-1]),
         likelihood=replace(likelihood, precisions=precisions),
+        prior_means=(model.prior_means[0], without_pattern(model.prior_means[1])),
         outliers=Cells(i, columns[j], a * units[j]),
         samples=model.samples
         and _followed(model.samples, weighted.sampling, (G, H), columns, update),
     )
-    return with_cold_lines(folded, 0, informed.astype(np.intp), features)
+    return with_cold_rows(folded, 0, informed.astype(np.intp), features)
 
 
-def fold_in_columns(
-    model: Posterior,
-    sampling: Sampling,
-    rows: Indices,
-    features: Features | None,
-    standardized: bool,
-) -> Posterior:
-    """Infer new columns from their entries, whose rows are these of the model's."""
-    old, (m, n) = model.likelihood, (model.shape[0], sampling.shape[1])
-    units, share = np.full(n + 1, model.units[-1]), old.column_noise[-1]
-    if standardized and sampling.size:
-        size = sampling.extremes()[0] or 1.0
-        units[:-1] = size * column_units(Moments.of(sampling.scaled(1 / size)))
-    by_row = old.precisions.along(0, m + 1)
-    precisions = Precisions(old.precisions.cap, None, np.append(by_row[:-1], 0.0))
-    turned = replace(
-        old,
-        column_noise=share / by_row,
-        precisions=precisions,
-        freedoms=old.freedoms[::-1],
-        exempt=None,
-    )
-    other = Posterior(
-        model.columns,
-        model.rows,
-        np.ones(m + 1),
-        turned,
-        prior_means=model.prior_means[::-1],
-        implicit=model.implicit,
-    )
-    sampling = Transposed(sampling.transformed(lambda _, j, a, w: (a / units[j], w)))
-    new = fold_in(other, sampling, rows, features=features)
-    by_column, (j, i, a) = new.likelihood.precisions.along(0, n + 1), new.outliers
-    likelihood = replace(
-        old,
-        column_noise=share / by_column,
-        precisions=old.precisions._replace(columns=by_column),
-        exempt=None,
-    )
-    # The rows' regression knows only the pattern of the old columns.
-    means = model.prior_means[0] and model.prior_means[0]._replace(pattern=None, by_count=None)
-    return replace(
-        model,
-        columns=new.rows,
-        units=units,
-        likelihood=likelihood,
-        outliers=Cells(i, j, a * units[j]),
-        samples=None,
-        prior_means=(means, model.prior_means[1]),
-    )
+def without_pattern(means: PriorMeans | None) -> PriorMeans | None:
+    """A side's regression once the other side is new: it knows only the pattern of the old one."""
+    return means and means._replace(pattern=None, by_count=None)
 
 
 def _followed(

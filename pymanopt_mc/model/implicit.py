@@ -11,7 +11,7 @@ import numpy as np
 
 from pymanopt_mc.errors import check_memory
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
-from pymanopt_mc.sampling import Indices, RowUpdate, Sampling
+from pymanopt_mc.sampling import Indices, RowUpdate, Sampling, Step
 from pymanopt_mc.sampling.row_update import Updated
 
 
@@ -22,18 +22,22 @@ class Implicit(NamedTuple):
         confidence: c, for an entry of the typical value.
         ridge: The weight of the factors' squared norms.
         typical: That value. A count of a has c log₂(1 + a / typical).
+        weight: The mean weight. An entry's weight over it multiplies 1 + c, down to about 1.
     """
 
     confidence: float
     ridge: float
     typical: float
+    weight: float = 1.0
 
     def targets(self, sampling: Sampling) -> Sampling:
         """The entries of the sampled term. A count of zero is no click."""
-        confidence, typical = self.confidence, self.typical
+        confidence, _, typical, weight = self
 
         def change(i: Indices, j: Indices, a: Vector, w: Vector | None) -> tuple[Vector, Vector]:
-            c = confidence * np.log2(1 + a / typical) * (1.0 if w is None else w)
+            c = confidence * np.log2(1 + a / typical)
+            if w is not None:
+                c = np.maximum((1 + c) * w / weight - 1, c * np.minimum(w / weight, 1))
             return 1 + 1 / np.maximum(c, 1e-100), c * (c > 1e-100)
 
         return sampling.transformed(change)
@@ -47,8 +51,8 @@ class Implicit(NamedTuple):
         """
         other = factors[1 - axis]
         gram = (targets.gram_diagonals if steps else targets.gram_blocks)(other, axis)
-        update = RowUpdate(gram, energies + self.ridge, 0 * energies, steps=steps)
-        return targets.update_rows(factors, axis, update)
+        update = RowUpdate(gram, energies + self.ridge, 0 * energies)
+        return targets.update_rows(factors, axis, update, Step(iterations=steps))
 
     def rows(self, sampling: Sampling, H: Matrix, all_columns: Matrix) -> Matrix:
         """New rows, whose entries lie in the columns H of `all_columns`."""

@@ -81,27 +81,17 @@ class Weighted:
     Attributes:
         outliers: Entries of weight zero, sorted by cell.
         exempt: Whether each column is mostly one value, and so keeps its rare ones; or None.
-        ignored: Whether each column has weight zero, if any has.
     """
 
     data: Sampling
     precisions: Precisions = field(default_factory=Precisions)
     outliers: Cells = NO_CELLS
     exempt: NDArray[np.bool_] | None = None
-    ignored: NDArray[np.bool_] | None = None
-
-    @property
-    def effective(self) -> Precisions:
-        """The precisions, with zero for the ignored columns."""
-        if self.ignored is None:
-            return self.precisions
-        by_column = self.precisions.along(1, len(self.ignored)) * ~self.ignored
-        return self.precisions._replace(columns=by_column)
 
     @cached_property
     def sampling(self) -> Sampling:
         """The entries with their precisions as weights."""
-        precisions, keys = self.effective, self.outliers.keys
+        precisions, keys = self.precisions, self.outliers.keys
         is_plain = precisions.rows is None and precisions.columns is None
         if is_plain and precisions.cap == np.inf and not len(keys):
             return self.data
@@ -121,12 +111,6 @@ class Weighted:
         """The entries of each row and of each column that have weight."""
         (m, n), (i, j, _) = self.data.shape, self.outliers
         rows, columns = self.data.counts
-        if self.ignored is not None:
-            pattern = self.data.transformed(lambda i, j, a, w: (a, None))
-            rows = rows - pattern.sums_along(self.ignored[:, None].astype(np.float64), 0)[
-                :, 0
-            ].astype(np.intp)
-            columns, i, j = columns * ~self.ignored, i[~self.ignored[j]], j[~self.ignored[j]]
         return rows - np.bincount(i, minlength=m), columns - np.bincount(j, minlength=n)
 
     @cached_property
@@ -140,7 +124,7 @@ class Weighted:
         return len(self.outliers.rows) > 0
 
     @cached_property
-    def centred_share(self) -> float:
+    def centred_fraction(self) -> float:
         """The norm of the entries about their columns' means, over their norm."""
         sampling, ones = self.sampling, np.ones((self.data.shape[0], 1))
         centred = sampling.squared_norm((ones, means_by_column(sampling)[0][:, None]))
@@ -165,9 +149,9 @@ class Likelihood:
         freedoms: How many entries the prior of a row's precision is worth, and of a column's;
             infinite if they do not differ.
         robust: Whether gross errors in new rows are left out: "auto", True or False.
-        plausible: As in `Judge`.
+        plausible: As in `OutlierTest`.
         least_variance: Below this σ², rounding hides which rows their entries do not determine.
-        exempt: As in `Judge`.
+        exempt: As in `OutlierTest`.
     """
 
     variance: float

@@ -23,7 +23,7 @@ _BLOCK = 1.5
 _HYSTERESIS = 1.5
 
 
-class Judge(NamedTuple):
+class OutlierTest(NamedTuple):
     """The rule for gross errors.
 
     Attributes:
@@ -131,7 +131,7 @@ class Judge(NamedTuple):
 
 def _fetch(weighted: Weighted, factors: Factors, bar: float) -> tuple[Cells, Vector, Vector]:
     """The entries whose weighted squared residual is above a bar, their weights and the squares."""
-    precisions = weighted.effective
+    precisions = weighted.precisions
 
     def is_large(
         i: Indices, j: Indices, a: Vector, w: Vector | None, x: Vector

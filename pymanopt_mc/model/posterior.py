@@ -138,7 +138,8 @@ class Posterior(Model):
 
     def fold_in(self, new: NewData) -> "Posterior":
         """The model of new rows over the same columns, or of new columns over the same rows."""
-        from pymanopt_mc.model.fold_in import fold_in, fold_in_columns
+        from pymanopt_mc.model.fold_in import fold_in
+        from pymanopt_mc.model.new_columns import fold_in_columns
 
         sampling = new.entries._sampling
         if new.axis:

@@ -52,7 +52,7 @@ class PriorMeans(NamedTuple):
 
 def unweighted(sampling: Sampling) -> Sampling:
     """The same entries, each of weight 1."""
-    if sampling.total_weight == sampling.size and sampling.extremes()[1] == 1:
+    if sampling.is_unweighted:
         return sampling
     return sampling.transformed(lambda i, j, a, w: (a, None))
 

@@ -133,7 +133,8 @@ def restored(header: dict[str, Any], arrays: Arrays) -> Posterior:
     implicit = None
     if "implicit" in header:
         implicit = Implicit(
-            *(check_number(key, header["implicit"][key]) for key in Implicit._fields)
+            *(check_number(key, header["implicit"][key]) for key in Implicit._fields[:3]),
+            check_number("weight", header["implicit"].get("weight", 1.0)) or 1.0,
         )
     return Posterior(
         factors[0], factors[1], units, likelihood, width, outliers, samples, means, implicit

@@ -31,23 +31,28 @@ LEVEL = 1e3
 THICK = 8
 # Whole covariances may take so many multiply-adds for a pass, at any leverage.
 LITTLE_WORK = 5e7
-# From this leverage on they are worth more.
-SCARCE = 0.4
+# From this leverage on they are worth more, and every sweep is over-relaxed.
+SCARCE = 0.35
+# Weakly linked groups couple the factors about as this leverage would.
+WEAK_COUPLING = 0.9
+# Under normal noise, the worst hundredth of thin rows holds half this fraction of the misfit.
+STUCK = 0.15
 # A column with this many entries gains next to nothing from having one parameter fixed.
 WELL_KNOWN = 1000
 # The fit may use up at most this share of the entries, so that the noise can be estimated.
 MOST_LEVERAGE = 0.95
 # A component whose means hold less than this share of its second moment has collapsed.
-LEAST_SHARE = 0.01
+COLLAPSED = 0.01
 # An offset's prior starts no tighter than this share of its sampling error, so that it can grow.
 LEAST_EFFECT = 0.1
 # A new component's prior gets this many times the least variance that can be told from noise.
-GENEROSITY = 4.0
+PRIOR_INFLATION = 4.0
 
 # Stages
 
-# A stage ends when half a sweep lowers the logarithm of the squared residual by less than this.
-LEAST_GAIN = 0.05
+# A stage ends when half a sweep lowers the logarithm of the squared residual by less than this,
+# times (1 − leverage)²: the residual is then mostly noise, and the variances are out of date.
+LEAST_GAIN = 0.4
 # Or by less than this fraction of its best gain: the blocks are then out of date.
 STALE = 0.4
 # In the over-relaxation, this power of the leverage stands for that of the thinnest rows.
@@ -128,7 +133,7 @@ PATTERN_SIGNAL = 0.4
 # with 6 entries in a row has 0.56.
 WEAK_LINK = 0.65
 # A group lacks a component if it holds less than this share of what its size would give it.
-LOCAL_SHARE = 0.1
+LOCAL = 0.1
 # A smaller model is as good if its expected error is at most this share higher.
 AS_GOOD = 0.05
 # Where a fit leaves more than this share of the variance, noise outweighs what weak links add.

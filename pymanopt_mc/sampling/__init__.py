@@ -4,7 +4,7 @@ from pymanopt_mc.sampling.convert import as_observations
 from pymanopt_mc.sampling.interface import Indices, Residual, Sampling, Side, Transposed
 from pymanopt_mc.sampling.local import Pattern
 from pymanopt_mc.sampling.observations import Observations, ObservedData
-from pymanopt_mc.sampling.row_update import RowUpdate
+from pymanopt_mc.sampling.row_update import RowUpdate, Step
 
 __all__ = [
     "Indices",
@@ -15,6 +15,7 @@ __all__ = [
     "RowUpdate",
     "Sampling",
     "Side",
+    "Step",
     "Transposed",
     "as_observations",
 ]

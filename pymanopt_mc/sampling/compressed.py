@@ -105,6 +105,13 @@ class Compressed:
         """The columns that each panel's indices refer to."""
         return windows(self.shape[1], self.panels)
 
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The largest magnitude of a value, and the least weight."""
+        values, weights = self.numbers()
+        largest = float(max(values.max(initial=0.0), -values.min(initial=0.0)))
+        return largest, 1.0 if weights is None else float(weights.min(initial=np.inf))
+
     def entries(self) -> tuple[Indices, Indices, Vector, Vector | None]:
         """The rows, columns, values and weights."""
         return self.rows(), self.columns(), *self.numbers()

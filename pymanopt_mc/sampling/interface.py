@@ -16,7 +16,7 @@ from pymanopt_mc import _kernels
 from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.tall import for_rows
-from pymanopt_mc.sampling.row_update import RowUpdate, Updated
+from pymanopt_mc.sampling.row_update import RowUpdate, Step, Updated
 
 Indices = NDArray[np.integer]
 Pair = tuple[Matrix | None, Matrix | None]
@@ -121,6 +121,25 @@ class Sampling(ABC):
         return self.squared_norm(None, data=0.0, shift=1.0)
 
     @cached_property
+    def weight_sums(self) -> tuple[Vector, Vector]:
+        """The sum of the weights in each row and in each column."""
+        if self.is_unweighted:
+            return self.counts[0].astype(np.float64), self.counts[1].astype(np.float64)
+        rows, columns = self.sums(np.ones((self.shape[1], 1)), np.ones((self.shape[0], 1)))
+        return rows[:, 0], columns[:, 0]
+
+    @cached_property
+    def is_unweighted(self) -> bool:
+        """Whether every weight is 1."""
+        return self.total_weight == self.size and self.extremes()[1] == 1
+
+    @cached_property
+    def margins(self) -> list[Side]:
+        """Σ w a, as one column, and Σ w a²: for each row, and for each column."""
+        ones = np.ones((self.shape[1], 1)), np.ones((self.shape[0], 1))
+        return self.multiply(None, ones, data=1.0)
+
+    @cached_property
     def norm(self) -> float:
         """The weighted norm of the values."""
         return float(np.sqrt(self.squared_norm(None)))
@@ -154,6 +173,8 @@ class Sampling(ABC):
 
     def squares(self, factors: Factors | None, axis: int) -> Vector:
         """The weighted squared residual of each row (axis 0) or column."""
+        if factors is None or not factors[0].shape[1]:
+            return self.margins[axis].squares
         nothing = np.empty((self.shape[1 - axis], 0))
         return self.multiply(factors, (None, nothing) if axis else (nothing, None))[0].squares
 
@@ -169,8 +190,7 @@ class Sampling(ABC):
         factors: Factors,
         axis: int,
         update: RowUpdate,
-        relaxation: float = 1.0,
-        scale: float = 1.0,
+        step: Step | None = None,
     ) -> Updated:
         """Update the rows of the left (axis 0) or the right factor, as in `RowUpdate.moved`.
 
@@ -186,7 +206,7 @@ class Sampling(ABC):
             return side(direction, other if wanted else other[:, :0], 0.0)
 
         gradient, squares = side(rows, other, -1.0)
-        moved, decrement = update.moved(rows, gradient, times, relaxation, scale)
+        moved, decrement = update.moved(rows, gradient, times, step or Step())
         return Updated(moved, squares, decrement)
 
     def gram_diagonals(self, factor: Matrix, axis: int) -> Matrix:
@@ -235,10 +255,7 @@ class Residual:
     @property
     def energies(self) -> list[Vector]:
         """The squared residual by row and by column."""
-        if self.factors is not None:
-            return [side.squares for side in self.sides]
-        m, n = self.sampling.shape
-        sides = self.sampling.multiply(None, (np.empty((n, 0)), np.empty((m, 0))))
+        sides = self.sampling.margins if self.factors is None else self.sides
         return [side.squares for side in sides]
 
     def times(self, matrix: Matrix) -> Matrix:

@@ -162,9 +162,8 @@ class LocalSampling(Sampling):
         return self._order(0).counts(), self._order(1).counts()
 
     def extremes(self) -> tuple[float, float]:
-        values, weights = self._order(0).numbers()
-        largest = max(values.max(initial=0.0), -values.min(initial=0.0)) * abs(self._scale)
-        return float(largest), 1.0 if weights is None else float(weights.min(initial=np.inf))
+        largest, least = self._order(0).extremes
+        return largest * abs(self._scale), least
 
 
 class Pattern:

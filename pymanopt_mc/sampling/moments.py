@@ -6,7 +6,7 @@ import numpy as np
 
 from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.linalg.dense import EPSILON
-from pymanopt_mc.sampling.interface import Indices, Residual, Sampling
+from pymanopt_mc.sampling.interface import Indices, Sampling
 
 
 def _weighted_means(sums: Vector, weights: Vector, fallback: float) -> Vector:
@@ -17,9 +17,7 @@ def _weighted_means(sums: Vector, weights: Vector, fallback: float) -> Vector:
 
 def means_by_column(sampling: Sampling) -> tuple[Vector, float]:
     """Each column's weighted mean, and the overall one, which an empty column gets."""
-    ones = np.ones((sampling.shape[0], 1))
-    sums = -Residual(sampling, None).transposed_times(ones)[:, 0]
-    weights = sampling.sums_along(ones, 1)[:, 0]
+    sums, weights = sampling.margins[1].product[:, 0], sampling.weight_sums[1]
     overall = float(sums.sum() / weights.sum())
     return _weighted_means(sums, weights, overall), overall
 
@@ -35,7 +33,7 @@ class Moments(NamedTuple):
         """A second pass, about the first means, keeps a small spread on a large level."""
         means, ones = means_by_column(sampling)[0], np.ones((sampling.shape[0], 1))
         (side,) = sampling.multiply((ones, means[:, None]), (None, ones))
-        weights = sampling.sums_along(ones, 1)[:, 0]
+        weights = sampling.weight_sums[1]
         error = _weighted_means(side.product[:, 0], weights, 0.0)
         variances = _weighted_means(side.squares, weights, 0.0) - error**2
         rounding = (4 * EPSILON * means) ** 2 + 1e-6 * error**2

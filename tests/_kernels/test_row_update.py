@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymanopt_mc as mc
-from pymanopt_mc.sampling import RowUpdate, Transposed, blocks
+from pymanopt_mc.sampling import RowUpdate, Step, Transposed, blocks
 
 
 def case(m, k, penalty, seed):
@@ -47,9 +47,9 @@ def test_whole_blocks_step_towards_the_solution(compiled, drawn, relaxation, tur
     sampling, (G, H), terms, solution, squares = drawn
     update = RowUpdate(sampling.gram_blocks(H, 0), *terms, compiled=compiled)
     if turned:
-        new = Transposed(sampling).update_rows((H, G), 1, update, relaxation)
+        new = Transposed(sampling).update_rows((H, G), 1, update, Step(relaxation))
     else:
-        new = sampling.update_rows((G, H), 0, update, relaxation)
+        new = sampling.update_rows((G, H), 0, update, Step(relaxation))
     assert_allclose(new.rows, G + relaxation * (solution(1) - G), atol=1e-10)
     assert_allclose(new.squares, squares, atol=1e-10)
 
@@ -61,7 +61,7 @@ def test_blocks_that_are_too_large_only_slow_the_steps(compiled, drawn):
     sampling, (G, H), terms, solution, _ = drawn
     update = RowUpdate(1.3 * sampling.gram_blocks(H, 0), *terms, compiled=compiled)
     for _ in range(40):
-        G, _, decrement = sampling.update_rows((G, H), 0, update, scale=0.5)
+        G, _, decrement = sampling.update_rows((G, H), 0, update, Step(scale=0.5))
     assert_allclose(G, solution(0.5), atol=1e-9)
     assert decrement < 1e-18
 
@@ -70,5 +70,9 @@ def test_blocks_that_are_too_large_only_slow_the_steps(compiled, drawn):
 @given(cases)
 def test_diagonals_reach_the_solution_in_a_step_for_each_component(drawn):
     sampling, (G, H), terms, solution, _ = drawn
-    update = RowUpdate(sampling.gram_diagonals(H, 0), *terms, steps=H.shape[1])
-    assert_allclose(sampling.update_rows((G, H), 0, update).rows, solution(1), atol=1e-8)
+    update = RowUpdate(sampling.gram_diagonals(H, 0), *terms)
+    assert_allclose(
+        sampling.update_rows((G, H), 0, update, Step(iterations=H.shape[1])).rows,
+        solution(1),
+        atol=1e-8,
+    )

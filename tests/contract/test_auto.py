@@ -43,6 +43,29 @@ def test_scarce_entries_are_enough(condition):
     assert instance.error(mc.complete(instance.observations)) < 1e-8
 
 
+def test_stuck_rows_are_named():
+    instance, rng = (
+        low_rank(300, 300, 4, oversampling=1.5, least_entries=4),
+        np.random.default_rng(0),
+    )
+    data = instance.observations
+    # A misfit in two rows that no model of this rank can remove.
+    values = data.values + 1e-2 * (data.rows < 2) * rng.normal(size=len(data))
+    with pytest.warns(mc.DataWarning, match="a few rows or columns hold much of the misfit"):
+        mc.complete(mc.Observations(data.rows, data.columns, values), 4, robust=False)
+
+
+def test_a_noisy_table_of_three_columns_is_not_taken_for_exact():
+    for rng in map(np.random.default_rng, range(5)):
+        group = rng.integers(3, size=(60, 1))
+        table = hide(np.c_[3 * group + 0.1 * rng.normal(size=(60, 2)), group == 1], 0.1, rng)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", mc.DataWarning)
+            completion = mc.complete(table, clusters=False)
+        assert completion.rank < 3
+        assert completion.stop_reason == "stagnation"
+
+
 def test_uneven_sampling_is_recovered():
     instance = low_rank(600, 900, 4, oversampling=4, skew=0.7, least_entries=6)
     assert instance.error(mc.complete(instance.observations)) < 1e-10

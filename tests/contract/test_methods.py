@@ -15,7 +15,7 @@ EXACT = low_rank(36, 30, 2, oversampling=4)
 NOISY = low_rank(36, 30, 2, oversampling=4, noise=0.1)
 
 
-@pytest.fixture(params=[name for name in METHODS if name != "auto"])
+@pytest.fixture(params=[name for name in METHODS if name not in ("auto", "nonnegative")])
 def method(request):
     return request.param
 

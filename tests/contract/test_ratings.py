@@ -136,7 +136,7 @@ def test_clicks_are_ranked_better_than_by_popularity(clicks):
 def test_a_row_of_clicks_minimises_the_dense_cost(clicks, tmp_path):
     data, completion = clicks
     completion.save(tmp_path / "model")
-    confidence, ridge, _ = completion._posterior.implicit
+    confidence, ridge, *_ = completion._posterior.implicit
     H, row = completion.factors[1], data.notna().to_numpy()[3]
     weights = 1 + confidence * row
     expected = np.linalg.solve(
@@ -196,3 +196,45 @@ def test_similar_columns_are_the_correlated_ones():
     assert_allclose(values, correlations[columns])
     with pytest.raises(ValueError, match="one of the model's columns"):
         mc.complete(table).similar([1, 2])
+
+
+def test_folded_rows_of_a_model_with_the_pattern_are_saved(world, fitted, tmp_path):
+    folded = fitted.fold_in(world[0][:7])
+    folded.save(tmp_path / "model")
+    assert_array_equal(mc.load(tmp_path / "model").to_dense(), folded.to_dense())
+
+
+@pytest.mark.parametrize("offsets", [False, True])
+def test_a_new_column_may_have_a_level_of_its_own(offsets, tmp_path):
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(150, 2)) @ rng.normal(size=(2, 24)) + np.r_[[0] * 22, -300, 20]
+    data = np.where(rng.random(truth.shape) < 0.3, np.nan, truth + 0.1 * rng.normal(size=(150, 24)))
+    folded = mc.complete(data[:, :21], offsets=offsets).fold_in(data[:, 21:], axis="columns")
+    folded.save(tmp_path / "model")
+    assert rms(mc.load(tmp_path / "model").to_dense() - truth[:, 21:]) < 0.15
+
+
+def test_clicks_honour_weights_a_tolerance_and_an_earlier_fit(clicks, tmp_path):
+    data, done = mc.as_observations(clicks[0]), clicks[1]
+    done.save(path := tmp_path / "checkpoint")
+    resumed = mc.complete(data, implicit=True, checkpoint=path)
+    assert resumed.iterations <= 2
+    assert rms(resumed.to_dense() - done.to_dense()) < 0.1 * rms(done.to_dense())
+    rough = mc.complete(data, implicit=True, tolerance=0.99)
+    assert (rough.stop_reason, rough.iterations < done.iterations) == ("residual", True)
+    heavy = data.columns % 2 == 0
+    weighted = mc.Observations(data.rows, data.columns, data.values, weights=1 + 9.0 * heavy)
+    scores = mc.complete(weighted, 8, implicit=True).predict(data.rows, data.columns)
+    assert scores[heavy].mean() > 1.2 * scores[~heavy].mean()  # without weights, they are equal
+
+
+def test_features_score_a_column_without_clicks(world, tmp_path):
+    data, truth, _, features = world
+    cold, clicked = data.columns[:40], data.notna().astype(float).replace(0, np.nan)
+    model = mc.complete(clicked.drop(columns=cold), 10, implicit=True, column_features=features)
+    model.save(tmp_path / "model")
+    scores = mc.load(tmp_path / "model").predict(np.arange(M)[:, None], cold)
+    own = [each - each.mean(axis=1, keepdims=True) for each in (scores, truth[:, :40])]
+    assert np.corrcoef(own[0].ravel(), own[1].ravel())[0, 1] > 0.3
+    new = model.fold_in(clicked[cold] * np.nan, axis="columns", features=features.loc[cold])
+    assert_allclose(new.to_dense(), scores, atol=1e-9)
