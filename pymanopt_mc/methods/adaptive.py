@@ -18,11 +18,14 @@ from pymanopt_mc.optimizers.monitor import Monitor
 from pymanopt_mc.optimizers.stopping import Convergence, StopReason
 from pymanopt_mc.problems.losses import Loss
 from pymanopt_mc.problems.named_losses import make_loss
+from pymanopt_mc.problems.objective import Evaluation
 from pymanopt_mc.problems.starts import leading_correction
 from pymanopt_mc.sampling import ObservedData
 
 # A rank that is not the last is fitted until a step gains this little: Vandereycken's Section 5.5.
 _STAGE_STAGNATION = 1e-3
+# The same under a penalty.
+_PENALISED_STAGNATION = 1e-8
 # That section's limit on the steps at such a rank.
 _STAGE_STEPS = 500
 # The fraction of the entries that judges the ranks. The last fit has them all.
@@ -46,11 +49,11 @@ Solver = Callable[[Task, int], Arrival]
 
 
 def rough_fit(
-    monitor: Monitor, rules: Convergence, fit: Callable[[Convergence], Arrival]
+    monitor: Monitor, rules: Convergence, fit: Callable[[Convergence], Arrival], stagnation: float = _STAGE_STAGNATION
 ) -> Arrival:
     """Fit a rank that is not the last."""
     with monitor.at_most(_STAGE_STEPS):
-        return fit(replace(rules, stagnation=max(_STAGE_STAGNATION, rules.stagnation)))
+        return fit(replace(rules, stagnation=max(stagnation, rules.stagnation)))
 
 
 def rising_ranks(
@@ -87,6 +90,13 @@ class _Candidate(NamedTuple):
         return is_clear or self.loss < other.loss - _LEAST_GAIN * abs(other.loss)
 
 
+def _unexplained(here: Evaluation) -> float:
+    """The relative residual, with any penalty, which a needless component would trade for it."""
+    if here.objective.loss.is_squared:
+        return float(np.sqrt(2 * here.cost)) / (here.sampling.norm or 1.0)
+    return here.relative_residual if here.objective.penalty is None else np.inf
+
+
 @dataclass(frozen=True)
 class _Search:
     """The choice of a rank. The task has the training entries alone."""
@@ -96,19 +106,20 @@ class _Search:
     solve: Solver
     training: Loss
     held_out: Loss
+    is_penalised: bool
 
     def fit(self, factors: Factors) -> Arrival:
         return self._fit(self.task.from_factors(factors), factors[0].shape[1])
 
     def _fit(self, task: Task, rank: int) -> Arrival:
-        return rough_fit(
-            self.monitor, task.rules, lambda r: self.solve(replace(task, rules=r), rank)
-        )
+        # A penalty can dwarf the loss, and a rough fit would then leave gains to the next rank.
+        rough = _PENALISED_STAGNATION if self.is_penalised else _STAGE_STAGNATION
+        return rough_fit(self.monitor, task.rules, lambda rules: self.solve(replace(task, rules=rules), rank), rough)
 
     def judged(self, arrival: Arrival) -> _Candidate:
         here, sampling = arrival[0], self.task.sampling
         used = here.rank * (sum(sampling.shape) - here.rank) / sampling.size
-        misfit = here.relative_residual / (1 - used) if used <= _MOST_FREEDOM else np.inf
+        misfit = _unexplained(here) / (1 - used) if used <= _MOST_FREEDOM else np.inf
         if arrival[1] is StopReason.RESIDUAL and misfit < np.inf:
             misfit = self.task.rules.tolerance
         return _Candidate(arrival, self.held_out.at(factors_of(here)).value, misfit)
@@ -116,6 +127,15 @@ class _Search:
     def component(self, last: Arrival) -> Factors:
         residual = self.training.at(factors_of(last[0])).residual
         return leading_correction(residual, 1, self.task.rng)
+
+    def chosen(self, most: int) -> Factors:
+        """The best fit of a rank up to this."""
+        initial, sampling = self.task.initial, self.task.sampling
+        first = 1 if isinstance(initial, str) else int(np.clip(initial[0].shape[1], 1, most))
+        # Beyond the rank that has a degree of freedom for each entry, nothing is determined.
+        ranks = np.arange(1, most + 1)
+        best = self.grown(first, int(np.sum(ranks * (sum(sampling.shape) - ranks) <= sampling.size)))
+        return factors_of(self.truncated(best, best.rank > first).arrival[0])
 
     def grown(self, rank: int, most: int) -> _Candidate:
         """The best fit from this rank upward."""
@@ -140,9 +160,8 @@ class _Search:
             ranks = [int(ratios.argmax()) + 1] if ratios.max() >= _GAP else []
             for k in dict.fromkeys(ranks if is_grown else [*ranks, best.rank - 1]):
                 reject = self.monitor.trial()
-                if not best.beats(lower := self.judged(self.fit((U[:, :k] * s[:k], V[:, :k])))) or (
-                    lower.misfit <= self.task.rules.tolerance
-                ):
+                lower = self.judged(self.fit((U[:, :k] * s[:k], V[:, :k])))
+                if lower.misfit <= self.task.rules.tolerance or not best.beats(lower):
                     best = lower
                     break
                 reject()
@@ -152,7 +171,7 @@ class _Search:
 
 
 def adapt_rank(
-    task: Task, monitor: Monitor, solve: Solver, loss: Any, most: int | None = None
+    task: Task, monitor: Monitor, solve: Solver, loss: Any, most: int | None = None, is_penalised: bool = False
 ) -> Arrival:
     """Choose the rank on most of the entries, and then fit it to all."""
     train, held = task.data, task.data
@@ -161,27 +180,10 @@ def adapt_rank(
     if not (train._sampling.size and held._sampling.size):
         train = held = task.data
     with train._sampling.in_use(), held._sampling.in_use():
-        factors = _chosen(task, monitor, solve, loss, most or min(task.data.shape), train, held)
+        part = replace(task, data=train, sampling=train._sampling.scaled(1 / task.unit))
+        training = make_loss(loss, part.sampling)
+        held_out = training.on(held._sampling.scaled(1 / task.unit))
+        factors = _Search(part, monitor, solve, training, held_out, is_penalised).chosen(most or min(train.shape))
+    # The training entries are a second copy, which the last fit does not need.
+    del train, held, part, training, held_out
     return solve(task.from_factors(factors), factors[0].shape[1])
-
-
-def _chosen(
-    task: Task,
-    monitor: Monitor,
-    solve: Solver,
-    loss: Any,
-    most: int,
-    train: ObservedData,
-    held: ObservedData,
-) -> Factors:
-    part = replace(task, data=train, sampling=train._sampling.scaled(1 / task.unit))
-    training = make_loss(loss, part.sampling)
-    search = _Search(
-        part, monitor, solve, training, training.on(held._sampling.scaled(1 / task.unit))
-    )
-    first = 1 if isinstance(task.initial, str) else int(np.clip(task.initial[0].shape[1], 1, most))
-    # Beyond the rank that has a degree of freedom for each entry, nothing is determined.
-    ranks = np.arange(1, most + 1)
-    allowed = int(np.sum(ranks * (sum(train.shape) - ranks) <= part.sampling.size))
-    best = search.grown(first, allowed)
-    return factors_of(search.truncated(best, best.rank > first).arrival[0])

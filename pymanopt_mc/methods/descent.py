@@ -44,7 +44,8 @@ def named(
             return task.outcome(*solve(task, rank))
         if options.get("faithful"):
             raise OptionError("faithful=True runs the printed algorithm, which needs a rank")
-        return task.outcome(*adapt_rank(task, monitor, solve, options.get("loss", "squared")))
+        loss, is_penalised = options.get("loss", "squared"), bool(options.get("regularization") or options.get("mu"))
+        return task.outcome(*adapt_rank(task, monitor, solve, loss, None, is_penalised))
 
     prepare = partial(_prepare, {"loss": ["squared"], "regularization": [0], **printed})
     return Method(fit, False, True, prepare=prepare, rescales=_rescales, **fields)

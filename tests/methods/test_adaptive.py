@@ -52,6 +52,13 @@ def test_degenerate_data_get_their_own_rank(table):
     assert_allclose(fit.to_dense(), table, atol=1e-9)
 
 
+@pytest.mark.parametrize(("method", "weight"), [("a-r3mc", 1e-3), ("rtrmc", 0.03)])
+def test_a_component_that_only_lowers_the_penalty_on_the_gaps_is_not_taken(method, weight):
+    fit = mc.complete(SMALL.observations, method=method, regularization=weight)
+    assert fit.rank == 3
+    assert SMALL.error(fit) < 0.01
+
+
 def test_the_budget_ends_the_search():
     with pytest.warns(mc.ConvergenceWarning):
         fit = mc.complete(SMALL.observations, method="scgrass", max_iterations=7)
