@@ -35,6 +35,9 @@ class Instance:
 
         Args:
             estimate: A Completion, a pair of factors, or a point (U, S, V).
+
+        Raises:
+            ValueError: If the estimate has another form or shape.
         """
         parts = getattr(estimate, "factors", estimate)
         if len(parts) not in (2, 3) or any(np.ndim(part) != 2 for part in parts):
@@ -73,6 +76,18 @@ def low_rank(
             r to the power of −skew.
         least_entries: Every row and column gets at least this many of the entries.
         random_state: The seed.
+
+    Returns:
+        The `observations`, the true `factors`, and `error` to judge a completion by them.
+
+    Raises:
+        ValueError: If the rank does not fit the shape, or `least_entries` needs more entries than
+            the oversampling gives.
+
+    Example:
+        >>> instance = mc.synthetic.low_rank(30, 40, 2, oversampling=5)
+        >>> len(instance.observations)
+        680
     """
     shape = as_shape((m, n))
     rank = check_rank(rank, shape)
@@ -107,7 +122,7 @@ def _with_condition(left: Matrix, right: Matrix, condition: float) -> Factors:
 
 
 def _cover(shape: tuple[int, int], least: int, rng: np.random.Generator) -> Indices:
-    """Sorted cells, `least` in each line of the longer side and no fewer in each of the other."""
+    """Sorted cells, `least` at each position of the longer side, and no fewer on the other."""
     short, long = sorted(shape)
     if least > short:
         raise ValueError(f"least_entries={least} does not fit a matrix of shape {shape}")
@@ -119,8 +134,8 @@ def _cover(shape: tuple[int, int], least: int, rng: np.random.Generator) -> Indi
         c = rng.integers(least)
         free = ~((picks[a] == picks[b, c, None]) | (picks[b] == picks[a, c, None])).any(axis=1)
         picks[a[free], c], picks[b[free], c] = picks[b[free], c], picks[a[free], c]
-    lines = np.arange(long)[:, None]
-    cells = lines * shape[1] + picks if shape[0] == long else picks * shape[1] + lines
+    along = np.arange(long)[:, None]
+    cells = along * shape[1] + picks if shape[0] == long else picks * shape[1] + along
     return np.sort(cells.ravel())
 
 

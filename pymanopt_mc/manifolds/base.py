@@ -79,7 +79,7 @@ class Geometry(Manifold):  # type: ignore[misc]
         return np.float64(np.sqrt(self.inner_product(point, tangent_vector, tangent_vector)))
 
     def transport(self, point_a: Any, point_b: Any, tangent_vector_a: Any) -> Any:
-        """Project the vector's arrays at the new point."""
+        """Carry a tangent from the first point to the second, by projecting its arrays there."""
         return self.projection(point_b, tangent_vector_a)
 
     @property

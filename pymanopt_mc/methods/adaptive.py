@@ -20,7 +20,6 @@ from pymanopt_mc.problems.losses import Loss
 from pymanopt_mc.problems.named_losses import make_loss
 from pymanopt_mc.problems.objective import Evaluation
 from pymanopt_mc.problems.starts import leading_correction
-from pymanopt_mc.sampling import ObservedData
 
 # A rank that is not the last is fitted until a step gains this little: Vandereycken's Section 5.5.
 _STAGE_STAGNATION = 1e-3
@@ -49,7 +48,10 @@ Solver = Callable[[Task, int], Arrival]
 
 
 def rough_fit(
-    monitor: Monitor, rules: Convergence, fit: Callable[[Convergence], Arrival], stagnation: float = _STAGE_STAGNATION
+    monitor: Monitor,
+    rules: Convergence,
+    fit: Callable[[Convergence], Arrival],
+    stagnation: float = _STAGE_STAGNATION,
 ) -> Arrival:
     """Fit a rank that is not the last."""
     with monitor.at_most(_STAGE_STEPS):
@@ -114,7 +116,12 @@ class _Search:
     def _fit(self, task: Task, rank: int) -> Arrival:
         # A penalty can dwarf the loss, and a rough fit would then leave gains to the next rank.
         rough = _PENALISED_STAGNATION if self.is_penalised else _STAGE_STAGNATION
-        return rough_fit(self.monitor, task.rules, lambda rules: self.solve(replace(task, rules=rules), rank), rough)
+        return rough_fit(
+            self.monitor,
+            task.rules,
+            lambda rules: self.solve(replace(task, rules=rules), rank),
+            rough,
+        )
 
     def judged(self, arrival: Arrival) -> _Candidate:
         here, sampling = arrival[0], self.task.sampling
@@ -134,7 +141,9 @@ class _Search:
         first = 1 if isinstance(initial, str) else int(np.clip(initial[0].shape[1], 1, most))
         # Beyond the rank that has a degree of freedom for each entry, nothing is determined.
         ranks = np.arange(1, most + 1)
-        best = self.grown(first, int(np.sum(ranks * (sum(sampling.shape) - ranks) <= sampling.size)))
+        best = self.grown(
+            first, int(np.sum(ranks * (sum(sampling.shape) - ranks) <= sampling.size))
+        )
         return factors_of(self.truncated(best, best.rank > first).arrival[0])
 
     def grown(self, rank: int, most: int) -> _Candidate:
@@ -171,7 +180,12 @@ class _Search:
 
 
 def adapt_rank(
-    task: Task, monitor: Monitor, solve: Solver, loss: Any, most: int | None = None, is_penalised: bool = False
+    task: Task,
+    monitor: Monitor,
+    solve: Solver,
+    loss: Any,
+    most: int | None = None,
+    is_penalised: bool = False,
 ) -> Arrival:
     """Choose the rank on most of the entries, and then fit it to all."""
     train, held = task.data, task.data
@@ -183,7 +197,9 @@ def adapt_rank(
         part = replace(task, data=train, sampling=train._sampling.scaled(1 / task.unit))
         training = make_loss(loss, part.sampling)
         held_out = training.on(held._sampling.scaled(1 / task.unit))
-        factors = _Search(part, monitor, solve, training, held_out, is_penalised).chosen(most or min(train.shape))
+        factors = _Search(part, monitor, solve, training, held_out, is_penalised).chosen(
+            most or min(train.shape)
+        )
     # The training entries are a second copy, which the last fit does not need.
     del train, held, part, training, held_out
     return solve(task.from_factors(factors), factors[0].shape[1])

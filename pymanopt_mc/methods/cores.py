@@ -8,12 +8,12 @@ from pymanopt_mc.linalg.dense import adj
 from pymanopt_mc.manifolds.orthonormal import core_svd
 from pymanopt_mc.problems.objective import Evaluation
 
-# The core's normal equations are well conditioned, so a few passes reach this share of their
-# residual; what is left is second order in the cost.
+# The core's normal equations are well conditioned, so a few passes reach this fraction of
+# their residual; what is left is second order in the cost.
 _TOLERANCE, _MOST_PASSES = 1e-6, 100
 _ROUNDING = 1e-13
 # Data of lower rank make the exact core singular, and the scaled gradient infinite. Its singular
-# values are kept above this share of the residual, which costs the square of that share.
+# values are kept above this fraction of the residual, which costs the square of that fraction.
 _LEAST_CORE = 1e-3
 
 
@@ -30,7 +30,7 @@ def relaxed_core(
 def exact_core(here: Evaluation, slack: float = 0.0, faithful: bool = False) -> Evaluation:
     """Eq. (6), by linear conjugate gradients: O(|Ω| k) a pass, at any rank.
 
-    They stop early once they could gain only about the share `slack` of the squared residual.
+    They stop early once they could gain only about the fraction `slack` of the squared residual.
     A `faithful` core is exact to rounding, and its singular values are left as they are.
     """
     (U, S, V), sampling, ridge = here.point, here.sampling, here.objective.ridge

@@ -44,7 +44,10 @@ def named(
             return task.outcome(*solve(task, rank))
         if options.get("faithful"):
             raise OptionError("faithful=True runs the printed algorithm, which needs a rank")
-        loss, is_penalised = options.get("loss", "squared"), bool(options.get("regularization") or options.get("mu"))
+        loss, is_penalised = (
+            options.get("loss", "squared"),
+            bool(options.get("regularization") or options.get("mu")),
+        )
         return task.outcome(*adapt_rank(task, monitor, solve, loss, None, is_penalised))
 
     prepare = partial(_prepare, {"loss": ["squared"], "regularization": [0], **printed})

@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     Attributes:
         remarks: What the user must be warned of about the data.
         standardized: Whether each column was fitted in units of its own.
-        labels: The model's, if it has lines that the data lack.
+        labels: The model's, if it has rows or columns that the data lack.
         is_iterate: Whether any iterate would be a whole result, so that validation may choose one.
     """
 

@@ -104,7 +104,11 @@ class CompletionProblem(ObjectiveProblem):
             return copied(here.point)
 
     def completion(self, point: Any) -> Completion:
-        """The model at a point. It counts as converged if the residual or the gradient is small."""
+        """The model at a point. It counts as converged if the residual or the gradient is small.
+
+        Raises:
+            ValueError: If the point has the wrong shapes, or the cost is not finite.
+        """
         data, fit = self.observations, self._functions._at(point)
         if not np.isfinite(fit.cost):
             raise ValueError("the cost is not finite at this point")

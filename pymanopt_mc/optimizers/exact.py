@@ -114,6 +114,13 @@ class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
 
         Without one, a `CompletionProblem` starts from its spectral point, and any other problem
         from a random one. A run that stops short gives a `ConvergenceWarning`.
+
+        Returns:
+            Pymanopt's result, with `converged`, `stop_reason` and `history` added.
+
+        Raises:
+            ValueError: If the cost or its gradient is not finite at the start.
+            TypeError: If the manifold's tangent vectors have no arithmetic.
         """
         self._initialize_log(optimizer_parameters={"beta_rule": self._beta_rule})
         monitor = _OptimizerMonitor(self)

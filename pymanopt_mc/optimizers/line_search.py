@@ -24,7 +24,7 @@ _SUFFICIENT_DECREASE = 1e-4
 _STRICT_DECREASE = 0.3
 # A guess that is 2⁴⁰ times too long is no guess.
 _MOST_TRIALS = 40
-# Conjugacy survives a step that misses the minimum by this share.
+# Conjugacy survives a step that misses the minimum by this fraction.
 _CLOSE_ENOUGH = 0.02
 # How far one interpolation may shrink or stretch a step.
 _MOST_CHANGE = 10.0
@@ -38,13 +38,13 @@ def backtrack(
     slope: float,
     t: float,
     gain: float = np.inf,
-    share: float = _SUFFICIENT_DECREASE,
+    fraction: float = _SUFFICIENT_DECREASE,
     move: Move[Any] = CostAtPoint.moved,
 ) -> tuple[float, E] | None:
-    """Halve t until the cost falls by a share of −t · slope (Armijo), or of a known `gain`."""
+    """Halve t until the cost falls by a fraction of −t · slope (Armijo), or of a known `gain`."""
     for _ in range(_MOST_TRIALS):
         there = move(here, direction, t)
-        if here.cost - there.cost >= share * min(-t * slope, gain) > 0:
+        if here.cost - there.cost >= fraction * min(-t * slope, gain) > 0:
             return t, there
         t /= 2
         if -t * slope <= EPSILON * abs(here.cost):
@@ -86,7 +86,7 @@ def polynomial_step(
     that this package does not know, interpolation refines it.
 
     Args:
-        plain_armijo: Always ask for a share of −t · slope, which a far minimum may not give.
+        plain_armijo: Always ask for a fraction of −t · slope, which a far minimum may not give.
     """
     slope = float(gram[0, 1])
     if not (np.isfinite(gram).all() and slope < 0 < gram[1, 1]):
@@ -110,7 +110,7 @@ class AdaptiveSearch:
         if self._guess is None:
             found = exact_search(here, direction)
         elif (slope := here.slope(direction)) < 0:
-            found = backtrack(here, direction, slope, self._guess, share=_STRICT_DECREASE)
+            found = backtrack(here, direction, slope, self._guess, fraction=_STRICT_DECREASE)
         else:
             return None
         if found is None:
@@ -188,5 +188,5 @@ def _next_trial(samples: dict[float, float], best: float, slope: float) -> float
         return best + (far - best) / _LOPSIDED
     falling = (samples[best] - samples[below]) / (best - below)
     rising = (samples[above] - samples[best]) / (above - best)
-    share = falling / (falling - rising) if falling < rising else 0.5
-    return (below + best) / 2 + share * (above - below) / 2
+    fraction = falling / (falling - rising) if falling < rising else 0.5
+    return (below + best) / 2 + fraction * (above - below) / 2

@@ -13,7 +13,7 @@ GRADIENT_TOLERANCE = 1e-8
 STAGNATION = 1e-13
 # If a step could remove only this much of the residual, rounding accounts for the gradient.
 _ROUNDING_RESIDUAL = 1e-13
-# A point is stationary if a Gauss-Newton step would gain less than this share of the cost, or
+# A point is stationary if a Gauss-Newton step would gain less than this fraction of the cost, or
 # less than this many times what the stagnation rule forgoes.
 _NEGLIGIBLE_GAIN, _GAIN_PER_STAGNATION = 1e-6, 1e3
 

@@ -141,6 +141,14 @@ def make_objective(
         factors: A function in `autograd.numpy` from a point's arrays to (left, right), for
             X = left @ right.T. This package's manifolds, Pymanopt's `FixedRankEmbedded`,
             `Grassmann` and `PSDFixedRank`, and a manifold with a method `factors(point)` need none.
+
+    Returns:
+        An object with `cost`, `gradient` and `hessian`, for `pymanopt.Problem`'s `cost`,
+        `riemannian_gradient` and `riemannian_hessian`.
+
+    Raises:
+        ValueError: If the manifold's shape or type is not that of the data.
+        TypeError: If the manifold needs `factors`, or autograd cannot differentiate a function.
     """
     sampling = as_observed(observations)._sampling
     regularization = check_number("regularization", regularization)
@@ -159,10 +167,12 @@ class ObjectiveProblem(pymanopt.Problem):  # type: ignore[misc]
 
     @property
     def riemannian_gradient(self) -> Callable[[Any], Any]:
+        """The function from a point to the Riemannian gradient."""
         return self._functions._gradient
 
     @property
     def riemannian_hessian(self) -> Callable[[Any, Any], Any]:
+        """The function from a point and a tangent vector to the Hessian times that vector."""
         return self._functions._hessian
 
     def _precondition(self, point: Any, tangent_vector: Any) -> Any:

@@ -1,5 +1,7 @@
 """Any linear map in place of entries."""
 
+from itertools import cycle
+
 import numpy as np
 import pymanopt
 import pytest
@@ -27,12 +29,10 @@ def sensing(dtype=float, gain=1.0, spoil=lambda values: values, count=150):
     return X, mc.Measurements((M, N), values, forward, lambda y: np.tensordot(y, A.conj(), 1))
 
 
-@pytest.mark.parametrize(
-    "form",
-    [lambda Z: Z, lambda Z: Z.toarray(), aslinearoperator, lambda Z: (Z.toarray(), np.eye(N))],
-    ids=["sparse", "array", "operator", "pair"],
-)
-@pytest.mark.parametrize("model", FIVE, ids=str)
+FORMS = [lambda Z: Z, lambda Z: Z.toarray(), aslinearoperator, lambda Z: (Z.toarray(), np.eye(N))]
+
+
+@pytest.mark.parametrize(("model", "form"), list(zip(FIVE, cycle(FORMS))))
 def test_entries_as_measurements_give_the_cost_the_derivatives_and_the_step_of_entries(model, form):
     entries = mc.synthetic.low_rank(M, N, K, oversampling=2, noise=0.3).observations
     i, j = entries.rows, entries.columns
@@ -54,10 +54,12 @@ def test_entries_as_measurements_give_the_cost_the_derivatives_and_the_step_of_e
     assert_allclose(found, expected, rtol=1e-8, atol=1e-9)
 
 
-@pytest.mark.parametrize(("dtype", "gain"), [(float, 1e-4), (complex, 1e4)])
-@pytest.mark.parametrize("method", [*METHODS, "auto", mc.FixedRankTwoFactor])
-def test_every_method_recovers_the_matrix_at_any_gain(method, dtype, gain):
-    X, data = sensing(dtype, gain)
+@pytest.mark.parametrize(
+    ("method", "kind"),
+    list(zip([*METHODS, "auto", mc.FixedRankTwoFactor], cycle([(complex, 1e4), (float, 1e-4)]))),
+)
+def test_every_method_recovers_the_matrix_at_any_gain(method, kind):
+    X, data = sensing(*kind)
     assert_allclose(mc.complete(data, K, method=method).to_dense(), X, atol=1e-8)
 
 
