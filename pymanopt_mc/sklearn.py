@@ -30,7 +30,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
     looked for, unless `method_options` has `unit`, `time` or `ordered`.
 
     Args:
-        rank: The rank of a named method; for "auto", the most components to use.
+        rank: As in `pymanopt_mc.complete`: a named method's rank, or for "auto" the most
+            components to use. None leaves it to the method.
         method: Any method of `pymanopt_mc.complete`.
         tolerance: The relative residual at which to stop; None leaves it to the method.
         max_iterations: The most steps to take; None leaves it to the method.

@@ -186,7 +186,7 @@ def test_the_input_is_overwritten_only_when_asked(run):
         ("complete wide.csv --rank two", "--rank"),
         ("complete wide.csv --rank 13", "13"),
         ("complete wide.csv --method magic", "magic"),
-        ("complete wide.csv --method a-r3mc", "rank"),
+        ("complete wide.csv --method varpro", "rank"),
         ("complete wide.csv --method a-r3mc --rank 2 --offsets", "offsets"),
         ("complete wide.csv --holdout 20", "from 0 to 1"),
         ("complete wide.csv --threads 0", "threads"),

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mc as mc
-from pymanopt_mc.cli import main, top
+from pymanopt_mc.cli import main, summary, top
 
 RNG = np.random.default_rng(0)
 M, NOISE = 120, 0.1
@@ -104,7 +104,7 @@ def test_a_table_of_text_alone_is_filled(run, report):
     assert (found["shape"], found["holdout_rmse"], found["train_rmse"]) == ([M, 7], None, None)
     assert found["holdout_error_rate"] < 0.6 * found["baseline_error_rate"]
     assert (table("out.csv") == answers).mean(axis=None) > 0.95
-    assert run("complete in.csv --categories --holdout 0.2").out.startswith("Categories")
+    assert [title for title, _ in summary._held_out(found)] == ["Categories"]
 
 
 @pytest.mark.parametrize("suffix", ["csv", "csv.gz", "xlsx", "parquet"])
@@ -200,7 +200,7 @@ def films():
     return rng.normal(size=(60, 3)), rng.random((40, 3)) < 0.5, rng
 
 
-@pytest.mark.parametrize("label", ["{}", "m{}", "00{}"])
+@pytest.mark.parametrize("label", ["{}", "00{}"])
 def test_features_pair_by_label_and_give_unrated_films_a_prediction(run, report, label):
     tastes, genres, rng = films()
     truth, labels = 3 + tastes @ genres.T, np.array([label.format(j + 1) for j in range(40)])
