@@ -22,28 +22,31 @@ def fits(instances, rank=None, **options):
     ).T
 
 
-def conditioning(_):
+def conditioning(arguments):
     for condition, rank in itertools.product([1, 1e2, 1e4, 1e6, 1e8, 1e10], [10, None]):
-        draws = (low_rank(5000, 5000, 10, condition=condition, random_state=s) for s in range(10))
+        seeds = range(arguments.runs)
+        draws = (low_rank(5000, 5000, 10, condition=condition, random_state=s) for s in seeds)
         errors, ranks = fits(draws, rank)
         good = np.sum((errors < 1e-10) & (ranks == 10))
         case = f"5000², rank 10 {'given' if rank else 'found'}, OS 3, κ = {condition:g}"
-        show(case, f"{good} of 10, worst {errors.max():.1e}")
+        show(case, f"{good} of {arguments.runs}, worst {errors.max():.1e}")
     options = {"oversampling": 1.5, "condition": 1e10}
     errors, _ = fits((low_rank(1000, 1000, 30, **options, random_state=s) for s in range(5)), 30)
     case, worst = "1000², rank 30, OS 1.5, κ = 1e10", errors.max()
     show(case, f"worst of 5: {worst:.1e}")
 
 
-def scarcity(_):
-    for oversampling, condition in itertools.product([1.5, 1.4], [10, 1e5]):
-        options = {"oversampling": oversampling, "condition": condition, "least_entries": 5}
-        draws = (low_rank(1000, 1000, 5, **options, random_state=s) for s in range(20))
-        good = np.sum(fits(draws, 5)[0] < 1e-6)
-        show(
-            f"1000², rank 5, OS {oversampling}, κ = {condition:g}",
-            f"{good} of 20 below 1e-6",
-        )
+def scarcity(arguments):
+    for oversampling, condition in itertools.product([1.5, 1.4, 1.3, 1.2], [10, 1e5]):
+        good = silent = 0
+        for seed in range(100, 100 + arguments.runs):
+            instance = datasets.scarce_instance(1000, 5, oversampling, condition, seed)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                is_good = instance.error(mc.complete(instance.observations, 5)) < 1e-6
+            good, silent = good + is_good, silent + (not (is_good or caught))
+        measured = f"{good} of {arguments.runs} below 1e-6; {silent} others without a warning"
+        show(f"1000², rank 5, OS {oversampling}, κ = {condition:g}", measured)
 
 
 def scenarios(_):

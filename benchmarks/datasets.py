@@ -1,6 +1,7 @@
 """The public data sets and special sampling patterns that the benchmarks share."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,9 @@ SOURCES = {
     "ml-latest-small/ratings.csv": "MovieLens latest-small (Harper and Konstan 2015), "
     "from GroupLens",
     "filmtrust/ratings.txt": "FilmTrust (Guo et al. 2013), from the LibRec data sets",
+    "flixster/ratings.csv": "Flixster (Jamali and Ester 2010), in the subset of Monti, Bronstein "
+    "and Bresson (2017), as a CSV of user, item and rating",
+    "yahoo-music/ratings.csv": "Yahoo Music (Dror et al. 2012), in the same authors' subset",
     "sfm": "dino_trimmed.mat, giraffe.mat and face_trimmed.mat (Buchanan and Fitzgibbon 2005), "
     "from the code of Hong and Fitzgibbon (ICCV 2015)",
 }
@@ -46,6 +50,31 @@ def movielens(folder):
 def filmtrust(folder):
     frame = pd.read_csv(_find(folder, "filmtrust/ratings.txt"), sep=" ", header=None)
     return mc.Observations.from_frame(frame, row=0, column=1, value=2, duplicates="last")
+
+
+def _long(name, folder):
+    frame = pd.read_csv(_find(folder, f"{name}/ratings.csv"))
+    row, column, value = frame.columns[:3]
+    return mc.Observations.from_frame(frame, row=row, column=column, value=value)
+
+
+def skewed_ratings(_, m=20_000, n=5000, rank=15):
+    """A million grades from 1 to 5, with offsets, careless rows and a long tail of columns."""
+    rng, oversampling = np.random.default_rng(0), 1e6 / (rank * (m + n - rank))
+    data = low_rank(m, n, rank, oversampling=oversampling, skew=0.8, condition=4).observations
+    offsets = 0.4 * rng.normal(size=m)[data.rows] + 0.4 * rng.normal(size=n)[data.columns]
+    noise = 0.7 * np.exp(0.25 * rng.normal(size=m))[data.rows] * rng.normal(size=len(data))
+    grades = np.rint(3.5 + 0.5 * data.values / data.values.std() + offsets + noise).clip(1, 5)
+    return mc.Observations(data.rows, data.columns, grades, data.shape)
+
+
+RATINGS = {
+    "ml-latest-small": movielens,
+    "FilmTrust": filmtrust,
+    "Flixster": partial(_long, "flixster"),
+    "Yahoo Music": partial(_long, "yahoo-music"),
+    "a million skewed ratings": skewed_ratings,
+}
 
 
 def sfm(folder, name):

@@ -18,25 +18,25 @@ from pymanopt_mc.synthetic import low_rank
 
 
 class Compiling(event.Listener):
-    """Counts the CPU seconds in which Numba compiles kernels or loads them."""
+    """Counts the seconds in which Numba compiles kernels or loads them."""
 
     depth, seconds = 0, 0.0
 
     def on_start(self, _):
-        self.seconds -= 0.0 if self.depth else time.process_time()
+        self.seconds -= 0.0 if self.depth else time.perf_counter()
         self.depth += 1
 
     def on_end(self, _):
         self.depth -= 1
-        self.seconds += 0.0 if self.depth else time.process_time()
+        self.seconds += 0.0 if self.depth else time.perf_counter()
 
 
 def timed(function):
-    """A function's CPU seconds, less those of compiling, and its result."""
-    began, compiling = time.process_time(), Compiling()
+    """A function's seconds on the clock, less those of compiling, and its result."""
+    began, compiling = time.perf_counter(), Compiling()
     with event.install_listener("numba:compiler_lock", compiling):
         result = function()
-    return time.process_time() - began - compiling.seconds, result
+    return time.perf_counter() - began - compiling.seconds, result
 
 
 def observations(case):
@@ -50,21 +50,31 @@ def peak_gib():
     return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 2**20
 
 
-def fit(case, method="auto", rank=None):
-    """A whole fit from plain arrays, and its error on entries that it was not given."""
+def ndcg(completion, train, case):
+    """At ten, with the held-out entries as the relevant ones."""
+    lists = completion.top(np.arange(train.shape[0]), exclude=train)[0]
+    relevant, gains = np.zeros(train.shape, bool), 1 / np.log2(np.arange(10) + 2)
+    relevant[case["test_rows"], case["test_columns"]] = True
+    counts, found = relevant.sum(axis=1), np.take_along_axis(relevant, lists, 1) @ gains
+    return np.mean(found[counts > 0] / np.cumsum(gains)[np.minimum(counts[counts > 0], 10) - 1])
+
+
+def fit(case, threads=None, **options):
+    """A whole fit from plain arrays, and its score on entries that it was not given."""
+    mc.set_threads(threads)
     # A short fit first, since imports are no part of the time.
     small = low_rank(1000, 1000, 10, oversampling=5).observations
-    mc.complete(small, rank, method=method, max_iterations=2)
-    seconds, completion = timed(lambda: mc.complete(observations(case), rank, method=method))
+    mc.complete(small, options.get("rank"), method=options.get("method", "auto"), max_iterations=2)
+    case = dict(case)
+    seconds, completion = timed(lambda: mc.complete(observations(case), **options))
     peak = peak_gib()
-    predictions = completion.predict(case["test_rows"], case["test_columns"])
-    return {
-        "seconds": seconds,
-        "peak": peak,
-        "rank": completion.rank,
-        "steps": len(completion.history["time"]) - 1,
-        "error": rms(predictions - case["test_values"]),
-    }
+    if options.get("implicit"):
+        score = f"NDCG {ndcg(completion, observations(case), case):.4f}"
+    else:
+        errors = completion.predict(case["test_rows"], case["test_columns"]) - case["test_values"]
+        score = f"RMSE {rms(errors):.5g}"
+    outcome = f"rank {completion.rank}, {completion.iterations} steps, {score}"
+    return {"seconds": seconds, "peak": peak, "outcome": outcome}
 
 
 def reach(case, error):
@@ -86,7 +96,6 @@ def reach(case, error):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    mc.set_threads(1)
     job, path, options = sys.argv[1:]
     with np.load(path) as arrays:
         print(json.dumps({"fit": fit, "reach": reach}[job](arrays, **json.loads(options))))

@@ -25,8 +25,8 @@ SETS = {
 
 
 def timed(function, *arguments, **options):
-    start = time.process_time()
-    return function(*arguments, **options), time.process_time() - start
+    start = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - start
 
 
 def split(data, fraction, seed):
@@ -127,7 +127,7 @@ def new_films(arguments):
             ["UserId", "ItemId", "Rating"], axis=1
         )
         peer = [
-            cmfrec.CMF(k=40, lambda_=penalty, w_item=weight, nthreads=1, verbose=False)
+            cmfrec.CMF(k=40, lambda_=penalty, w_item=weight, verbose=False)
             .fit(long, I=numbers)
             .predict(test.userId, test.movieId)
             for penalty, weight in itertools.product([12, 20], [1, 8])
@@ -149,10 +149,12 @@ def ndcg(lists, test):
     return np.mean(found[counts > 0] / np.cumsum(gains)[np.minimum(counts[counts > 0], 10) - 1])
 
 
+# `implicit` asks for one BLAS thread beside its own.
+@threadpool_limits.wrap(1, "blas")
 def als(clicks, factors, regularization, alpha):
     from implicit.als import AlternatingLeastSquares
 
-    model = AlternatingLeastSquares(factors, regularization, alpha, num_threads=1, random_state=0)
+    model = AlternatingLeastSquares(factors, regularization, alpha, random_state=0)
     model.fit(clicks, show_progress=False)
     return model
 
@@ -208,7 +210,5 @@ if __name__ == "__main__":
     datasets.add_data_option(parser)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    mc.set_threads(1)
-    with threadpool_limits(1):
-        for name in arguments.only:
-            parts[name](arguments)
+    for name in arguments.only:
+        parts[name](arguments)

@@ -1,6 +1,7 @@
 """The time and memory of whole jobs, beside another release and other packages in the same run.
 
-Times are CPU seconds on one thread. The sides of a ratio take turns, and each has its least time.
+Times are on the clock, with the default threads: run nothing else meanwhile. The sides of a ratio
+take turns, and each has its least time.
 """
 
 import argparse
@@ -8,7 +9,6 @@ import compileall
 import functools
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -21,14 +21,12 @@ import numpy as np
 import peers
 from jobs import timed
 from report import RESULTS, rms
-from threadpoolctl import threadpool_limits
 
 import pymanopt_mc as mc
 from pymanopt_mc.synthetic import low_rank
 
 ROOT = Path(__file__).resolve().parents[1]
 CG_METHODS = ["a-r3mc", "lrgeomcg", "scgrass", "riemsscrncg"]
-ONE_THREAD = dict.fromkeys(["NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
 ERROR = 1e-8
 # cmfrec's CG solver levels off above that error.
 MOST_SWEEPS = 30
@@ -45,15 +43,14 @@ def in_turns(measures, repeats):
 
 
 def python(version, *arguments, **environment):
-    """Run a version in a fresh process, and return its CPU seconds and what it printed."""
-    environment = os.environ | ONE_THREAD | {"PYTHONPATH": str(version)} | environment
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    """Run a version in a fresh process, and return its seconds and what it printed."""
+    environment = os.environ | {"PYTHONPATH": str(version)} | environment
+    began = time.perf_counter()
     command = [sys.executable, *map(str, arguments)]
     done = subprocess.run(command, cwd=version, env=environment, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, done.stdout
+    return time.perf_counter() - began, done.stdout
 
 
 def job(version, name, path, **options):
@@ -80,17 +77,24 @@ def compare(run, work, path, repeats, **options):
     """Fit a case with each version."""
     turns = [functools.partial(job, version, "fit", path, **options) for version in run.versions]
     fits = [min(own, key=lambda fit: fit["seconds"]) for own in in_turns(turns, repeats)]
-    outcomes = ("rank {rank}, {steps} steps, RMSE {error:.4g}".format(**fit) for fit in fits)
+    outcomes = (fit["outcome"] for fit in fits)
     show(f"{work} ({' against '.join(outcomes)})", *(fit["seconds"] for fit in fits))
     show("its peak memory", *(fit["peak"] for fit in fits), unit="GiB")
+    return fits[0]["seconds"]
+
+
+def exact(run):
+    path, options = drawn(run, 20_000, 20_000, 10, oversampling=5), {"rank": 10, "tolerance": 5e-9}
+    seconds = compare(run, "20,000², oversampling 5, to 1e-8", path, run.repeats, **options)
+    alone = min(job(ROOT, "fit", path, threads=1, **options)["seconds"] for _ in range(run.repeats))
+    show("the same", seconds, alone, "one thread")
 
 
 def methods(run):
     path = drawn(run, 20_000, 20_000, 10, oversampling=5)
-    for method in *CG_METHODS, "auto":
-        compare(
-            run, f"20,000², oversampling 5: {method}", path, run.repeats, method=method, rank=10
-        )
+    for method in CG_METHODS:
+        work = f"20,000², oversampling 5: {method}"
+        compare(run, work, path, run.repeats, method=method, rank=10)
 
 
 def largest(run):
@@ -104,8 +108,24 @@ def noisy(run):
     compare(run, "480,000 × 17,800, 100 million noisy entries", path, 1)
 
 
+def _split(run, data):
+    train, test = data.split(0.1, random_state=21)
+    return saved(run, train, test.rows, test.columns, test.values)
+
+
 def ratings(run):
-    train, test = datasets.jester(run.data).split(0.1)
+    for name, load in datasets.RATINGS.items():
+        compare(run, name, _split(run, load(run.data)), run.repeats)
+
+
+def clicks(run):
+    data = datasets.movielens(run.data)
+    path = _split(run, mc.Observations(data.rows, data.columns, np.ones(len(data))))
+    compare(run, "ml-latest-small as clicks", path, run.repeats, implicit=True)
+
+
+def jester(run):
+    train, test = datasets.jester(run.data).split(0.1, random_state=21)
     path, data = saved(run, train, test.rows, test.columns, test.values), peers.triplets(train)
     compare(run, "Jester", path, run.repeats)
     # Each peer has the best settings of a search on the held-out entries.
@@ -201,7 +221,7 @@ def race(run):
     for name, (times, errors) in curves.items():
         style = "-" if name.islower() else "--"
         axes.loglog(times * seconds[name] / times[-1], errors, style, label=name)
-    axes.set(xlabel="CPU seconds", ylabel="error on the whole matrix", xlim=(0.01, None))
+    axes.set(xlabel="seconds", ylabel="error on the whole matrix", xlim=(0.01, None))
     axes.set_title("2000 × 2000, rank 10, oversampling 5")
     figure.legend(fontsize="small", loc="outside right center")
     RESULTS.mkdir(exist_ok=True)
@@ -209,7 +229,10 @@ def race(run):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (race, methods, ratings, start_up, largest, noisy)}
+    parts = {
+        part.__name__: part
+        for part in (race, exact, methods, ratings, clicks, jester, start_up, largest, noisy)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--release", type=Path, metavar="DIR", help="a release, unpacked")
@@ -224,9 +247,8 @@ if __name__ == "__main__":
         compileall.compile_dir(version / "pymanopt_mc", quiet=1)
     # Runs are cut off on purpose.
     warnings.simplefilter("ignore", UserWarning)
-    mc.set_threads(1)
     print("| work | this version | against | ratio |\n|---|---|---|---|")
-    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+    with tempfile.TemporaryDirectory() as folder:
         run.folder = Path(folder)
         for name in run.only:
             parts[name](run)

@@ -63,7 +63,11 @@ def _kind(value: Any) -> Any:
     """What decides a value's type in Numba, whose `typeof` is too slow for each call."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.behaved
-    return tuple(map(_kind, value)) if isinstance(value, tuple) else type(value)
+    if isinstance(value, tuple):
+        # Strips are many zeros.
+        is_strips = not value or (type(value[0]) is type(value[-1]) is int)
+        return len(value) if is_strips else tuple(map(_kind, value))
+    return type(value)
 
 
 def _compile(function: Callable[..., None], types: tuple[Any, ...]) -> Any:

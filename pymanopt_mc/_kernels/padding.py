@@ -51,7 +51,7 @@ def padded_empty(rows: int, columns: int) -> Matrix:
     """Allocate rows of whole strips, from the start of a cache line."""
     width = whole_strips(columns)
     buffer = np.empty(rows * width + LINE)
-    offset = -buffer.ctypes.data % (LINE * buffer.itemsize)
+    offset = -buffer.__array_interface__["data"][0] % (LINE * buffer.itemsize)
     return np.ndarray((rows, width), np.float64, buffer, offset)
 
 

@@ -292,14 +292,15 @@ def _resume(path: str | os.PathLike[str], data: ObservedData) -> Completion:
 def _check_options(method: str, chosen: Method, options: dict[str, Any]) -> None:
     valid = [*_keywords(chosen.fit), *chosen.rules]
     for name in options:
-        if not valid:
+        if not valid and method == "auto":
             raise OptionError(
                 f"on complex data and on Measurements, method {method!r} has no option {name!r}; "
                 "a named method such as 'a-r3mc' has options, and can choose the rank too"
             )
         if name not in valid:
             raise OptionError(
-                f"method {method!r} has no option {name!r}; its options are {', '.join(valid)}. "
+                f"method {method!r} has no option {name!r}; its options are "
+                f"{', '.join(valid) or 'none'}. "
                 f"Every method takes {', '.join(_keywords(complete)[1:])}."
             )
 
