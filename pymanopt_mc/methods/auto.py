@@ -26,6 +26,7 @@ from pymanopt_mc.inference.series.fitting import (
 from pymanopt_mc.inference.table.constraints import absurd_cells, constrained, describe_columns
 from pymanopt_mc.inference.table.fitting import fit_table
 from pymanopt_mc.linalg.arrays import Matrix
+from pymanopt_mc.methods.long_tables import from_sample
 from pymanopt_mc.methods.method import STAGED_ITERATIONS, Method, Outcome, Task
 from pymanopt_mc.methods.notes import linear_notes, model_notes
 from pymanopt_mc.methods.series import SeriesSteps
@@ -237,6 +238,13 @@ class _Run:
         kept = np.where(ignored, np.nan, table) if ignored.any() else table
         if np.isnan(kept).all():
             kept = table
+        if not any(self.features) and plan(Profile.of(task.data), self.options).mixed_numbers:
+
+            def fit(part: Task, monitor: Monitor) -> LinearFit:
+                return replace(self, monitor=monitor)._linear(part)
+
+            if found := from_sample(task, kept, self.monitor, fit):
+                return table, found
         if changed or kept is not table:
             entries = with_cells(cast(Observations, task.data), kept)
             task = Task.of(entries, task.initial, task.rules, task.rng)

@@ -44,7 +44,7 @@ from pymanopt_mc.sampling import Indices, blocks
 Mask = NDArray[np.bool_]
 
 # The parts are fitted to a sample of the rows with so many cells, but within these numbers of rows.
-_CELLS, _ROWS = 80_000, (1000, 8000)
+_CELLS, _ROWS = 60_000, (1000, 6000)
 # Up to so many columns, each column of numbers has trees, and draws that look like it are worth a
 # table model that predicts no better.
 _NARROW = 40

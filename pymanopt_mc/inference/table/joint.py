@@ -25,6 +25,8 @@ _FACTORS = 12
 _WORK = 1e8
 # The least variances, in a column's own. Without them a component collapses onto one level.
 _FLOOR, _LEVEL_FLOOR = 1e-4, 0.05
+# The rows among which the nearest ones to a gross error's are sought.
+_COMPARED = 1000
 
 Step = Callable[[], bool]
 
@@ -101,21 +103,24 @@ def confirmed(
     Z[:, numbers] = scale.shape(T[:, numbers], numbers)
     bulk = np.where(gross, np.nan, Z)
     for j in np.flatnonzero(gross.any(axis=0)):
-        given = np.flatnonzero(~np.isnan(Z[:, j]))
-        rows, typical = np.flatnonzero(gross[:, j]), np.median(Z[given, j])
-        for i in rows:
-            alike = given[np.abs(Z[given, j] - Z[i, j]) < abs(Z[i, j] - typical) / 5]
-            if len(alike) < 3 or len(alike) > len(given) / 2:
+        given = np.argsort(Z[:, j])[: np.sum(~np.isnan(Z[:, j]))]
+        values, others = Z[given, j], given[:: len(given) // _COMPARED + 1]
+        for i in np.flatnonzero(gross[:, j]):
+            reach = abs(Z[i, j] - values[len(values) // 2]) / 5
+            alike = given[slice(*values.searchsorted([Z[i, j] - reach, Z[i, j] + reach]))]
+            if not 3 <= len(alike) <= len(given) / 2:
                 continue
-            near = np.union1d(alike, given[:: len(given) // 1000 + 1])
-            near = near[near != i]
-            apart = np.where(is_level, 2.0 * np.sign(bulk[near] - bulk[i]), bulk[near] - bulk[i])
-            distances = np.nan_to_num(np.delete(apart, j, 1) ** 2, nan=1.0).sum(axis=1)
-            nearest = near[np.argsort(distances)[:3]]
             # A code for a gap, such as 999, recurs too, but far outside the column.
             is_far = abs(T[i, j]) > 10 and not fences[0, j] <= Z[i, j] <= fences[1, j]
-            recurs = np.sum(T[alike, j] == T[i, j]) >= 3 and not is_far
-            found[i, j] = recurs or np.isin(nearest, alike).sum() >= 1 + (
-                len(alike) > len(near) / 20
-            )
+            if np.sum(T[alike, j] == T[i, j]) >= 3 and not is_far:
+                found[i, j] = True
+                continue
+            near = np.append(others, alike[:: len(alike) * 10 // _COMPARED + 1])
+            near = np.setdiff1d(near, i)
+            apart = bulk[near] - bulk[i]
+            apart[:, is_level], apart[:, j] = 2.0 * np.sign(apart[:, is_level]), 0.0
+            distances = np.where(np.isnan(apart), 1.0, apart**2).sum(axis=1)
+            is_alike = np.abs(Z[near, j] - Z[i, j]) <= reach
+            # Where many values are alike, one of the three nearest rows has one by chance.
+            found[i, j] = is_alike[np.argsort(distances)[:3]].sum() > (is_alike.mean() > 0.05)
     return found
