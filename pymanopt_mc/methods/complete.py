@@ -86,7 +86,8 @@ def complete(
             For "auto" it caps the number of components.
         method: "auto", "a-r3mc", "r3mc", "lrgeomcg", "rtrmc", "scgrass", "riemsscrncg",
             "subspace-iteration" or "varpro". A manifold's class, or any function from (m, n, k) to
-            a manifold, runs conjugate gradients with the exact step on it.
+            a manifold, runs conjugate gradients with the exact step on it. "nonnegative" gives
+            factors without a negative number.
         tolerance: Stop at this residual, relative to the data's norm.
         max_iterations: The most steps to take: by default 1000, or 10,000 for "auto", "varpro",
             LRGeomCG's homotopy and an adaptive rank.

@@ -1,6 +1,7 @@
 """The linear model of a long table, from a sample of its rows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,7 +36,10 @@ def from_sample(
     sample[found.model.outliers[:2]] = np.nan
     if found.fit.is_exact or looks_normal(found.model, sample):
         return None
-    model = found.model.fold_in(NewData(as_observations(table), 0, np.arange(n)))
+    # The table model judges the cells, so one pass without rounds for gross errors will do.
+    plain = replace(found.model.likelihood, robust=False, freedoms=(np.inf, np.inf))
+    new = NewData(as_observations(table), 0, np.arange(n))
+    model = replace(found.model, likelihood=plain).fold_in(new)
     last = {name: float(column[-1]) for name, column in aside.history.items()}
     shown = Snapshot(
         lambda: model.factors(slice(-1), slice(-1)),

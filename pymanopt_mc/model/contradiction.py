@@ -10,12 +10,12 @@ from pymanopt_mc.sampling import Indices, Observations
 _LEAST_CELLS, _CELLS = 5, 5000
 # The median |z| of normal errors is 0.67, give or take 0.8 / √cells.
 _MEDIAN_Z, _CHANCE = 0.9, 3.0
-# Errors on other rows are about those of shuffled rows; the fitted rows' are below this share.
+# Errors on other rows are about those of shuffled rows; the fitted rows' are below this fraction.
 _LIKE_SHUFFLED = 0.7
 
 
 def warn_of_other_rows(model: Model, data: Observations, rows: Indices, columns: Indices) -> None:
-    """Warn if the given cells contradict the model, which has their lines at these positions."""
+    """Warn if the data contradict the model, which has their rows and columns at these places."""
     if model.scores_only:
         return
     rng = np.random.default_rng(0)

@@ -38,6 +38,7 @@ from pymanopt_mc.model.table.model import (
     TableModel,
 )
 from pymanopt_mc.model.table.predictors import Discriminant
+from pymanopt_mc.model.table.scale import Scale
 from pymanopt_mc.model.table.trees import Forest
 from pymanopt_mc.sampling import Indices, blocks
 
@@ -79,18 +80,30 @@ def fit_table(fitting: Fitting, linear: Posterior) -> Model:
     suspects = np.zeros(table.shape, bool)
     suspects[linear.outliers[:2]] = True
     is_normal = not is_needed and looks_normal(linear, np.where(suspects, np.nan, table))
-    if not is_needed and ((is_normal and len(table) > 5 * len(columns) > 60) or fitting.step()):
+    # A low rank shrinks the correlations, which would bias a regression on a narrow table's draws.
+    is_low_rank = is_normal and len(columns) > 4 * linear.rank + 2
+    is_plain = len(columns) > 12 and (is_low_rank or (is_normal and len(table) > 5 * len(columns)))
+    if not is_needed and (is_plain or fitting.step()):
         return linear
     own = np.array([not (each.is_category or each.censored) for each in columns])
     own &= bool(fitting.plan.mixed_numbers) & (np.sum(~np.isnan(table), axis=0) > 0)
     suspects &= [not (each.is_category or each.censored) for each in columns]
     rows = _sample(table, fitting.rng)
     codes = np.concatenate([np.zeros(0), *(each.codes for each in columns if each.is_category)])
-    joint, T, gross = _without_gross(fitting, codes, rows, suspects, own)
-    means = _left_out(linear, fitting, rows, (suspects != gross)[rows].any(axis=1))
-    parts, trials = _fit_parts(fitting, joint, codes, T, rows, own, means)
-    if not is_needed and _linear_will_do(parts, trials, is_normal, linear.rank):
+    scale = choose_scale(table, columns, suspects)
+    T = scale.standard(table, codes)
+    joint, sample, left_out = _without_gross(fitting, scale, T[rows], suspects[rows], own)
+    means = _left_out(linear, fitting, rows, (suspects[rows] != left_out).any(axis=1))
+    parts, trials = _fit_parts(fitting, joint, codes, sample, rows, own, means)
+    if not is_needed and _linear_will_do(parts, trials, is_low_rank):
         return linear
+    gross = np.zeros_like(suspects)
+    gross[rows] = left_out
+    if len(rows) < np.sum(~np.isnan(T).all(axis=1)):
+        gross = _gross(fitting, joint, T, suspects, own, fitted=False)
+    T[gross] = np.nan
+    around = _fences(joint, T, _judged(columns, own), outermost=True)
+    parts = parts._replace(joint=_widened(joint, T), fences=around)
     return TableModel(linear, parts, options.robust).on(given, gross | suspects & fitting.derived)
 
 
@@ -111,36 +124,43 @@ def _judged(columns: Sequence[Column], own: Mask) -> Mask:
     return own & [not each.levels for each in columns]
 
 
+def _gross(
+    fitting: Fitting, joint: Joint, T: Matrix, suspects: Mask, own: Mask, fitted: bool
+) -> Mask:
+    """The gross errors. In the columns that the linear model fills, they are its own."""
+    gross, robust = suspects & ~own, fitting.options.robust
+    if robust:
+        bulk = _fences(joint, T, _judged(fitting.columns, own), outermost=False)
+        found = gross_cells(joint, T, bulk, robust, suspects, fitted)
+        gross |= found if robust is True else found & ~confirmed(joint, T, found, bulk)
+    return gross
+
+
+def _widened(joint: Joint, T: Matrix) -> Joint:
+    """The same, with each column's range extended to these values."""
+    scale = joint.scale
+    least = np.fmin(scale.least, np.fmin.reduce(T))
+    # A value below the origin of a logarithm has no place in the range.
+    least = np.where(scale.logged & (least <= scale.origin), scale.least, least)
+    greatest = np.fmax(scale.greatest, np.fmax.reduce(T))
+    return joint._replace(scale=scale._replace(least=least, greatest=greatest))
+
+
 def _without_gross(
-    fitting: Fitting, codes: Vector, rows: Indices, suspects: Mask, own: Mask
+    fitting: Fitting, scale: Scale, T: Matrix, suspects: Mask, own: Mask
 ) -> tuple[Joint, Matrix, Mask]:
-    """The joint distributions, the standard sample that they fit, and the table's gross errors.
+    """The joint distributions of some rows, those rows as they were fitted, and their gross errors.
 
     The linear model's outliers are only suspects, which are hidden until they have been judged.
     """
-    table, columns, options, step = fitting.table, fitting.columns, fitting.options, fitting.step
-    scale = choose_scale(table, columns, suspects)
-    T, gross = scale.standard(table, codes), suspects & ~own
-    clusters = None if options.clusters == "auto" else int(options.clusters) or 1
-    sample = np.where(suspects[rows], np.nan, T[rows])
-    joint, sample = fit_joint(
-        scale, sample, columns, clusters if own.any() else 1, fitting.rng, step
-    )
-    if options.robust:
-        bulk = _fences(joint, T, _judged(columns, own), outermost=False)
-        found = gross_cells(joint, T, bulk, options.robust, suspects, len(rows) == len(T))
-        gross |= found if options.robust is True else found & ~confirmed(joint, T, found, bulk)
-    at = np.flatnonzero(scale.levels == 0)
-    least, greatest = scale.least.copy(), scale.greatest.copy()
-    T[gross] = np.nan
-    least[at], greatest[at] = np.fmin(least[at], np.fmin.reduce(T[:, at])), np.fmax.reduce(T[:, at])
-    # A value below the origin of a logarithm has no place in the column's range.
-    least = np.where(scale.logged & (least <= scale.origin), scale.least, least)
-    greatest = np.fmax(greatest, scale.greatest * np.isnan(greatest) + least * ~np.isnan(greatest))
-    joint = joint._replace(scale=scale._replace(least=least, greatest=greatest))
-    if (changed := (gross != suspects)[rows]).any():
-        sample[changed] = T[rows][changed]
-        joint = refitted(joint, sample, step)
+    wanted, sample = fitting.options.clusters, np.where(suspects, np.nan, T)
+    clusters = 1 if not own.any() else None if wanted == "auto" else int(wanted)
+    joint, sample = fit_joint(scale, sample, fitting.columns, clusters, fitting.rng, fitting.step)
+    gross = _gross(fitting, joint, T, suspects, own, fitted=True)
+    joint = _widened(joint, T := np.where(gross, np.nan, T))
+    if (changed := gross != suspects).any():
+        sample[changed] = T[changed]
+        joint = refitted(joint, sample, fitting.step)
     return joint, sample, gross
 
 
@@ -165,7 +185,9 @@ def _left_out(linear: Posterior, fitting: Fitting, rows: Indices, misled: Mask) 
         errors *= noise[j] * linear.units[j]
     else:
         errors = table[i, j] - linear.predict(rows[i], j)
-        leverages = spread(linear.rows.covariance[rows[i]], H.mean[j]) * weights[i, j] / noise[j]
+        leverages = weights[i, j] / noise[j]
+        for at in np.array_split(np.arange(len(i)), len(i) * len(mean) ** 2 // 2**22 + 1):
+            leverages[at] *= spread(linear.rows.covariance[rows[i[at]]], H.mean[j[at]])
         errors /= np.maximum(1 - leverages, 0.05)
     counts = np.sum(~np.isnan(fitting.table), axis=0)
     means = np.full(table.shape, np.nan)
@@ -256,12 +278,11 @@ def _fit_parts(
         # Equal means must not keep the rows' order, which may follow the values.
         order = np.lexsort((rng.random(len(fills[k])), fills[k]))
         donors[k] = np.array([fills[k], widths[k] * trial.std, trial.values])[:, order]
-    edges = np.vstack([T, scale.least, scale.greatest])
-    fenced = _fences(joint, edges, _judged(fitting.columns, own), outermost=True)
+    fenced = np.full((2, n), np.nan)
     return Parts(joint, codes, mixed, widths, fenced, forests, discriminants, donors), trials
 
 
-def _linear_will_do(parts: Parts, trials: dict[int, _Trial], is_normal: bool, rank: int) -> bool:
+def _linear_will_do(parts: Parts, trials: dict[int, _Trial], is_low_rank: bool) -> bool:
     """Whether it predicts as well, in the geometric mean over the columns."""
     logs = [
         np.log(
@@ -273,9 +294,6 @@ def _linear_will_do(parts: Parts, trials: dict[int, _Trial], is_normal: bool, ra
     if not logs:
         return True
     errors = np.exp(np.mean(logs, axis=0))
-    # A low rank shrinks the correlations, which would bias a regression on a narrow table's draws.
     is_skewed = parts.joint.scale.logged.mean() > 0.5
-    suits = (len(parts.widths) > _NARROW and not is_skewed) or (
-        is_normal and len(parts.widths) > 4 * rank + 2
-    )
+    suits = is_low_rank or (len(parts.widths) > _NARROW and not is_skewed)
     return bool(suits and errors[-1] > _WORTHWHILE * errors[LINEAR])

@@ -96,7 +96,7 @@ def refitted(joint: Joint, T: Matrix, step: Step) -> Joint:
 def confirmed(
     joint: Joint, T: Matrix, gross: NDArray[np.bool_], fences: Matrix
 ) -> NDArray[np.bool_]:
-    """The gross errors that recur: exactly, or nearly in one of the rows most like their own."""
+    """The gross errors that recur: exactly, or nearly in adjacent rows or in the most similar."""
     scale, found = joint.scale, np.zeros_like(gross)
     numbers, is_level = scale.numbers, scale.levels > 0
     Z = T.copy()
@@ -112,7 +112,8 @@ def confirmed(
                 continue
             # A code for a gap, such as 999, recurs too, but far outside the column.
             is_far = abs(T[i, j]) > 10 and not fences[0, j] <= Z[i, j] <= fences[1, j]
-            if np.sum(T[alike, j] == T[i, j]) >= 3 and not is_far:
+            is_run = np.sum(np.abs(alike - i) <= 3) >= 3 and np.ptp(T[alike, j]) > 0
+            if is_run or (np.sum(T[alike, j] == T[i, j]) >= 3 and not is_far):
                 found[i, j] = True
                 continue
             near = np.append(others, alike[:: len(alike) * 10 // _COMPARED + 1])

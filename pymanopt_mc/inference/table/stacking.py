@@ -124,4 +124,5 @@ def width(errors: Vector, pooled: float) -> float:
     covering = np.quantile(sizes, min(0.9 * (m + 1) / m, 1.0)) / 1.645
     # Where nearly all errors are tiny, the few others must still count.
     own = max(covering, 0.75 * np.sqrt(np.mean(np.minimum(sizes, 6.0) ** 2)), 1e-3)
-    return float(own * (pooled / own) ** (5 / (m + 5)))
+    # The scales and weights were chosen on these errors, which are thus small in a short column.
+    return float(own * (pooled / own) ** (5 / (m + 5)) * (1 + 8 / (m + 5)))

@@ -126,9 +126,10 @@ class TableModel(Tabulated, Layer):
             if self.robust:
                 gross |= gross_cells(joint, T[:-1], parts.fences, self.robust, suspects[:-1], False)
         T[:-1][gross] = np.nan
+        misjudged = np.append((suspects[:-1] != gross).any(axis=1), False)
         rows, (i, j) = positions(slice(None), m), np.indices((m + 1, n), np.int32).reshape(2, -1)
         mean, std = self.base.block(rows, slice(-1)), self.base.deviation(rows[i], j)
-        std, linear = std.reshape(m + 1, n), self._linear(mean, T, suspects & ~np.isnan(T))
+        std, linear = std.reshape(m + 1, n), self._linear(mean, misjudged)
         # The linear model knows nothing of a category, nor of a value that it alone left out.
         given = ~np.isnan(T[:-1]) & (suspects[:-1] | (scale.levels > 0))
         mean[:-1][given], std[:, scale.levels > 0] = table[given], 0.0
@@ -139,12 +140,10 @@ class TableModel(Tabulated, Layer):
         i, j = np.nonzero(gross)
         return replace(self, mean=mean, std=std, gross=Cells(i, j, table[i, j]))
 
-    def _linear(self, means: Matrix, T: Matrix, kept: NDArray[np.bool_]) -> Matrix:
-        """The linear model's standard means, or NaN in a row of which it has ignored a value."""
+    def _linear(self, means: Matrix, misjudged: NDArray[np.bool_]) -> Matrix:
+        """The linear model's standard means, or NaN in a row whose gross errors it got wrong."""
         scale = self.fitted.joint.scale
-        return (
-            np.where(kept.any(axis=1, keepdims=True), np.nan, means - scale.centre) / scale.spread
-        )
+        return np.where(misjudged[:, None], np.nan, means - scale.centre) / scale.spread
 
     def _cold(self, T: Matrix) -> NDArray[np.bool_]:
         """Whether each row is known by its features alone, and so is left to the linear model."""
