@@ -16,6 +16,7 @@ import pymanopt_mc as mc
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 NAMES = ["v1-auto-labelled", "v1-auto-standardized", "v1-named-by-position"]
 NAMES += ["v2-mixed-table", "v2-ordered", "v2-ratings", "v2-implicit"]
+NAMES += ["v3-linear", "v3-table", "v3-series"]
 
 pytestmark = [
     pytest.mark.parametrize("name", NAMES),

@@ -71,4 +71,4 @@ def like_given(donors: Matrix, mean: Vector, std: Vector, rng: np.random.Generat
     )
     is_common = counts[which[chosen]] > max(_COMMON * m, 2)
     is_alike = np.abs(mean.clip(donors[0, 0], donors[0, -1]) - mean) < std
-    return np.where(is_common & is_alike, donors[2, chosen], drawn)
+    return np.asarray(np.where(is_common & is_alike, donors[2, chosen], drawn))
