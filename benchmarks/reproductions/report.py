@@ -34,9 +34,8 @@ def fit(data, rank, method, **options):
     return mc.complete(data, rank, method=method, progress=False, **{"faithful": True} | options)
 
 
-def svd_start(data, rank, method="subspace-iteration"):
-    """The truncated SVD of the entries; RiemSScRNCG's is divided by the sampling rate."""
-    return fit(data, rank, method, max_iterations=0)
+def svd_start(data, rank):
+    return fit(data, rank, "subspace-iteration", max_iterations=0)
 
 
 def until_change(measure, least):

@@ -38,6 +38,8 @@ TABLE_5 = 5.9e-3, 3.0e-2, 2.1e-1, 6.2e-2, 6.6e-2, 7.2e-2
 # The paper stops at a mean squared residual of 1e-20; on real data, at this residual or this fall
 # of its square.
 LEAST_RMS, TOLERANCE, LEAST_FALL = 1e-10, 1e-5, 1e-6
+# The paper gives no rank for its images.
+IMAGE_RANK = 30
 
 
 def trials(instances, method, **settings):
@@ -109,7 +111,7 @@ def alpha_sweep(options):
 def _real_fits(data, rank, limit, figures):
     """Each method's label, its figure in the paper, and its fit, all from the same start."""
     shared = {
-        "initial": report.svd_start(data, rank, "riemsscrncg"),
+        "initial": report.svd_start(data, rank),
         "tolerance": TOLERANCE,
         "max_iterations": limit,
     }
@@ -121,35 +123,28 @@ def _real_fits(data, rank, limit, figures):
 def ratings(options):
     """Table III, on ml-latest-small and Jester 1: RMSE on a fifth, at rank 10."""
     jester = datasets.jester(options.data)
-    kept = jester.rows < (jester.shape[0] if options.full else 1000)
+    kept = jester.rows < (jester.shape[0] if options.full else 4000)
     sets = {
         "MovieLens": report.by_position(datasets.movielens(options.data)),
         "Jester": mc.Observations(jester.rows[kept], jester.columns[kept], jester.values[kept]),
     }
     report.header("set", "method", "paper", "RMSE")
-    limit = report.size(options, 500, 100)
     for name, entries in sets.items():
         scores = {}
         for seed in report.seeds(options):
             train, test = entries.split(0.2, random_state=seed)
-            for label, paper, fit in _real_fits(train, 10, limit, TABLE_3[name]):
+            for label, paper, fit in _real_fits(train, 10, 500, TABLE_3[name]):
                 scores.setdefault((label, paper), []).append(fit.rmse(test))
         for names, each in scores.items():
             report.row(name, *names, report.mean(each, ".3f"))
 
 
-def _photograph(options):
-    """The image, or every second row and column of it; and a rank, as the paper gives none."""
-    step, rank = report.size(options, (1, 30), (2, 15))
-    return datasets.camera()[::step, ::step], rank
-
-
-def _pictures(options, truth, rank, hide, figures, score):
+def _pictures(options, truth, hide, figures, score):
     """Print each method's scores over the masks, and show its result on the last."""
-    scores, limit = {}, report.size(options, 300, 100)
+    scores = {}
     for seed in report.seeds(options):
-        seen = mc.as_observations(np.where(hide(np.random.default_rng(seed)), np.nan, truth))
-        fits = list(_real_fits(seen, rank, limit, figures))
+        seen = mc.as_observations(np.where(hide(seed), np.nan, truth))
+        fits = list(_real_fits(seen, IMAGE_RANK, 300, figures))
         for label, paper, fit in fits:
             scores.setdefault((label, paper), []).append(fit.to_dense() - truth)
     report.header("method", "paper", "ours")
@@ -164,24 +159,29 @@ def _pictures(options, truth, rank, hide, figures, score):
 
 def image(options):
     """Table IV, on scikit-image's camera for Cameraman: PSNR in dB with half the pixels hidden."""
-    truth, rank = _photograph(options)
+    truth = datasets.camera()
 
     def psnr(errors):
         return report.mean([10 * np.log10(255**2 / np.mean(E**2)) for E in errors], ".2f")
 
-    return _pictures(options, truth, rank, lambda rng: rng.random(truth.shape) < 0.5, TABLE_4, psnr)
+    return _pictures(
+        options,
+        truth,
+        lambda seed: np.random.default_rng(seed).random(truth.shape) < 0.5,
+        TABLE_4,
+        psnr,
+    )
 
 
 def inpainting(options):
     """Table V: the error under scratches. The paper's errors of 1e-4 need an image of low rank."""
-    photograph, rank = _photograph(options)
-    U, s, Vt = np.linalg.svd(photograph)
-    truth, (i, j) = U[:, :rank] * s[:rank] @ Vt[:rank], np.indices(U.shape)
+    U, s, Vt = np.linalg.svd(datasets.camera())
+    truth, (i, j) = U[:, :IMAGE_RANK] * s[:IMAGE_RANK] @ Vt[:IMAGE_RANK], np.indices(U.shape)
 
-    def scratches(rng):
-        return ((i + j + rng.integers(97)) % 97 < 5) | ((i - 2 * j + rng.integers(131)) % 131 < 6)
+    def scratches(seed):
+        return ((i + j + 17 * seed) % 97 < 5) | ((i - 2 * j + 29 * seed) % 131 < 6)
 
     def relative(errors):
         return report.span([np.linalg.norm(E) / np.linalg.norm(truth) for E in errors])
 
-    return _pictures(options, truth, rank, scratches, TABLE_5, relative)
+    return _pictures(options, truth, scratches, TABLE_5, relative)

@@ -30,9 +30,8 @@ LEAST_CHANGE, LAMBDAS = 1e-4, (1e-5, 1e-4, 1e-3, 1e-2)
 
 
 def _instances(options, condition):
-    n = report.size(options, 5000, 1000)
     return [
-        low_rank(n, n, 5, oversampling=5, condition=condition, random_state=seed)
+        low_rank(5000, 5000, 5, oversampling=5, condition=condition, random_state=seed)
         for seed in report.seeds(options)
     ]
 
@@ -51,9 +50,7 @@ def others(options):
         instances = _instances(options, condition)
         starts = [report.svd_start(instance.observations, 5) for instance in instances]
         for label, (method, own) in COMPARED.items():
-            # One of RTRMC's steps takes up to 40 products with the Hessian.
-            limit = 200 if options.full or method != "rtrmc" else 40
-            settings = own | {"tolerance": 1e-8, "max_iterations": limit}
+            settings = own | {"tolerance": 1e-8, "max_iterations": 200}
             results = [
                 report.trials([instance], method, initial=start, **settings)[0]
                 for instance, start in zip(instances, starts, strict=True)
