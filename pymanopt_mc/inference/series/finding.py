@@ -39,6 +39,10 @@ _REPEATS = 0.02
 # A key names units if those have this fraction of the times, and each time is shared by so many;
 # or if there are so many sorted blocks of rows; or if it is one column of names beside dates.
 _BALANCED, _SHARED, _LEAST_BLOCKS = 0.4, 1.4, 5
+# Most pairs of keys fail within this many rows.
+_HEAD = 2000
+# Units that are neither balanced nor sorted need a sparse grid, which is slow beyond these rows.
+_LOOSE_ROWS = 10_000
 _LAGS = 2, 4, 7, 12, 24
 _MOST_KEYS, _SAMPLE_CELLS = 8, 200_000
 _TIME_NAME = re.compile(
@@ -115,6 +119,8 @@ def _is_even(values: Vector) -> bool:
     slopes = np.diff(values[at]) / np.diff(at)
     if len(slopes) < _LEAST_STEPS or not (slope := np.median(slopes)):
         return False
+    if slope == 1 and values[at[0]] - at[0] in (0, 1):  # the rows' numbers
+        return False
     return bool(np.all(slopes / slope > 0) and np.mean(np.abs(slopes / slope - 1) < 0.05) > 0.8)
 
 
@@ -178,9 +184,12 @@ def _groupings(keys: list[_Key]) -> Iterator[tuple[tuple[_Key, ...], Positions]]
             yield several, unit_codes([key.values for key in several])[0]
 
 
-def _identifies(units: Positions, clock: _Clock, is_name: bool) -> bool:
+def _identifies(units: Positions, clock: _Clock, is_name: bool, declared: bool = False) -> bool:
     """Whether rows differ in their unit or time, and not just by chance."""
     at = (units >= 0) & ~np.isnan(clock.times.values)
+    head = (units + 1j * clock.times.values)[at][:_HEAD]
+    if len(head) - len(np.unique(head)) > max(2 * _REPEATS * len(head), 2):
+        return False
     (distinct, t), u = np.unique(clock.times.values[at], return_inverse=True), units[at]
     count = len(np.unique(u))
     if 2 * len(u) < len(units):
@@ -194,7 +203,8 @@ def _identifies(units: Positions, clock: _Clock, is_name: bool) -> bool:
     if count == 1:
         return in_order or clock.is_sure or (clock.keys[0].source[0] == "index" and clock.is_named)
     is_balanced = len(u) >= max(_BALANCED * count, _SHARED) * len(distinct)
-    return is_balanced or (in_order and count >= _LEAST_BLOCKS) or (clock.is_sure and is_name)
+    is_loose = clock.is_sure and is_name and (declared or len(units) <= _LOOSE_ROWS)
+    return is_balanced or (in_order and count >= _LEAST_BLOCKS) or is_loose
 
 
 def roughness(table: Matrix, layout: Layout) -> Vector:
@@ -393,7 +403,9 @@ def _matching(
     own = unit_codes([key.values for key in named])[0] if named else np.zeros(m, np.intp)
     for sure in True, False:
         candidates = [each for each in clocks if each.is_sure == sure]
-        pairs = [(clock, named) for clock in candidates if _identifies(own, clock, True)]
+        pairs = [
+            (clock, named) for clock in candidates if _identifies(own, clock, True, bool(named))
+        ]
         if not pairs and candidates and unit == "auto":
             groupings = list(_groupings(keys)) if groupings is None else groupings
             found = (

@@ -15,6 +15,8 @@ from pymanopt_mc.sampling import Observations
 # Where neighbours differ by less than this fraction of random cells, squared, the rest of a row
 # adds nothing that the series' own correlations miss.
 _SMOOTH = 0.1
+# The same for a wide table, where it is relative to each row's own spread.
+_SMOOTH_ROW = 0.4
 # Beyond this many cells a model of the rows takes several times as long as the series do.
 _LARGE = 1_000_000
 # A block of given cells is singular below this ratio of singular values, with so many spare rows.
@@ -61,7 +63,7 @@ def needs_rows_model(table: Matrix, layout: Layout) -> bool:
     if layout.times is None or not layout.times.is_calendar:
         return True
     ratios = roughness(table, layout)
-    rough = np.median(ratios) > 2 * _SMOOTH if layout.axis else ratios.max() > _SMOOTH
+    rough = np.median(ratios) > _SMOOTH_ROW if layout.axis else ratios.max() > _SMOOTH
     return bool(rough) or _has_singular_block(table[:, layout.placed.any(axis=0)])
 
 

@@ -201,6 +201,10 @@ def with_shapes(
     spectra /= np.exp(np.log(spectra) @ widths / (T - 1))[:, None]
     evidence = np.log(np.maximum(binned @ (1 / spectra.T), (T - 1) * floor[..., None]))
     evidence *= -counts[..., None] / 2
+    if evidence.shape[1] == 1:
+        # A short record cannot show its slow movements, but the series that track it do.
+        ties = process.correlations[-1] ** 4 * (1 - counts / T) ** 2
+        evidence += (ties @ evidence[:, 0])[:, None]
     weights = process.scale * innovation(process.shape) * worth
     weights /= expected_scales(process.scale_prior, panel, floor)
     weights = np.minimum(weights, np.quantile(weights, 0.9, axis=1, keepdims=True))

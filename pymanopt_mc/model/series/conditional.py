@@ -128,6 +128,9 @@ class Conditional:
         """
         own, free = self.smoother.variances() * self._scale, self._free
         V, _, T = free.shape
+        # The smoother knows nothing of the levels' prior, which is all that an empty series has.
+        empty = ~self.panel.seen.any(axis=-1)
+        own[empty] = self.whitening.spectra[empty].mean(axis=-1, keepdims=True)
         t, (before, after) = np.nonzero(free)[2], (each[free] for each in neighbours(~free))
         ends = (before < 0).astype(np.intp) + (after == T)
         distance = np.minimum(

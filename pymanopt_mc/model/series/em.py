@@ -177,11 +177,21 @@ class _State:
         process = adapt.first_process(_less(self.panel, self.common), self.floor, True)
         self.whitening = Whitening(process, self.whitening.basis)
 
+    def start_correlations(self) -> None:
+        """Start from those of the given cells: EM is slow to leave zero across a long outage."""
+        Z = cosines(self.X[0] - self.common) * self.whitening.weights
+        Z[..., 0] = 0.0
+        pairwise = shared.pairwise_correlation(steps_of(Z), self.panel.seen)
+        correlations = np.stack([np.eye(len(Z)), pairwise])
+        self.whitening = self.whitening.replaced(
+            replace(self.whitening.process, correlations=correlations)
+        )
+
     def seek_seasons(self) -> None:
         """Seek the seasons afresh, in the present fill."""
         process, basis = self.whitening.process, self.whitening.basis
         spectra = spectrum(process.shape, basis.frequencies) * process.scale[..., None]
-        white = cosines(self.X[0]) / np.sqrt(spectra)
+        white = cosines(self.X[0] - self.common) / np.sqrt(spectra)
         white[..., 0] = 0.0
         seasons = find_seasons(steps_of(white), self.task.periods)
         if not np.array_equal(seasons, process.seasons):
@@ -254,12 +264,15 @@ def fit_process(cells: Array, task: Task, trial: Process | None = None) -> Fitte
     process = adapt.first_process(panel, floor, task.timed)
     given = max(panel.seen.mean(axis=(1, 2)).min(), 1e-9)
     rounds = int(np.clip(0.75 * _ROUNDS / given, _ROUNDS, _MOST_ROUNDS))
-    if cells.size > _LARGE and trial is not None and len(trial.scale) == len(cells):
+    borrows = cells.size > _LARGE and trial is not None and len(trial.scale) == len(cells)
+    if borrows and trial is not None:
         process = replace(process, edges=trial.edges, correlations=trial.correlations)
         rounds = max(rounds // 4, 1 + (cells.shape[1] >= LEAST_UNITS))
     state = _State(panel, floor, process, task)
     if task.timed and cells.shape[1] >= LEAST_UNITS:
         state.start_path()
+    if len(cells) > 1 and not borrows:
+        state.start_correlations()
     for index in range(rounds):
         if task.step(state.cost):
             break

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pymanopt_mc.errors import counted
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.model.constrained import with_cells
 from pymanopt_mc.model.contract import Model, NewData, Stored, Tabulated, dense
@@ -25,6 +24,11 @@ from pymanopt_mc.sampling import Indices, Observations
 _SHARPNESS = 2
 # The rows' model is mistrusted where it is so many deviations from what a unit's own past says.
 _CONFLICT = 3.0
+# And throughout a variable, if their mean square is above this.
+_USUAL = 1.2
+# Among so many units, no cell is less certain than this many of its column's deviations, however
+# far its own series is extrapolated.
+_MANY_UNITS, _WIDEST = 30, 1.0
 # `fold_in` of later steps looks back over about this many cells, but at least so many rows.
 _RECENT_CELLS, _RECENT_ROWS = 300_000, 3000
 
@@ -65,12 +69,20 @@ class Series(Tabulated):
         view, gaps = np.s_[-m - 1 :, -n:], np.isnan(table.cells)
         theirs = tuple(np.tile(x, (len(mean), 1)) for x in _typical(table))
         roles, weights = table.layout.roles, 1.0 * ~np.isnan(mean)
+        if table.layout.shape[1] >= _MANY_UNITS:
+            std = np.minimum(std, np.where(theirs[1] > 0, _WIDEST * theirs[1], np.inf))
         if other is not None:
             i, j = np.nonzero(np.vstack([gaps, np.ones_like(gaps[0])])[view] & (roles != UNIT)[-n:])
             at = np.where(i < m, i, -1), j
             theirs[0][view][i, j], theirs[1][view][i, j] = other.predict(*at), other.deviation(*at)
             i, j = (each[(roles[-n:] == NUMERIC)[j]] for each in (i, j))
-            weights[view][i, j] = _weights(*(x[view][i, j] for x in (mean, std, *theirs)))
+            moments = (
+                mean[view][i, j],
+                std[view][i, j],
+                theirs[0][view][i, j],
+                theirs[1][view][i, j],
+            )
+            weights[view][i, j] = _weights(*moments, j * (not table.layout.axis))
             weights[:, table.settled.constant] = ~np.isnan(mean[:, table.settled.constant])
         mean = np.where(weights > 0, weights * mean, 0.0) + (1 - weights) * theirs[0]
         std = np.hypot(np.sqrt(weights) * np.nan_to_num(std), np.sqrt(1 - weights) * theirs[1])
@@ -94,7 +106,7 @@ class Series(Tabulated):
             doubt = None if doubt is None else np.pad(doubt, [(0, 0), (N - n, 0)])
             layout = old.layout.read(entries, cells)
             if (ids := numeric_ids(old.layout)[-n:]).any():
-                blind = with_cells(entries, np.where(ids, 0.0, given), new.known)
+                blind = with_cells(entries, np.where(ids, np.nan, given), new.known)
                 new = new._replace(entries=blind, known=np.arange(n))
         if doubt is not None or old.doubt is not None:
             parts = [
@@ -147,7 +159,9 @@ class Series(Tabulated):
         is_nominal = own.layout.roles[-n:] == NOMINAL
         if (other := self.rows_model) is not None:
             shift = np.where(is_nominal, 0.0, mean - other.block(rows, slice(-1)))
-            for drawn in other.draws(np.where(numeric_ids(own.layout)[-n:], 0.0, table), rows, rng):
+            for drawn in other.draws(
+                np.where(numeric_ids(own.layout)[-n:], np.nan, table), rows, rng
+            ):
                 yield drawn + shift
         while True:
             drawn = mean + self.std[rows] * rng.standard_normal(mean.shape)
@@ -204,19 +218,15 @@ class Series(Tabulated):
     @property
     def parts(self) -> list[str]:
         """What the fit chose, in words."""
-        smoothed, count = self.smoothed, len(self.gross.rows)
-        parts = [
-            x for x in (self.rows_model.parts if self.rows_model else []) if "outlier" not in x
-        ]
-        parts += smoothed.table.layout.words
+        smoothed, parts = self.smoothed, self.rows_model.parts if self.rows_model else []
+        parts = [*parts, *smoothed.table.layout.words]
         fundamentals: list[float] = []
         for f in np.sort(smoothed.fitted.process.seasons):
             if all(abs(f / each - round(f / each)) > 1e-6 for each in fundamentals):
                 fundamentals.append(f)
         if fundamentals:
             parts += [f"seasons of {' and '.join(f'{1 / f:.4g}' for f in fundamentals[:3])} steps"]
-        parts += ["logarithms"] * bool(smoothed.scales.low.any())
-        return parts + [counted(count, "outlier")] * bool(count)
+        return parts + ["logarithms"] * bool(smoothed.scales.low.any())
 
     def stored(self) -> Stored:
         """The header keys and the arrays."""
@@ -240,7 +250,7 @@ class Series(Tabulated):
 
 
 def numeric_ids(layout: Layout) -> Mask:
-    """The columns of numbers that name units. The rows' model sees zeros there."""
+    """The columns of numbers that name units. The rows' model sees them empty."""
     ids = [place for kind, place in layout.unit_keys if kind == "numbers"]
     return np.isin(np.arange(len(layout.roles)), ids)
 
@@ -277,13 +287,22 @@ def _typical(table: Table) -> tuple[Vector, Vector]:
     return found[0], found[1]
 
 
-def _weights(mean: Vector, std: Vector, other_mean: Vector, other_std: Vector) -> Vector:
-    """The weight of the series' fill beside that of the rows' model."""
+def _weights(
+    mean: Vector, std: Vector, other_mean: Vector, other_std: Vector, variables: Indices
+) -> Vector:
+    """The weight of the series' fill beside that of the rows' model.
+
+    Two fills cannot differ by more than their errors allow. Where they do, in a cell or over a
+    whole variable, the rows' model is taken to be too sure.
+    """
     unit = np.maximum(np.hypot(std, other_std), 1e-300)
     ours, theirs = (std / unit) ** 2, (other_std / unit) ** 2
-    excess = (np.abs(mean - other_mean) / unit).clip(_CONFLICT, 1e6) ** 2 - _CONFLICT**2
-    # An exact fit is not to be doubted.
-    theirs = theirs + np.where(theirs > 1e-8, excess, 0.0) + 1e-100
+    squares = np.nan_to_num(np.abs(mean - other_mean) / unit).clip(max=1e6) ** 2
+    totals = np.bincount(variables, squares.clip(max=_CONFLICT**2))
+    means = totals / (np.bincount(variables) + _CONFLICT)
+    theirs += (means - _USUAL).clip(0)[variables]
+    # Beside an exact fit, a single conflict is the series' own error.
+    theirs += np.where(theirs > 1e-8, (squares - _CONFLICT**2).clip(0), 0.0) + 1e-100
     return np.nan_to_num(theirs**_SHARPNESS / (ours**_SHARPNESS + theirs**_SHARPNESS))
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymanopt_mc.model.series.process import Basis, Process, steps_of
-from pymanopt_mc.model.series.smoother import Array, spectrum
+from pymanopt_mc.model.series.smoother import Array, Mask, spectrum
 
 # A correction of the spectrum is held back as by this many coefficients that need none.
 _PRIOR_COEFFICIENTS = 8.0
@@ -80,6 +80,17 @@ def with_factors(process: Process, Z: Array) -> Process:
 def _normalized(moments: Array) -> Array:
     sizes = np.sqrt(np.einsum("...vv->...v", moments))
     return np.asarray(moments / sizes[..., None] / sizes[..., None, :])
+
+
+def pairwise_correlation(Z: Array, seen: Mask) -> Array:
+    """That of each two variables where both are given, made positive definite."""
+    Z, given = (x.reshape(len(Z), -1) for x in (Z * seen, 1.0 * seen))
+    squares, counts = Z**2 @ given.T + 1e-300, given @ given.T
+    raw = Z @ Z.T / np.sqrt(squares) / np.sqrt(squares.T) * counts / (counts + len(Z))
+    np.fill_diagonal(raw, 1.0)
+    values, vectors = np.linalg.eigh(raw)
+    # The negative eigenvalues show how far the small positive ones can be trusted.
+    return _normalized(vectors * values.clip(max(0.02, -values[0])) @ vectors.T)
 
 
 def _correlation(Z: Array, target: Array) -> Array:

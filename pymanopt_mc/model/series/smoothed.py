@@ -44,7 +44,9 @@ class Table:
         suspects = (
             layout.gathered(np.where(none if suspects is None else suspects, 1.0, np.nan)) > 0
         )
-        found = spikes(layout.gathered(self.cells), suspects, robust is True)
+        found = spikes(cells := layout.gathered(self.cells), suspects, robust is True)
+        if found.any():  # errors that lie close together hide one another
+            found |= spikes(np.where(found, np.nan, cells), suspects, robust is True)
         return np.asarray(layout.scattered(found, False) & ~np.isnan(self.cells))
 
     def without(self, gross: Mask) -> Self:

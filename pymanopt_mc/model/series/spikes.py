@@ -9,8 +9,9 @@ from pymanopt_mc.model.series.smoother import Array, Mask
 _GROSS, _UNUSUAL = 15.0, 5.0
 # Where large changes are common, the limit is this many times their 85th percentile.
 _TAIL = 5.0
-# A gross error is also off by this factor, or by this many of its variable's deviations.
-_FACTOR, _DEVIATIONS = 4.0, 5.0
+# A gross error is also off by a power of ten, to within this many decades, or by this many of its
+# variable's deviations: ten times as many if a neighbour is like it.
+_SLIP, _DEVIATIONS = 0.1, 5.0
 # A jump is real if this fraction of the row's other cells, or of the step's other units, jump too.
 _CONFIRMING = 0.3
 _WINDOW = 7
@@ -50,15 +51,20 @@ def _judged(Y: Array, suspects: Mask, strict: bool) -> tuple[Mask, Mask]:
     distance = np.abs(values[at] - median)
     ratio = distance / typical[u[at], 0]
     spread = np.maximum(*((_quantile(x, 0.85) - _quantile(x, 0.15)) / 2 for x in (Y, Y.ravel())))
-    apart = np.abs(Y[cells] - (np.exp(median) if positive else median))
-    large = distance > (np.log(_FACTOR) if positive else (1 - 1 / _FACTOR) * np.abs(median))
-    large |= apart > _DEVIATIONS * spread[u[at], 0]
+    given, expected = Y[u, t], np.exp(median) if positive else median
+    apart = np.abs(given[at] - expected)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        decades = np.log10(given[at] / expected)
+        slipped = (np.abs(decades - np.rint(decades)) < _SLIP) & (np.abs(decades) > 0.5)
+    beside = (
+        np.where(at > first, given[at - 1], np.inf),
+        np.where(at < last, given[(at + 1) % len(given)], np.inf),
+    )
+    in_run = np.abs(np.array(beside) - given[at]).min(axis=0) < apart / 2
+    large = slipped | (apart > _DEVIATIONS * np.where(in_run, 10, 1) * spread[u[at], 0])
     if positive:  # a series that merely comes near zero makes no large step
-        large &= (
-            apart
-            > _UNUSUAL
-            * _quantile(np.abs(Y[:, 1:] - np.take_along_axis(Y, last_seen, 1)), 0.5)[u[at], 0]
-        )
+        steps = np.abs(Y[:, 1:] - np.take_along_axis(Y, last_seen, 1))
+        large &= apart > _UNUSUAL * _quantile(steps, 0.5)[u[at], 0]
     unusual[cells] = ratio > _UNUSUAL
     gross[cells] = ((ratio > limit) & (large | strict)) | (
         (ratio > _UNUSUAL) & large & suspects[cells]
