@@ -1,15 +1,20 @@
 """Finding a table's units and time: pure functions of its cells, labels and keys."""
 
-import re
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymanopt_mc.errors import counted
+from pymanopt_mc.inference.series.keys import (
+    Candidate,
+    Clock,
+    candidates,
+    find_clocks,
+    find_groupings,
+    named_key,
+)
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.model.series.grid import Positions, neighbours
 from pymanopt_mc.model.series.layout import (
@@ -19,14 +24,13 @@ from pymanopt_mc.model.series.layout import (
     TIME,
     UNIT,
     Layout,
-    Source,
     are_positions,
     column_times,
     keys_of,
     ranks_within,
     unit_codes,
 )
-from pymanopt_mc.model.series.times import CLOCK, DATES, NUMBERS, YEARS, Times, joined, read_times
+from pymanopt_mc.model.series.times import NUMBERS, YEARS, Times, read_times
 from pymanopt_mc.sampling import Observations
 
 # The fewest steps of an axis that counts as ordered by itself, and of one that is declared so.
@@ -44,147 +48,10 @@ _HEAD = 2000
 # Units that are neither balanced nor sorted need a sparse grid, which is slow beyond these rows.
 _LOOSE_ROWS = 10_000
 _LAGS = 2, 4, 7, 12, 24
-_MOST_KEYS, _SAMPLE_CELLS = 8, 200_000
-_TIME_NAME = re.compile(
-    r"(.*[ _.])?(t|time|timestamp|date|year|yr|quarter|month|week|day|hour|minute|second|period"
-    r"|wave|visit|round|occasion|step|age)s?([ _.].*)?"
-)
-_PARTS = "quarter", "month", "week", "day", "hour", "minute"
+_SAMPLE_CELLS = 200_000
 
 
-class _Key(NamedTuple):
-    source: Source
-    name: Any
-    values: NDArray[Any]
-    column: int = -1
-
-    @property
-    def word(self) -> str:
-        return "the index" if self.name is None else repr(self.name)
-
-    @property
-    def text(self) -> str:
-        return str(self.name).lower()
-
-
-class _Clock(NamedTuple):
-    """Some keys that together may give the time."""
-
-    keys: tuple[_Key, ...]
-    parts: tuple[str, ...]
-    times: Times
-
-    @property
-    def is_named(self) -> bool:
-        return bool(_TIME_NAME.fullmatch(self.keys[0].text))
-
-    @property
-    def is_sure(self) -> bool:
-        """Whether it is a time beyond doubt. A column of numbers near 2000 may be a price."""
-        plain = self.keys[0].source[0] == "numbers"
-        return self.times.is_calendar and (self.is_named or not plain)
-
-
-def _keys(data: Observations, table: Matrix) -> list[_Key]:
-    """The levels of the index, and all columns."""
-    labels = data.column_labels
-    places = {
-        name: j
-        for j, name in enumerate(range(table.shape[1]) if labels is None else labels.tolist())
-    }
-    found = [
-        _Key(source, name, values, -1 if source[0] == "index" else places.get(name, -1))
-        for source, (name, values) in keys_of(data).items()
-    ]
-    taken = {key.column for key in found}
-    return found + [
-        _Key(("numbers", j), name, table[:, j], j) for name, j in places.items() if j not in taken
-    ]
-
-
-def _named(keys: list[_Key], option: str, name: Any) -> _Key:
-    found = [key for key in keys if key.name is not None and key.name == name]
-    if not found:
-        names = [key.word for key in keys if key.name is not None]
-        raise ValueError(
-            f"{option}={name!r} is neither a column nor a level of the index; those are "
-            f"{', '.join(names[:12])}{', ...' * (len(names) > 12)}"
-        )
-    return found[0]
-
-
-def _is_even(values: Vector) -> bool:
-    """Whether numbers run one way in even steps, as an axis does and a sorted measurement not."""
-    at = np.flatnonzero(~np.isnan(values))
-    slopes = np.diff(values[at]) / np.diff(at)
-    if len(slopes) < _LEAST_STEPS or not (slope := np.median(slopes)):
-        return False
-    if slope == 1 and values[at[0]] - at[0] in (0, 1):  # the rows' numbers
-        return False
-    return bool(np.all(slopes / slope > 0) and np.mean(np.abs(slopes / slope - 1) < 0.05) > 0.8)
-
-
-def _has_levels(keys: list[_Key]) -> bool:
-    return any(key.source == ("index", 1) for key in keys)
-
-
-def _clocks(keys: list[_Key]) -> list[_Clock]:
-    """What may be the time, the likeliest first."""
-    single = []
-    for key in keys:
-        x, named = key.values, _TIME_NAME.fullmatch(key.text)
-        if key.source[0] == "numbers" and not named:
-            head = x[:200][~np.isnan(x[:200])]
-            is_year = len(head) and np.all((head >= 1800) & (head <= 2100) & (head % 1 == 0))
-            if not (is_year or _is_even(x[:200])):
-                continue
-        times = read_times(x)
-        # What is left of a default index after a filter is no time.
-        is_left = key.name is None and x.dtype.kind in "iu" and len(np.unique(np.diff(x))) > 1
-        if times is not None and (times.is_calendar or not is_left or _has_levels(keys)):
-            single.append(_Clock((key,), ("start",), times))
-    finer = {each.times.kind: each for each in single if each.times.kind == CLOCK}
-    finer |= {each.keys[0].text: each for each in single if each.times.kind == NUMBERS}
-    found = list(single)
-    for start in (each for each in single if each.is_sure and each.times.kind != CLOCK):
-        parts = [x for x in (CLOCK, *_PARTS[4 * (start.times.kind == DATES) :]) if x in finer]
-        for unused, beside in (
-            ("quarter", "month"),
-            ("week", "day"),
-            ("hour", CLOCK),
-            ("minute", CLOCK),
-        ):
-            parts = [x for x in parts if x != unused or beside not in parts]
-        parts.sort(key=(*_PARTS, CLOCK).index)
-        for count in range(1, len(parts) + 1):
-            used, roles = [start, *(finer[x] for x in parts[:count])], ("start", *parts[:count])
-            times = joined([each.times for each in used], roles)
-            if np.isnan(times.values).mean() < 0.7:
-                found.append(_Clock(tuple(each.keys[0] for each in used), roles, times))
-    found.sort(key=lambda each: (not each.is_sure, not each.is_named, len(each.keys)))
-    return found[:_MOST_KEYS]
-
-
-def _groupings(keys: list[_Key]) -> Iterator[tuple[tuple[_Key, ...], Positions]]:
-    """What may be the units: one key, the fewest units first, and then several."""
-    import pandas as pd
-
-    found = []
-    for key in keys:
-        head = key.values[:200]
-        if key.source[0] != "numbers" or not np.any(head % 1 > 0):
-            codes, levels = pd.factorize(key.values)
-            if 1 < len(levels) <= np.count_nonzero(codes >= 0) / 2:
-                found.append((key.source[0] == "numbers", len(levels), key, codes))
-    found.sort(key=lambda each: each[:2])
-    yield from (((key,), codes) for _, _, key, codes in found[: 4 * _MOST_KEYS])
-    names = [key for is_number, _, key, _ in found if not is_number][:_MOST_KEYS]
-    for count in 2, 3:
-        for several in combinations(names, count):
-            yield several, unit_codes([key.values for key in several])[0]
-
-
-def _identifies(units: Positions, clock: _Clock, is_name: bool, declared: bool = False) -> bool:
+def _identifies(units: Positions, clock: Clock, is_name: bool, declared: bool = False) -> bool:
     """Whether rows differ in their unit or time, and not just by chance."""
     at = (units >= 0) & ~np.isnan(clock.times.values)
     head = (units + 1j * clock.times.values)[at][:_HEAD]
@@ -273,7 +140,7 @@ def _of_columns(
     )
 
 
-def _of_rows(roles: Positions, m: int, keys: tuple[_Key, ...], clock: _Clock | None) -> Layout:
+def _of_rows(roles: Positions, m: int, keys: tuple[Candidate, ...], clock: Clock | None) -> Layout:
     """The layout in which the rows are the steps."""
     units, levels, words, roles = np.zeros(m, np.intp), (), [], roles.copy()
     if clock is not None:
@@ -326,7 +193,9 @@ def find_layout(
     if ordered == "columns":
         return _of_columns(data, roles, coded, True)
     if _is_name(unit) or _is_name(time) or ordered == "rows":
-        layout = _with_idle(_declared(table, _keys(data, table), roles, unit, time, ordered), table)
+        layout = _with_idle(
+            _declared(table, candidates(data, table), roles, unit, time, ordered), table
+        )
         if layout is None:
             raise ValueError(
                 f"unit={unit!r}, time={time!r} and ordered={ordered!r} leave no series of numbers"
@@ -341,8 +210,8 @@ def find_layout(
             wide, least = None, np.inf
         elif is_sure:
             return wide
-    keys = _keys(data, table)
-    tall = _matching(table, roles, keys, _clocks(keys) if time else [], (), unit, False)
+    keys = candidates(data, table)
+    tall = _matching(table, roles, keys, find_clocks(keys) if time else [], (), unit, False)
     index = [key for key in keys if key.source[0] == "index"]
     if tall is None and unit and len(index) > 1:
         tall = _of_rows(roles, len(table), (index[0],), None)
@@ -353,16 +222,16 @@ def find_layout(
 
 
 def _declared(
-    table: Matrix, keys: list[_Key], roles: Positions, unit: Any, time: Any, ordered: Any
+    table: Matrix, keys: list[Candidate], roles: Positions, unit: Any, time: Any, ordered: Any
 ) -> Layout:
     """The layout of rows whose unit, time or order is given. What is not given is sought."""
-    named, m = (_named(keys, "unit", unit),) if _is_name(unit) else (), len(table)
+    named, m = (named_key(keys, "unit", unit),) if _is_name(unit) else (), len(table)
     others = [key for key in keys if not any(key is each for each in named)]
     if _is_name(time):
-        key = _named(others, "time", time)
-        clocks = [_Clock((key,), ("start",), _declared_times(key))]
+        key = named_key(others, "time", time)
+        clocks = [Clock((key,), ("start",), _declared_times(key))]
     else:
-        clocks = _clocks(others) if time is not None and ordered is not False else []
+        clocks = find_clocks(others) if time is not None and ordered is not False else []
     if found := _matching(table, roles, others, clocks, named, unit, True):
         return found
     if _is_name(time) or ordered != "rows":
@@ -370,7 +239,7 @@ def _declared(
     if m < _LEAST_DECLARED:
         raise ValueError(f"ordered='rows' needs at least {_LEAST_DECLARED} rows")
     positions = ranks_within(_of_rows(roles, m, named, None).units)
-    return _of_rows(roles, m, named, _Clock((), (), Times(positions, NUMBERS)))
+    return _of_rows(roles, m, named, Clock((), (), Times(positions, NUMBERS)))
 
 
 def _with_idle(layout: Layout, table: Matrix) -> Layout | None:
@@ -380,7 +249,7 @@ def _with_idle(layout: Layout, table: Matrix) -> Layout | None:
     return replace(layout, roles=roles) if (roles == NUMERIC).any() else None
 
 
-def _declared_times(key: _Key) -> Times:
+def _declared_times(key: Candidate) -> Times:
     if (times := read_times(key.values)) is None:
         raise ValueError(
             f"time={key.name!r} holds no times that can be read, such as {key.values[0]!r}; "
@@ -392,9 +261,9 @@ def _declared_times(key: _Key) -> Times:
 def _matching(
     table: Matrix,
     roles: Positions,
-    keys: list[_Key],
-    clocks: list[_Clock],
-    named: tuple[_Key, ...],
+    keys: list[Candidate],
+    clocks: list[Clock],
+    named: tuple[Candidate, ...],
     unit: Any,
     declared: bool,
 ) -> Layout | None:
@@ -402,16 +271,14 @@ def _matching(
     m, groupings = len(table), None
     own = unit_codes([key.values for key in named])[0] if named else np.zeros(m, np.intp)
     for sure in True, False:
-        candidates = [each for each in clocks if each.is_sure == sure]
-        pairs = [
-            (clock, named) for clock in candidates if _identifies(own, clock, True, bool(named))
-        ]
-        if not pairs and candidates and unit == "auto":
-            groupings = list(_groupings(keys)) if groupings is None else groupings
+        tried = [each for each in clocks if each.is_sure == sure]
+        pairs = [(clock, named) for clock in tried if _identifies(own, clock, True, bool(named))]
+        if not pairs and tried and unit == "auto":
+            groupings = list(find_groupings(keys)) if groupings is None else groupings
             found = (
                 (clock, several)
                 for several, units in groupings
-                for clock in candidates
+                for clock in tried
                 if not any(a is b for a in several for b in clock.keys)
                 and (
                     sure

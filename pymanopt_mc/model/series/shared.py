@@ -84,7 +84,7 @@ def _normalized(moments: Array) -> Array:
 
 def pairwise_correlation(Z: Array, seen: Mask) -> Array:
     """That of each two variables where both are given, made positive definite."""
-    Z, given = (x.reshape(len(Z), -1) for x in (Z * seen, 1.0 * seen))
+    Z, given = (Z * seen).reshape(len(Z), -1), seen.reshape(len(Z), -1).astype(np.float64)
     squares, counts = Z**2 @ given.T + 1e-300, given @ given.T
     raw = Z @ Z.T / np.sqrt(squares) / np.sqrt(squares.T) * counts / (counts + len(Z))
     np.fill_diagonal(raw, 1.0)
