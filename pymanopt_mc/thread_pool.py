@@ -6,8 +6,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import lru_cache
 from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
 
 from pymanopt_mc.threads import get_threads
+
+T = TypeVar("T")
 
 # Moving a number that is not in the cache takes about as long as this many multiply-adds.
 MOVE = 4
@@ -41,3 +46,17 @@ def share(function: Callable[[int, int], None], parts: int, work: int) -> None:
             function(*span)
         else:
             futures[span].result()
+
+
+def mapped(function: Callable[[int], T], parts: int, work: int) -> list[T]:
+    """The results of a NumPy function for each part, which the threads share as in `share`."""
+    results: list[Any] = [None] * parts
+    errors = np.geterr()
+
+    def span(first: int, last: int) -> None:
+        with np.errstate(**errors):
+            for at in range(first, last):
+                results[at] = function(at)
+
+    share(span, parts, work)
+    return results

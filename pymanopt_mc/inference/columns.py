@@ -1,4 +1,4 @@
-"""What the lines' means and spreads tell: whether there are offsets, and the columns' units."""
+"""What the means and spreads tell: whether there are offsets, and the columns' units."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,7 +44,7 @@ def main_effects(sampling: Sampling, mean: float) -> list[tuple[float, float]]:
     """One-way analysis of variance about a mean, for the rows and for the columns.
 
     Returns:
-        The weighted sum of squares of the lines' means, and what chance alone would make it.
+        The weighted sum of squares of their means, and what chance alone would make it.
     """
     ones = np.ones((sampling.shape[1], 1)), np.ones((sampling.shape[0], 1))
     sides, effects = sampling.multiply(None, ones, shift=mean) if mean else sampling.margins, []
@@ -61,10 +61,10 @@ def _has_offsets(sampling: Sampling) -> bool:
     if sampling.total_weight > sampling.size * sampling.extremes()[1]:
         sampling = sampling.transformed(lambda i, j, a, w: (a, 1.0 * (w > 0)))
     for (between, chance), counts in zip(main_effects(sampling, 0.0), sampling.counts, strict=True):
-        lines = np.count_nonzero(counts)
-        # The ratio cannot exceed a line's count, so in a small table halfway there must do.
-        bar = min(1 + tuning.SIGNIFICANT * np.sqrt(2 / lines), (1 + sampling.size / lines) / 2)
-        if sampling.size > lines and between > bar * chance:
+        groups = np.count_nonzero(counts)
+        # The ratio cannot exceed their count, so in a small table halfway there must do.
+        bar = min(1 + tuning.SIGNIFICANT * np.sqrt(2 / groups), (1 + sampling.size / groups) / 2)
+        if sampling.size > groups and between > bar * chance:
             return True
     # One column with a level needs them too, though it is lost in the sum over all.
     side, counts = sampling.margins[1], sampling.counts[1]

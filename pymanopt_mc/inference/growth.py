@@ -48,10 +48,10 @@ def propose(
     """Up to `most` components above the noise, or else the leading one. If `weak`, all `most`."""
     sampling, squares = state.sampling, []
     weights = sampling.weight_sums
-    # An entry of E = w ∘ r has the variance w σ², so a line's weights count once more.
+    # An entry of E = w ∘ r has the variance w σ², so a row's weights count once more.
     for energy, weight, counts in zip(state.energies, weights, sampling.counts, strict=True):
         squares.append(energy * weight / np.maximum(counts, 1))
-    # Scaling by each line's own energy keeps a few large residuals from passing for a component.
+    # Scaling by each row's own energy keeps a few large residuals from passing for a component.
     scales = [sizes(energy) ** -0.5 for energy in squares]
     left, s, right = leading_components(Residual(sampling, state.factors), most, scales, rng)
     energies = [energy * scale**2 for energy, scale in zip(squares, scales, strict=True)]
@@ -59,7 +59,7 @@ def propose(
     count = int(np.count_nonzero(s > edge))
     s = s if weak else s[: max(count, 1)]
     left, right = _with_exact_step(sampling, left[:, : len(s)], s, right[:, : len(s)])
-    # Least squares also fits the noise in each component; this is about the share that is signal.
+    # Least squares also fits the noise in each component; this is about the part that is signal.
     root = np.sqrt(np.maximum(1 - (edge / np.maximum(s, edge)) ** 2, tuning.LEAST_SIGNAL))
     root = root if count or weak else np.ones(1)
     cleared = state.leverage * sampling.size / (sampling.shape[0] * sampling.shape[1])

@@ -4,9 +4,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pymanopt_mc.inference import columns, linkage, shrinking
+from pymanopt_mc.inference.descent import Fit
 from pymanopt_mc.inference.noise import first_cap
 from pymanopt_mc.inference.result import posterior, with_thin_rows
-from pymanopt_mc.inference.search import Fit, Search
+from pymanopt_mc.inference.search import Search
 from pymanopt_mc.linalg.arrays import Vector
 from pymanopt_mc.model import tuning
 from pymanopt_mc.model.factor import Offsets

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pymanopt_mc.inference.search import Fit
+from pymanopt_mc.inference.descent import Fit
 from pymanopt_mc.linalg.arrays import Factors, Vector
 from pymanopt_mc.linalg.dense import joined
 from pymanopt_mc.model import tuning

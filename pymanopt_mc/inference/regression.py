@@ -90,17 +90,17 @@ class Design:
         ]
         return some, len(rows) / max(len(some), 1)
 
-    def solve(self, errors: Matrix, shares: Matrix, weights: Matrix) -> tuple[Matrix, float]:
+    def solve(self, errors: Matrix, reliabilities: Matrix, weights: Matrix) -> tuple[Matrix, float]:
         """The weights after a Newton step on the evidence, and the evidence's logarithm.
 
         Args:
             errors: Each row's posterior mean less its prior mean, in prior standard deviations.
-            shares: 1 − C / τ: how far its entries determine it.
+            reliabilities: 1 − C / τ: how far its entries determine it.
             weights: The present ones, in the same units.
         """
         (rows, scale), members = self._sample, np.equal.outer(self.groups, np.unique(self.groups))
         sample = self.matrix[rows]
-        A = scale * np.stack([sample.T * share @ sample for share in shares[rows].T])
+        A = scale * np.stack([sample.T * own @ sample for own in reliabilities[rows].T])
         b = errors.T @ self.matrix + np.vecdot(A, weights.T[:, None])
         curvatures = np.einsum("kff->kf", A) @ members / members.sum(axis=0) + 1e-100
         ridges, identity = curvatures, np.eye(len(self.groups))
@@ -116,7 +116,7 @@ class Design:
         # The sample may lack the few rows that have a rare feature, and the step would overshoot.
         step = new - weights.T
         assumed, damping = np.vecdot(step, np.vecdot(A, step[:, None])), np.vecdot(ridge, step**2)
-        true = np.sum(shares * (self.matrix @ step.T) ** 2, axis=0)
+        true = np.sum(reliabilities * (self.matrix @ step.T) ** 2, axis=0)
         step *= np.minimum((assumed + damping) / (true + damping + 1e-300), 1.0)[:, None]
         return weights + step.T, float(evidence / 2)
 
@@ -176,17 +176,21 @@ class Regression:
         """The same for the components F @ mixer."""
         return replace(self, weights=self.weights @ mixer)
 
-    def updated(self, errors: Matrix, shares: Matrix, roots: Vector) -> tuple[Self, float]:
+    def updated(self, errors: Matrix, reliabilities: Matrix, roots: Vector) -> tuple[Self, float]:
         """As `Design.solve`, for components with these prior standard deviations."""
         weights, free = np.zeros_like(self.weights), roots > 0
         if not free.any():
             return self, 0.0
-        found = errors[:, free] / roots[free], shares[:, free], self.weights[:, free] / roots[free]
+        found = (
+            errors[:, free] / roots[free],
+            reliabilities[:, free],
+            self.weights[:, free] / roots[free],
+        )
         weights[:, free], evidence = self.design.solve(*found)
         return replace(self, weights=weights * roots), evidence
 
     def prior_means(self, residuals: Factors, tau: Vector, seen: NDArray[np.bool_]) -> PriorMeans:
-        """The regression as a model keeps it, given the errors and shares of `Design.solve`."""
+        """The regression as a model keeps it, given the first arguments of `Design.solve`."""
         design, f = self.design, self.design.projection.shape[1]
         spread = np.var(self.shifts[seen], axis=0)
         means = PriorMeans(tau + spread)
@@ -198,11 +202,16 @@ class Regression:
             return means
         # To the features alone, what the pattern explains is noise in each row's estimate.
         own = Design(design.matrix[:, :f], design.groups[:f], design.projection)
-        errors, shares = residuals
-        damping = 1 / (1 + shares * spread / np.where(tau > 0, tau, 1.0))
-        errors, shares = damping * (errors + shares * self.shifts), damping * shares
-        errors -= shares * errors.sum(axis=0) / np.maximum(shares.sum(axis=0), 1e-100)
-        alone = Regression(own, 0 * self.weights[:f], None).updated(errors, shares, np.sqrt(tau))[0]
+        errors, reliabilities = residuals
+        damping = 1 / (1 + reliabilities * spread / np.where(tau > 0, tau, 1.0))
+        errors, reliabilities = (
+            damping * (errors + reliabilities * self.shifts),
+            damping * reliabilities,
+        )
+        errors -= reliabilities * errors.sum(axis=0) / np.maximum(reliabilities.sum(axis=0), 1e-100)
+        alone = Regression(own, 0 * self.weights[:f], None).updated(
+            errors, reliabilities, np.sqrt(tau)
+        )[0]
         left = np.maximum(means.variance - np.var(alone.shifts[seen], axis=0), tau)
         weights = design.projection @ self.weights[:f], design.projection @ alone.weights
         centre = feature_centre(self.features, seen)

@@ -60,11 +60,11 @@ def undetermined_cells(model: Posterior, sampling: Sampling, rng: np.random.Gene
         return []
     i, j = random_cells(sampling, rng)
     blank = model.uncertainty(np.full_like(i, -1), j)
-    share = np.mean(model.uncertainty(i, j) > tuning.UNDETERMINED * blank.mean())
-    if share < 0.01:
+    fraction = np.mean(model.uncertainty(i, j) > tuning.UNDETERMINED * blank.mean())
+    if fraction < 0.01:
         return []
     return [
-        f"the entries form groups that few rows and columns link, so about {share:.0%} of the "
+        f"the entries form groups that few rows and columns link, so about {fraction:.0%} of the "
         "cells, those between the groups, are barely determined; see their standard deviations"
     ]
 

@@ -38,11 +38,11 @@ def _blank(state: VariationalState, factors: Factors, axis: int) -> Vector:
 
 def posterior(stage: Stage, here: VariationalState, units: Vector, robust: bool | str) -> Posterior:
     """The model at a point of a stage."""
-    state, share = stage.state, stage.state.tightening
+    state, tightening = stage.state, stage.state.tightening
     weighted, counts = state.weighted, state.weighted.counts
     # A tightened prior has the ridge of a plain one under more noise, and that doubt is real.
-    priors = [prior._replace(variance=prior.variance / share) for prior in state.priors]
-    covariances = stage.covariances[0] / share, stage.covariances[1]
+    priors = [prior._replace(variance=prior.variance / tightening) for prior in state.priors]
+    covariances = stage.covariances[0] / tightening, stage.covariances[1]
     blanks = [_blank(state, here.factors, axis) for axis in (0, 1)]
     sides = zip(here.factors, covariances, priors, counts, blanks, strict=True)
     rows, columns = (Factor.of(*side) for side in sides)
@@ -55,9 +55,9 @@ def posterior(stage: Stage, here: VariationalState, units: Vector, robust: bool 
     capped = Weighted(weighted.data, Precisions(cap)).sampling
     informative = (counts[1] > 0) * weighted.precisions.along(1, len(units))
     likelihood = Likelihood(
-        state.noise / share,
+        state.noise / tightening,
         capped.total_weight / capped.size,
-        np.append(column_noise, 1.0) * share,
+        np.append(column_noise, 1.0) * tightening,
         Precisions(
             cap, None if by_row is None else np.append(by_row, 1.0), np.append(informative, 0)
         ),
@@ -86,7 +86,7 @@ def posterior(stage: Stage, here: VariationalState, units: Vector, robust: bool 
 
 
 def with_thin_rows(model: Posterior, weighted: Weighted) -> Posterior:
-    """In an exact fit, infer again the lines with too few entries, for which the prior decides."""
+    """In an exact fit, infer again the rows with too few entries, for which the prior decides."""
     likelihood, sides = model.likelihood, [model.rows, model.columns]
     if likelihood.variance >= likelihood.least_variance:
         return model

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pymanopt_mc.inference.search import Fit, Search
+from pymanopt_mc.inference.descent import Fit
+from pymanopt_mc.inference.search import Search
 from pymanopt_mc.model import tuning
 
 # A line has a component to itself if its leverage among the others is above the first number, in a

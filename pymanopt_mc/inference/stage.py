@@ -97,10 +97,8 @@ class Stage:
             if last is not None and middle > before:
                 return
             state = self.regressed(state.with_factor(0, G), 0)[0]
-            last, gain = (
-                Sweep(state, norm, step.relaxation * norm),
-                np.log(before / middle) if middle > 0 < before else 0.0,
-            )
+            last = Sweep(state, norm, step.relaxation * norm)
+            gain = np.log(before / middle) if middle > 0 < before else 0.0
             best = max(best, gain)
             # A regression has moved the prior means, which the updates do not know.
             if any(state.regressions) or gain < max(least, tuning.STALE * best):
@@ -127,10 +125,10 @@ class Stage:
     def revised(self, here: VariationalState) -> VariationalState:
         """Estimate the variances from a point of this stage."""
         old = self.state
-        lines = sum(np.count_nonzero(counts) for counts in old.weighted.counts)
+        seen = sum(np.count_nonzero(counts) for counts in old.weighted.counts)
         gamma = self._parameters(0).sum() + self._parameters(1).sum()
         # Mixing the components changes nothing, so that many parameters were counted twice.
-        gamma -= (gamma / lines) ** 2
+        gamma -= (gamma / seen) ** 2
         leverage = float(np.clip(gamma / max(old.weighted.size, 1), 0.0, tuning.MOST_LEVERAGE))
         state = self._with_components(replace(here, leverage=leverage))
         is_same = state.width == old.width
@@ -141,30 +139,32 @@ class Stage:
         prior, seen = self.state.row_priors(axis), self.state.weighted.counts[axis][:, None] > 0
         inverse = self._update(axis, self.state).inverse()
         variances = self.state.noise * blocks.diagonals(inverse, self.state.width)
-        shares = (1 - variances / np.where(prior.free, prior.variance, 1.0)).clip(0) * prior.free
-        return (factor - prior.mean) * seen, shares * seen
+        reliabilities = (1 - variances / np.where(prior.free, prior.variance, 1.0)).clip(
+            0
+        ) * prior.free
+        return (factor - prior.mean) * seen, reliabilities * seen
 
     def regressed(self, state: VariationalState, axis: int) -> tuple[VariationalState, float]:
         """Update one side's regression, which the rows follow, and give its evidence."""
-        regressions, factors = list(state.regressions), list(state.factors)
+        regressions = list(state.regressions)
         if (old := regressions[axis]) is None:
             return state, 0.0
-        errors, shares = self.residuals(axis, factors[axis])
-        new, evidence = old.updated(errors, shares, np.sqrt(self.state.priors[axis].variance))
+        errors, reliabilities = self.residuals(axis, state.factors[axis])
+        new, evidence = old.updated(
+            errors, reliabilities, np.sqrt(self.state.priors[axis].variance)
+        )
         # That step takes the components as independent, so its length is chosen with whole blocks.
         prior, step = self.state.priors[axis], new.shifts - old.shifts
         pull = prior.ridge(self.state.noise) * prior.free * step
         follow = self._update(axis, state).solve(pull)
-        assumed, actual = np.vdot(pull, shares * step), np.vdot(pull, step - follow)
+        assumed, actual = np.vdot(pull, reliabilities * step), np.vdot(pull, step - follow)
         t = min(1.0, float(assumed / actual)) if actual > 0 else 1.0
-        factors[axis] = factors[axis] + t * follow
+        moved = state.factors[axis] + t * follow
         regressions[axis] = replace(new, weights=old.weights + t * (new.weights - old.weights))
-        return replace(
-            state, factors=(factors[0], factors[1]), regressions=tuple(regressions)
-        ), evidence
+        return replace(state, regressions=tuple(regressions)).with_factor(axis, moved), evidence
 
     def with_own_noise(self, state: VariationalState, here: VariationalState) -> VariationalState:
-        """Estimate the precisions of the lines that have their own, in a revised state."""
+        """Estimate the precisions of the sides that have their own, in a revised state."""
         if min(state.freedoms) == np.inf:
             return state
         old, new = state.weighted.precisions, {}

@@ -21,11 +21,11 @@ from pymanopt_mc.problems.starts import has_cheap_blocks
 from pymanopt_mc.sampling import Sampling, blocks
 from pymanopt_mc.sampling.moments import means_by_column
 
-# Components below this share of the whole are rounding errors.
+# Components below this fraction of the whole are rounding errors.
 NEGLIGIBLE = 1e-13
 # Rounds of the fixed point for what a row's other components leave of its entries.
 _ROUNDS = 2
-# Beside Gram blocks, rounding hides a prior whose ridge is below this share of them.
+# Beside Gram blocks, rounding hides a prior whose ridge is below this fraction of them.
 _RESOLVED = 1e-11
 # A variance this many times that of rounding the data is what rounding the fit leaves.
 _ABOVE_ROUNDING = 1e3
@@ -41,8 +41,8 @@ class VariationalState:
         variances: τ of each factor; zero marks the fixed side of an offset.
         noise: σ².
         leverage: The effective number of parameters, over the number of entries.
-        freedoms: For rows and for columns, how many entries the prior of a line's precision is
-            worth; infinite while the lines share one noise.
+        freedoms: For rows and for columns, how many entries the prior of a precision is
+            worth; infinite while they share one noise.
         regressions: For rows and for columns, what gives each its own prior mean.
         is_ratings: Whether the entries are sparse, uneven and noisy.
         has_weak_links: Whether few entries link some groups of the others.
@@ -157,7 +157,7 @@ class VariationalState:
 
     @property
     def unexplained(self) -> float:
-        """That error, as a share of the entries' variance about their columns' means."""
+        """That error, as a fraction of the entries' variance about their columns' means."""
         spread = self.weighted.centred_fraction * self.sampling.norm
         return self.expected_error * self.weighted.size / (spread**2 or 1.0)
 
@@ -313,8 +313,8 @@ class VariationalState:
         """The covariances of a factor's rows, and the same as their observed entries see them.
 
         A diagonal credits each component with all of the row's entries, though the others use up a
-        share ℓ of them. In a row with a share p of its cells, f = (1 − ℓ) / (1 − p ℓ) of the Gram
-        matrix is left on average, and along an observed entry the variance is f times the usual.
+        fraction ℓ of them. If a fraction p of the row is observed, f = (1 − ℓ) / (1 − p ℓ) of the
+        Gram matrix is left on average, and along an entry the variance is f times the usual.
         """
         ridge = self.priors[axis].ridge(self.noise)
         if self.has_blocks(axis):

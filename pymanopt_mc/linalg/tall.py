@@ -5,12 +5,12 @@ The blocks depend on the shape alone, so that the number of threads cannot chang
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Matrix
-from pymanopt_mc.thread_pool import MOVE, share
+from pymanopt_mc.thread_pool import MOVE, mapped
 
 T = TypeVar("T")
 
@@ -24,16 +24,9 @@ def for_rows(shape: tuple[int, ...], function: Callable[[slice], T]) -> list[T]:
     count = min(max(round(m * k / _BLOCK), 1), max(m, 1))
     if count == 1:
         return [function(slice(0, m))]
-    results: list[Any] = [None] * count
-    errors = np.geterr()
-
-    def work(first: int, last: int) -> None:
-        with np.errstate(**errors):
-            for at in range(first, last):
-                results[at] = function(slice(at * m // count, (at + 1) * m // count))
-
-    share(work, count, 2 * MOVE * m * k)
-    return results
+    return mapped(
+        lambda at: function(slice(at * m // count, (at + 1) * m // count)), count, 2 * MOVE * m * k
+    )
 
 
 def times(A: Matrix, M: Matrix, plus: Matrix | None = None) -> Matrix:

@@ -255,8 +255,8 @@ class _Run:
         weighted, own = scaled(task.sampling, options.standardize, options.robust)
         units = task.unit * (np.ones(n) if own is None else own)
         start = None if isinstance(initial, str) else (initial[0], initial[1] / units[:, None])
-        fixed = units, own is not None, start, task.rules.tolerance, options.robust, task.rng
-        search = Search(weighted, *fixed, self.monitor, self.features, options.pattern)
+        descent = units, own is not None, task.rules.tolerance, options.robust, self.monitor
+        search = Search(*descent, weighted, start, task.rng, self.features, options.pattern)
         return fit_linear(search, options.rank, options.offsets)
 
     def _chosen(self, found: LinearFit) -> Posterior:

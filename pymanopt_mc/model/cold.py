@@ -15,7 +15,7 @@ from pymanopt_mc.sampling import Indices, blocks
 def with_cold_rows(
     model: Posterior, axis: int, counts: Indices, features: Features | None
 ) -> Posterior:
-    """Give one side's empty lines, and any beyond `counts`, the regression's mean and variance."""
+    """Give one side's empty rows, and any beyond `counts`, the regression's mean and variance."""
     sides, means = [model.rows, model.columns], model.prior_means[axis]
     if means is None:
         return model

@@ -63,9 +63,9 @@ class Precisions(NamedTuple):
     def __call__(self, rows: Indices, columns: Indices, weights: Vector | None) -> Vector:
         """min(w, cap) aᵢ bⱼ."""
         result = np.ones(len(rows)) if weights is None else np.minimum(weights, self.cap)
-        for precisions, lines in (self.rows, rows), (self.columns, columns):
+        for precisions, at in (self.rows, rows), (self.columns, columns):
             if precisions is not None:
-                result *= precisions[lines]
+                result *= precisions[at]
         return result
 
     def along(self, axis: int, size: int) -> Vector:
@@ -139,7 +139,7 @@ class Weighted:
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """A fitted model's noise. Arrays have a last number for an unknown line, as in `Factor`.
+    """A fitted model's noise. Arrays have a last number for an unknown label, as in `Factor`.
 
     Attributes:
         variance: σ², at which rows are inferred.
@@ -172,12 +172,12 @@ class Likelihood:
 
 
 def shrunk_precisions(squares: Vector, freedoms: Vector, prior_freedom: float) -> Vector:
-    """Each line's precision, from its squared residual in units of σ², under a gamma prior."""
+    """Each row's precision, from its squared residual in units of σ², under a gamma prior."""
     return (prior_freedom + freedoms) / (prior_freedom + squares)
 
 
 def dispersion(squares: Vector, freedoms: Vector) -> float:
-    """The relative variance of the lines' noise, beyond what chance gives.
+    """The relative variance of the rows' noise, beyond what chance gives.
 
     The mean of d squared normal residuals has a relative variance of 2 / d.
     """
@@ -190,7 +190,7 @@ def dispersion(squares: Vector, freedoms: Vector) -> float:
 
 
 def relative_noise(squares: Vector, counts: Indices) -> Vector:
-    """Each line's mean squared residual over the common one, shrunk to 1 as chance allows."""
+    """Each row's mean squared residual over the common one, shrunk to 1 as chance allows."""
     freedoms = counts.astype(np.float64)
     if not (spread := dispersion(squares, freedoms)):
         return np.ones(len(counts))

@@ -26,7 +26,7 @@ def fold_in_columns(
 ) -> Posterior:
     """Infer new columns from their entries, whose rows are these of the model's."""
     old, (m, n) = model.likelihood, (model.shape[0], sampling.shape[1])
-    units, share = np.full(n + 1, model.units[-1]), old.column_noise[-1]
+    units, typical = np.full(n + 1, model.units[-1]), old.column_noise[-1]
     if standardized and sampling.size:
         size = sampling.extremes()[0] or 1.0
         units[:-1] = size * column_units(Moments.of(sampling.scaled(1 / size)))
@@ -34,7 +34,7 @@ def fold_in_columns(
     precisions = Precisions(old.precisions.cap, None, np.append(by_row[:-1], 0.0))
     turned = replace(
         old,
-        column_noise=share / by_row,
+        column_noise=typical / by_row,
         precisions=precisions,
         freedoms=old.freedoms[::-1],
         exempt=None,
@@ -54,7 +54,7 @@ def fold_in_columns(
     by_column, (j, i, a) = new.likelihood.precisions.along(0, n + 1), new.outliers
     likelihood = replace(
         old,
-        column_noise=share / by_column,
+        column_noise=typical / by_column,
         precisions=old.precisions._replace(columns=by_column),
         exempt=None,
     )

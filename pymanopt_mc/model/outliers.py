@@ -1,7 +1,7 @@
 """Which entries are gross errors: those far beyond the noise of their row and of their column.
 
-One pass fetches the few entries with large residuals. With each line's squared residual they give
-a scale for that line which its outliers do not raise, so that a noisy line keeps its entries.
+One pass fetches the few entries with large residuals. With its squared residual they give each row
+and column a scale which its outliers do not raise, so that a noisy one keeps its entries.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from pymanopt_mc.model.factor import spread
 from pymanopt_mc.model.likelihood import NO_CELLS, Cells, Weighted, among
 from pymanopt_mc.sampling import Indices
 
-# All in standard deviations. Entries beyond the first are fetched. A line's scale takes them in,
+# All in standard deviations. Entries beyond the first are fetched. A row's scale takes them in,
 # from the least up, until one is beyond the second.
 _FETCHED, _TRIMMED = 2.0, 3.0
 # A block of large residuals is a component, if it has this many for each of its rows and columns.
@@ -63,14 +63,14 @@ class OutlierTest(NamedTuple):
         cells, weights, large = _fetch(weighted, factors, bar)
         if not len(large):
             return NO_CELLS
-        lines, kept = cells[:2], ~among(cells.keys, weighted.outliers.keys)
+        members, kept = cells[:2], ~among(cells.keys, weighted.outliers.keys)
         counts = [
             count + np.bincount(at[~kept], minlength=len(count))
-            for at, count in zip(lines, weighted.counts, strict=True)
+            for at, count in zip(members, weighted.counts, strict=True)
         ]
         rests = [
             np.maximum(total - np.bincount(at, large * kept, len(total)), 0.0)
-            for at, total in zip(lines, squares, strict=True)
+            for at, total in zip(members, squares, strict=True)
         ]
         common = noise
         if not alone:
@@ -85,13 +85,15 @@ class OutlierTest(NamedTuple):
             return NO_CELLS
 
         # A residual, as it would be had its entry been left out, over its standard deviation.
-        G, H = (F[at] for F, at in zip(factors, lines, strict=True))
-        C_G, C_H = (C[at] for C, at in zip(covariances, lines, strict=True))
-        shares = [weights * spread(C, F) / noise for C, F in ((C_G, H), (C_H, G))]
-        left = [1 - np.minimum(share, tuning.MOST_LEVERAGE) for share in shares]
-        scores = large / np.where(kept, np.maximum(left[0], left[1]), 1 + shares[0] + shares[1])
+        G, H = (F[at] for F, at in zip(factors, members, strict=True))
+        C_G, C_H = (C[at] for C, at in zip(covariances, members, strict=True))
+        leverages = [weights * spread(C, F) / noise for C, F in ((C_G, H), (C_H, G))]
+        left = [1 - np.minimum(leverage, tuning.MOST_LEVERAGE) for leverage in leverages]
+        scores = large / np.where(
+            kept, np.maximum(left[0], left[1]), 1 + leverages[0] + leverages[1]
+        )
         ratios = []
-        for axis, at in enumerate(lines):
+        for axis, at in enumerate(members):
             if axis and self.column_noise is not None:
                 scale = self.column_noise[at]
             else:
@@ -99,7 +101,7 @@ class OutlierTest(NamedTuple):
                 scale = _without_worst(
                     at, large * kept / left[axis], squares[axis], counts[axis], G, scale
                 )
-                # A line with no entries to spare cannot tell its noise.
+                # A row with no entries to spare cannot tell its noise.
                 scale = scale * (counts[axis][at] > G.shape[1] + 1)
             ratios.append(np.maximum(scale / common, 1.0))
         # The two estimates differ, and an entry near a threshold must not go in and out for ever.
@@ -143,45 +145,45 @@ def _fetch(weighted: Weighted, factors: Factors, bar: float) -> tuple[Cells, Vec
     return Cells(i, j, a), weights, weights * (np.vecdot(factors[0][i], factors[1][j]) - a) ** 2
 
 
-def _scales(lines: Indices, large: Vector, rests: Vector, counts: Indices) -> Vector:
-    """Each line's mean squared residual, over its lesser half and all that are not far beyond.
+def _scales(members: Indices, large: Vector, rests: Vector, counts: Indices) -> Vector:
+    """Each row's mean squared residual, over its lesser half and all that are not far beyond.
 
     Args:
-        lines: The line of each large squared residual.
+        members: The row of each large squared residual.
         large: Those.
-        rests: The sum of each line's others.
-        counts: The entries of each line.
+        rests: The sum of each row's others.
+        counts: The entries of each row.
     """
-    sizes = np.bincount(lines, minlength=len(counts))
+    sizes = np.bincount(members, minlength=len(counts))
     # Only where most entries are large does the lesser half reach into them.
-    order = np.flatnonzero((sizes > counts / 2)[lines])
-    order = order[np.lexsort((large[order], lines[order]))]
-    at, taken = lines[order], np.zeros(len(lines), bool)
+    order = np.flatnonzero((sizes > counts / 2)[members])
+    order = order[np.lexsort((large[order], members[order]))]
+    at, taken = members[order], np.zeros(len(members), bool)
     places = np.arange(len(at)) - np.searchsorted(at, at)
     taken[order] = places + (counts - sizes)[at] < counts[at] / 2
     while True:
-        sums = rests + np.bincount(lines, np.where(taken, large, 0.0), len(counts))
-        numbers = counts - sizes + np.bincount(lines, taken, len(counts))
+        sums = rests + np.bincount(members, np.where(taken, large, 0.0), len(counts))
+        numbers = counts - sizes + np.bincount(members, taken, len(counts))
         scales: Vector = sums / np.maximum(numbers, 1)
-        more = ~taken & (large <= _TRIMMED**2 * scales[lines])
+        more = ~taken & (large <= _TRIMMED**2 * scales[members])
         if not more.any():
             return scales
         taken |= more
 
 
 def _without_worst(
-    lines: Indices, gains: Vector, squares: Vector, counts: Indices, rows: Matrix, scales: Vector
+    members: Indices, gains: Vector, squares: Vector, counts: Indices, rows: Matrix, scales: Vector
 ) -> Vector:
-    """Give each line's worst entry the scale that a fit without it would leave, if that is less.
+    """Give each row's worst entry the scale that a fit without it would leave, if that is less.
 
-    In a short line the fit spreads one error over all entries. `gains` is by how much leaving
-    each out would lower the line's squared residual.
+    In a short row the fit spreads one error over all entries. `gains` is by how much leaving
+    each out would lower the row's squared residual.
     """
     most = np.zeros(len(counts))
-    np.maximum.at(most, lines, gains)
-    spare = counts[lines] - rows.shape[1] - 1
-    worst = (gains == most[lines]) & (gains > 0) & (spare > 0)
-    remaining = (squares[lines] - gains) / np.maximum(spare, 1)
+    np.maximum.at(most, members, gains)
+    spare = counts[members] - rows.shape[1] - 1
+    worst = (gains == most[members]) & (gains > 0) & (spare > 0)
+    remaining = (squares[members] - gains) / np.maximum(spare, 1)
     return np.where(worst, np.minimum(scales, remaining), scales)
 
 

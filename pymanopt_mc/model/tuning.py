@@ -39,11 +39,11 @@ WEAK_COUPLING = 0.9
 STUCK = 0.15
 # A column with this many entries gains next to nothing from having one parameter fixed.
 WELL_KNOWN = 1000
-# The fit may use up at most this share of the entries, so that the noise can be estimated.
+# The fit may use up at most this fraction of the entries, so that the noise can be estimated.
 MOST_LEVERAGE = 0.95
-# A component whose means hold less than this share of its second moment has collapsed.
+# A component whose means hold less than this fraction of its second moment has collapsed.
 COLLAPSED = 0.01
-# An offset's prior starts no tighter than this share of its sampling error, so that it can grow.
+# An offset's prior starts no tighter than this fraction of its sampling error, so that it can grow.
 LEAST_EFFECT = 0.1
 # A new component's prior gets this many times the least variance that can be told from noise.
 PRIOR_INFLATION = 4.0
@@ -61,35 +61,41 @@ THINNEST = 0.7
 MOST_RELAXATION = 1.6
 # Steps of conjugate gradients within a row, where whole blocks cost too much.
 ROW_STEPS = 2
-# A stage that changes σ² by less than the first share has got what it can from the present rank,
-# and by less than the second, has converged.
-SETTLED, CONVERGED = 0.1, 0.003
-# So has a run in which σ² only drifts, by less than `SETTLED` over this many stages.
+# A sweep that changes σ² by less than this fraction has got what it can from the present rank.
+SETTLED = 0.025
+# One that changes it by less than this has converged.
+CONVERGED = 0.003
+# So has a run in which σ² falls by less than a tenth over this many stages.
 PATIENCE = 10
 
 # The rank
 
-# At once the rank may rise by the first number, by the second towards a rank that was given, or by
-# the third times itself.
-FIRST_GROWTH, GIVEN_GROWTH, GROWTH = 8, 32, 3
+# So many components are sought at first; with spare ones they fill two cache lines.
+FIRST_GROWTH = 8
+# Towards a rank that was given, up to so many.
+GIVEN_GROWTH = 32
+# After a batch of which all stood above the noise, this many times the rank.
+GROWTH = 3
 # Widths of the Tracy-Widom law; the largest singular value of noise passes it once in a hundred.
 MARGIN = 2.0
-# A component at the edge keeps this share, from which the fit can let it grow or collapse.
+# A component at the edge keeps this fraction, from which the fit can let it grow or collapse.
 LEAST_SIGNAL = 0.2
-# A larger model must lower the expected error by this share.
+# A larger model must lower the expected error by this fraction.
 WORTHWHILE = 0.01
-# What noise alone may gain from a component, as a share of that component's parameters per entry.
+# What noise alone may gain from a component, as a fraction of its parameters per entry.
 CHANCE = 0.5
 
 # The likelihood
 
-# Up to the first leverage residuals tell a row's noise, and up to the second a column's.
-LOW_LEVERAGE, COLUMN_LEVERAGE = 0.3, 0.6
+# Up to this leverage, residuals tell a row's noise.
+LOW_LEVERAGE = 0.3
+# Up to this one they tell that of a column, which has more entries.
+COLUMN_LEVERAGE = 0.6
 # Rows or columns get a noise of their own if its relative variance among them is above this.
 HETEROSCEDASTIC = 0.1
-# Under a prior worth fewer entries than this, a few lines' noise collapses to zero.
+# Under a prior worth fewer entries than this, a few rows' noise collapses to zero.
 LEAST_FREEDOM = 4.0
-# The greatest precision. Without one, a fit could discount some lines' misfit and pass for exact.
+# The greatest precision. Without one, a fit could discount some rows' misfit and pass for exact.
 PRECISE = 1e4
 # They get it during growth if that variance is above the first number, times 1 plus the second
 # times the rows'.
@@ -101,7 +107,7 @@ GROSS = 15.0
 # Frequent errors disturb the fit, and so stand out less. They show in that those beyond this hold
 # most of the squared residual; those of the same t distribution hold a fifth.
 LARGE = 4.0
-# Outliers are sought again once σ² has fallen to this share.
+# Outliers are sought again once σ² has fallen to this fraction.
 REVIEW = 0.6
 # No real value is this far from the others of a tight fit.
 ABSURD = 100.0
@@ -110,14 +116,18 @@ GAP = 3.0
 
 # Prior means
 
-# The pattern's singular vectors in the regression, and the most regressors from features.
-PATTERN_RANK, MOST_FEATURES = 64, 128
+# The pattern's singular vectors in the regression; more gain under a thousandth.
+PATTERN_RANK = 64
+# The most regressors from features, whose cost is cubic.
+MOST_FEATURES = 128
 # Up to this many columns of a table of features, each has a ridge of its own.
 MOST_FIELDS = 12
-# The pattern is tried if the counts vary this many times as much as random ones, and the fit leaves
-# this share of the variance. It stays if it raises the evidence's logarithm by this much.
-UNEVEN, NOISY, EVIDENCE = 4.0, 0.25, 20.0
-
+# The counts of ratings vary at least this many times as much as random ones.
+UNEVEN = 4.0
+# A fit to ratings leaves at least this fraction of the variance.
+NOISY = 0.25
+# The pattern is used if it raises the evidence's logarithm by this much.
+EVIDENCE = 20.0
 # Ratings get so many components at once.
 BATCH = 12
 # Those take so many stages to form, and as many to adapt to the rows' noise.
@@ -132,23 +142,25 @@ PATTERN_SIGNAL = 0.4
 # The pattern's second singular value from which groups count as weakly linked. A random pattern
 # with 6 entries in a row has 0.56.
 WEAK_LINK = 0.65
-# A group lacks a component if it holds less than this share of what its size would give it.
+# A group lacks a component if it holds less than this fraction of what its size would give it.
 LOCAL = 0.1
-# A smaller model is as good if its expected error is at most this share higher.
+# A smaller model is as good if its expected error is at most this fraction higher.
 AS_GOOD = 0.05
-# Where a fit leaves more than this share of the variance, noise outweighs what weak links add.
+# Where a fit leaves more than this fraction of the variance, noise outweighs what weak links add.
 INFORMATIVE = 0.4
 # The covariances understate the error if a draw's variance is this many times theirs.
 UNDERSTATED = 1.1
-# A cell is barely determined if it keeps this share of the variance of one in an empty row.
+# A cell is barely determined if it keeps this fraction of the variance of one in an empty row.
 UNDETERMINED = 0.1
 # Draws of the posterior, which give a standard deviation to within a fifth.
 SAMPLES = 12
 
 # Warnings
 
-# A completion is of use if its expected error is below this share of the column means'.
+# A completion is of use if its expected error is below this fraction of the column means'.
 USEFUL = 0.9
+# A matrix is sparse if it has less than this fraction of its cells.
+SPARSE = 0.25
 # In a sparse matrix with fewer entries than this in an average row and in an average column, a fit
 # finds patterns by chance, and its expected error is too hopeful to show that.
-THIN, SPARSE = 12, 0.25
+THIN = 12

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pymanopt_mc import _kernels
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 
-# A pivot below k times this share of its diagonal entry is lost in rounding.
+# A pivot below k times this fraction of its diagonal entry is lost in rounding.
 _LOST = 64 * float(np.finfo(np.float64).eps)
 # Rounding can make a Gram block indefinite by up to about this fraction of its diagonal.
 _ROUNDING = 1e-13

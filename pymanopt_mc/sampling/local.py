@@ -19,6 +19,9 @@ from pymanopt_mc.sampling.interface import (
     Transform,
 )
 from pymanopt_mc.sampling.sorting import entry_array
+from pymanopt_mc.thread_pool import MOVE, mapped
+
+Piece = tuple[slice, slice, slice, Compressed]
 
 
 class LocalSampling(Sampling):
@@ -113,18 +116,21 @@ class LocalSampling(Sampling):
         view._orders, view._scale = self._orders, self._scale * scale
         return view
 
+    def _arguments(self, axis: int, factors: Factors | None, located: Piece) -> list[Any]:
+        """A transform's arguments, for the entries of one piece of one order."""
+        _, rows, columns, piece = located
+        i, j, values, weights = piece.entries()
+        cells = i + rows.start, j + columns.start
+        arguments = [cells[axis], cells[1 - axis], values * self._scale, weights]
+        if factors is not None:
+            pair, passes = self._pair(factors), piece.passes_for(len(self._order(axis)))
+            arguments.append(passes.sample(pair[axis][rows], pair[1 - axis][columns]))
+        return arguments
+
     def _pieces(self, axis: int, factors: Factors | None) -> Iterator[tuple[slice, list[Any]]]:
         """The places of some entries of one order, and a transform's arguments for them."""
-        entries = self._order(axis)
-        pair = None if factors is None else self._pair(factors)
-        for places, rows, columns, piece in entries.pieces():
-            i, j, values, weights = piece.entries()
-            cells = i + rows.start, j + columns.start
-            arguments = [cells[axis], cells[1 - axis], values * self._scale, weights]
-            if pair is not None:
-                passes = piece.passes_for(len(entries))
-                arguments.append(passes.sample(pair[axis][rows], pair[1 - axis][columns]))
-            yield places, arguments
+        for piece in self._order(axis).pieces():
+            yield piece[0], self._arguments(axis, factors, piece)
 
     def _transformed(self, axis: int, transform: Transform, factors: Factors | None) -> Compressed:
         """One order with new numbers. Values that stay the same are shared, and so not scaled."""
@@ -152,11 +158,14 @@ class LocalSampling(Sampling):
             return float(sum(np.sum(function(*own)) for _, own in self._pieces(0, factors)))
 
     def _selected(self, predicate: Predicate, factors: Factors | None) -> list[Entries]:
-        selected = []
-        for _, arguments in self._pieces(0, factors):
+        pieces = list(self._order(0).pieces())
+
+        def select(at: int) -> Entries:
+            arguments = self._arguments(0, factors, pieces[at])
             (i, j, a, w), kept = arguments[:4], np.flatnonzero(predicate(*arguments))
-            selected.append((i[kept], j[kept], a[kept], None if w is None else w[kept]))
-        return selected
+            return i[kept], j[kept], a[kept], None if w is None else w[kept]
+
+        return mapped(select, len(pieces), 2 * MOVE * len(self._order(0)))
 
     def _count(self) -> tuple[Indices, Indices]:
         return self._order(0).counts(), self._order(1).counts()
