@@ -154,7 +154,7 @@ class _Run:
         self.task.whole[:] = [whole]
         inner, found, reason = None, None, StopReason.STAGNATION
         if layout is None or self._concerns_rows or needs_rows_model(clean, layout):
-            blind = np.where(ids, 0.0, clean) if ids.any() else clean
+            blind = np.where(ids, np.nan, clean) if ids.any() else clean
             changed = len(absurd.rows) > 0 or bool(ids.any())
             inner, found, relations, reason = self._rows_model(blind, relations, changed)
             chosen = plan(profile._replace(exact=_is_exact(found)), options)

@@ -132,10 +132,8 @@ def restored(header: dict[str, Any], arrays: Arrays) -> Posterior:
     means = _prior_means(header, arrays, "row", n, k), _prior_means(header, arrays, "column", m, k)
     implicit = None
     if "implicit" in header:
-        implicit = Implicit(
-            *(check_number(key, header["implicit"][key]) for key in Implicit._fields[:3]),
-            check_number("weight", header["implicit"].get("weight", 1.0)) or 1.0,
-        )
+        own = {"weight": 1.0} | header["implicit"]
+        implicit = Implicit(*(check_number(key, own[key]) for key in Implicit._fields))
     return Posterior(
         factors[0], factors[1], units, likelihood, width, outliers, samples, means, implicit
     )
