@@ -83,6 +83,12 @@ class Series(Tabulated):
                 theirs[1][view][i, j],
             )
             weights[view][i, j] = _weights(*moments, j * (not table.layout.axis))
+            if other.feature_weights(table.layout.axis) is None:
+                # Of a step without any value, the rows' model knows only the averages.
+                placed = table.layout.placed
+                varying = placed & ~gaps & ~table.settled.constant
+                blank = ~varying.any(axis=1 - table.layout.axis, keepdims=True)
+                weights[:-1][blank & placed] = 1.0
             weights[:, table.settled.constant] = ~np.isnan(mean[:, table.settled.constant])
         mean = np.where(weights > 0, weights * mean, 0.0) + (1 - weights) * theirs[0]
         std = np.hypot(np.sqrt(weights) * np.nan_to_num(std), np.sqrt(1 - weights) * theirs[1])
