@@ -14,7 +14,7 @@ from pymanopt_mc.optimizers.monitor import Monitor, Snapshot
 from pymanopt_mc.sampling import Observations, as_observations
 
 # The rows of the sample, in a table with over twice as many, and with at most so many columns.
-_ROWS, _COLUMNS = 2000, 64
+_ROWS, _COLUMNS = 2000, 40
 
 
 def from_sample(

@@ -75,7 +75,9 @@ def fit_table(fitting: Fitting, linear: Posterior) -> Model:
     table, columns, options = fitting.table, fitting.columns, fitting.options
     is_asked = options.clusters not in ("auto", False)
     is_needed = is_asked or any(each.is_category or each.censored for each in columns)
-    if not (is_needed or fitting.plan.mixtures):
+    # A wide matrix in one unit, as of ratings, has more to tell than a small sample of it shows.
+    is_large = len(columns) > _NARROW and len(table) > 10 * _ROWS[0] and not np.ptp(linear.units)
+    if not is_needed and (is_large or not fitting.plan.mixtures):
         return linear
     suspects = np.zeros(table.shape, bool)
     suspects[linear.outliers[:2]] = True
