@@ -66,7 +66,7 @@ class Search(Descent):
                 if refined is None:
                     break
                 state = self.settle(refined, tuning.SETTLED) if refined.width else refined
-            stage = Stage.of(self._freed(self.settle(state, tuning.CONVERGED)))
+            stage = Stage.of(self._pruned(self._freed(self.settle(state, tuning.CONVERGED))))
             if self.has_arrived(stage.state):
                 return Fit(stage, stage.state, StopReason.RESIDUAL)
             diverged = stage.state.relative_residual > 2
@@ -91,6 +91,18 @@ class Search(Descent):
             trial = partial(self.settle, loose, tuning.CONVERGED, 3)
             state = self.tried(old, trial, partial(_is_within, old.expected_error / 2))
             if state is old:
+                break
+        return state
+
+    def _pruned(self, state: VariationalState) -> VariationalState:
+        """Drop the weakest components that do not pay. Within groups, noise passes for some."""
+        bar = (1 + tuning.WORTHWHILE) * state.expected_error
+        while state.has_weak_links and state.rank > 1 and not state.is_ratings:
+            old, smaller = state, state.without_last()
+            if smaller.noise > (1 + tuning.AS_GOOD) * old.noise:
+                break
+            trial = partial(self.settle, smaller, tuning.CONVERGED)
+            if (state := self.tried(old, trial, partial(_is_within, bar))) is old:
                 break
         return state
 

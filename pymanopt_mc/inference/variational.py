@@ -259,6 +259,13 @@ class VariationalState:
         regressions = self._mixed(np.eye(self.width, grown.width))
         return replace(grown, variances=variances, regressions=regressions)
 
+    def without_last(self) -> Self:
+        """Drop the last component, which is the weakest in a revised state."""
+        (G, H), (tau_G, tau_H) = self.factors, self.variances
+        regressions = self._mixed(np.eye(self.width, self.width - 1))
+        state = replace(self, variances=(tau_G[:-1], tau_H[:-1]), regressions=regressions)
+        return state.at((G[:, :-1].copy(), H[:, :-1].copy())).with_noise()
+
     def _is_thin(self, axis: int) -> bool:
         """Whether a factor's rows have Gram blocks that are far from diagonal."""
         counts = self.sampling.counts[axis]

@@ -312,3 +312,15 @@ def test_any_small_table_gets_a_finite_model(
         assert np.isfinite(model.singular_values).all()
     if kind in ("zero", "constant") and offsets is True and not standardize:
         assert_allclose(completion.to_dense(), table, atol=1e-12)
+
+
+def test_clusters_do_not_learn_noise():
+    rng = np.random.default_rng(0)
+    table = np.c_[rng.normal(size=(300, 9)), rng.exponential(size=300)]
+    data = hide(table, 0.2, rng)
+    i, j = np.nonzero(np.isnan(data[:, :9]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mc.DataWarning)
+        mean, std = mc.complete(data).predict(i, j, return_std=True)
+    assert rms(mean) < 0.2
+    assert rms(std) > 0.95

@@ -51,8 +51,6 @@ _CELLS, _ROWS = 60_000, (1000, 6000)
 _NARROW = 40
 # The linear model stays alone unless the table model's squared error is below this fraction of its.
 _WORTHWHILE = 0.96
-# A row has also helped to sort the others into clusters, which taking it out does not undo.
-_OPTIMISM = 1.04
 # Trees need so many given cells.
 _LEAST_CELLS = 12
 # The prior weights of the parts for a number, and for a category.
@@ -94,9 +92,9 @@ def fit_table(fitting: Fitting, linear: Posterior) -> Model:
     codes = np.concatenate([np.zeros(0), *(each.codes for each in columns if each.is_category)])
     scale = choose_scale(table, columns, suspects)
     T = scale.standard(table, codes)
-    joint, sample, left_out = _without_gross(fitting, scale, T[rows], suspects[rows], own)
+    joint, sample, left_out, optimism = _without_gross(fitting, scale, T[rows], suspects[rows], own)
     means = _left_out(linear, fitting, rows, (suspects[rows] != left_out).any(axis=1))
-    parts, trials = _fit_parts(fitting, joint, codes, sample, rows, own, means)
+    parts, trials = _fit_parts(fitting, joint, codes, sample, rows, own, means, optimism)
     if not is_needed and _linear_will_do(parts, trials, is_low_rank):
         return linear
     gross = np.zeros_like(suspects)
@@ -150,20 +148,22 @@ def _widened(joint: Joint, T: Matrix) -> Joint:
 
 def _without_gross(
     fitting: Fitting, scale: Scale, T: Matrix, suspects: Mask, own: Mask
-) -> tuple[Joint, Matrix, Mask]:
-    """The joint distributions of some rows, those rows as they were fitted, and their gross errors.
+) -> tuple[Joint, Matrix, Mask, float]:
+    """The joint distributions of some rows, those rows as fitted, their gross errors, the optimism.
 
     The linear model's outliers are only suspects, which are hidden until they have been judged.
     """
     wanted, sample = fitting.options.clusters, np.where(suspects, np.nan, T)
     clusters = 1 if not own.any() else None if wanted == "auto" else int(wanted)
-    joint, sample = fit_joint(scale, sample, fitting.columns, clusters, fitting.rng, fitting.step)
+    joint, sample, optimism = fit_joint(
+        scale, sample, fitting.columns, clusters, fitting.rng, fitting.step
+    )
     gross = _gross(fitting, joint, T, suspects, own, fitted=True)
     joint = _widened(joint, T := np.where(gross, np.nan, T))
     if (changed := gross != suspects).any():
         sample[changed] = T[changed]
         joint = refitted(joint, sample, fitting.step)
-    return joint, sample, gross
+    return joint, sample, gross, optimism
 
 
 def _left_out(linear: Posterior, fitting: Fitting, rows: Indices, misled: Mask) -> Matrix:
@@ -216,12 +216,14 @@ def _fit_parts(
     rows: Indices,
     own: Mask,
     linear: Matrix,
+    optimism: float,
 ) -> tuple[Parts, dict[int, _Trial]]:
     scale, n, rng = joint.scale, T.shape[1], fitting.rng
     j, i = np.nonzero((~np.isnan(T) & own).T)
     order = np.argsort(i, kind="stable")
     means, std = np.empty((LINEAR + 1, len(i))), np.empty(len(i))
     means[:LINEAR, order], std[order] = joint.estimates(T, i[order], j[order], fitted=True)
+    means[CLUSTERS] += (optimism - 1) * (means[CLUSTERS] - T[i, j])
     means[LINEAR] = scale.plausible((linear[i, j] - scale.centre[j]) / scale.spread[j], j)
     means[LINEAR] = np.where(np.isnan(means[LINEAR]), means[PLAIN], means[LINEAR])
     weights, starts = _weights(fitting, rows)[i, j], j.searchsorted(np.arange(n + 1))
@@ -259,7 +261,6 @@ def _fit_parts(
                 said[TREES], said[CORRECTED] = unseen[0], base + unseen[1]
             trials[column] = _Trial(said, std[at], y, weights[at] / weights.mean())
             errors = (said - y) * np.sqrt(trials[column].weights)
-            errors[CLUSTERS] *= _OPTIMISM
         moments[..., column] = error_moments(errors)
         priors[TREES:, column] *= column in forests
         # The linear model depends on the columns' units, so among few it must earn its place.

@@ -25,6 +25,10 @@ _FACTORS = 12
 _WORK = 1e8
 # The least variances, in a column's own. Without them a component collapses onto one level.
 _FLOOR, _LEVEL_FLOOR = 1e-4, 0.05
+# The fraction of the cells that is hidden to measure the optimism of the mixtures.
+_HIDDEN = 0.2
+# The range within which that is believed; a small table measures it poorly.
+_OPTIMISM = 1.02, 1.25
 # The rows among which the nearest ones to a gross error's are sought.
 _COMPARED = 1000
 
@@ -46,8 +50,8 @@ def fit_joint(
     clusters: int | None,
     rng: np.random.Generator,
     step: Step,
-) -> tuple[Joint, Matrix]:
-    """Fit a standard table, and return it with a draw in each censored gap.
+) -> tuple[Joint, Matrix, float]:
+    """Fit a standard table; return it too, with a draw in each censored gap, and `_optimism`.
 
     `clusters` is the size of each mixture, or None for several sizes.
     """
@@ -76,11 +80,34 @@ def fit_joint(
         joint = joint._replace(plain=single(scale.plain.shaped(drawn)))
     sizes = [clusters or min(size, m // _ROWS_EACH) for size in _SIZES]
     if sizes[0] < 2 or not d or step():
-        return joint, drawn
+        return joint, drawn, 1.0
     work = np.cumsum(sizes) * m * joint.single.components.work(Z)
     floor = np.where(is_graded, _LEVEL_FLOOR, _FLOOR)
-    start = joint.single.split(Z, sizes[: max(int(np.sum(work <= _WORK)), 1)], floor, rng)
-    return joint._replace(clusters=_swept(start, Z, _SWEEPS, step)), drawn
+    sizes, single_t = sizes[: max(int(np.sum(work <= _WORK)), 1)], joint.single
+
+    def mixtures(Z: Matrix) -> Mixtures:
+        return _swept(single_t.split(Z, sizes, floor, rng), Z, _SWEEPS, step)
+
+    return joint._replace(clusters=mixtures(Z)), drawn, _optimism(single_t, mixtures, Z, rng)
+
+
+def _optimism(
+    single: Mixtures, fit: Callable[[Matrix], Mixtures], Z: Matrix, rng: np.random.Generator
+) -> float:
+    """How many times the mixtures' errors on hidden cells exceed those of leaving one out.
+
+    A cell has also helped to sort the rows into clusters, which taking its row out does not undo.
+    The errors of one distribution, which has no such bias, allow for how hard the cells are.
+    """
+    i, j = np.nonzero(~np.isnan(Z))
+    hidden, part = rng.random(len(i)) < _HIDDEN, Z.copy()
+    part[i[hidden], j[hidden]] = np.nan
+    errors = np.abs(
+        [fit(part).moments(part, i, j, True)[0], single.moments(Z, i, j, True)[0]] - Z[i, j]
+    )
+    honest, fitted = (errors[:, at].sum(axis=1) + 1e-9 for at in (hidden, ~hidden))
+    ratio = honest[0] / honest[1] / (fitted[0] / fitted[1])
+    return float(np.clip(ratio, *_OPTIMISM))
 
 
 def refitted(joint: Joint, T: Matrix, step: Step) -> Joint:
