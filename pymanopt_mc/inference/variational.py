@@ -325,7 +325,9 @@ class VariationalState:
         """
         ridge = self.priors[axis].ridge(self.noise)
         if self.has_blocks(axis):
-            whole = blocks.factorize(gram, ridge, self.sampling.is_compiled).inverse()
+            whole = blocks.factorize(
+                gram, ridge, self.sampling.is_compiled, blocks.ROUNDING
+            ).inverse()
             whole *= self.noise
             return whole, whole
         gram, counts = blocks.diagonals(gram, self.width), self.weighted.counts[axis]

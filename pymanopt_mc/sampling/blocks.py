@@ -16,7 +16,7 @@ from pymanopt_mc.linalg.arrays import Matrix, Vector
 # A pivot below k times this fraction of its diagonal entry is lost in rounding.
 _LOST = 64 * float(np.finfo(np.float64).eps)
 # Rounding can make a Gram block indefinite by up to about this fraction of its diagonal.
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
 # Stands in for the pivot of a zero matrix, whose right-hand side is zero too.
 _TINY = 1e-200
 
@@ -79,11 +79,16 @@ class Solver(Protocol):
         """The inverse blocks."""
 
 
-def factorize(blocks: Matrix, ridge: Matrix | Vector, compiled: bool = False) -> Solver:
+def factorize(
+    blocks: Matrix, ridge: Matrix | Vector, compiled: bool = False, least_ridge: float = 0.0
+) -> Solver:
     """Prepare to solve with each positive semidefinite block plus diag(ridge).
 
-    The last axis of `ridge` has length k; it may differ from block to block. `compiled` says that
-    the kernels are in use anyway.
+    Args:
+        blocks: The blocks.
+        ridge: Its last axis has length k; it may differ from block to block.
+        compiled: Whether the kernels are in use anyway.
+        least_ridge: The ridge of a whole block is at least this fraction of its diagonal.
     """
     k = ridge.shape[-1]
     if blocks.shape[1] == k:
@@ -91,7 +96,9 @@ def factorize(blocks: Matrix, ridge: Matrix | Vector, compiled: bool = False) ->
         return _Diagonal(np.reciprocal(pivots, out=pivots))
     large = compiled or _kernels.worthwhile("blocks", blocks.size)
     cholesky = _kernels.cholesky.CompiledCholesky if large else PlainCholesky
-    return cholesky(blocks, np.broadcast_to(ridge, (len(blocks), k)), (k * _LOST, _TINY, _ROUNDING))
+    return cholesky(
+        blocks, np.broadcast_to(ridge, (len(blocks), k)), (k * _LOST, _TINY, least_ridge)
+    )
 
 
 class _Diagonal(NamedTuple):

@@ -68,7 +68,7 @@ class RowUpdate:
             for_rows(gram.shape, lambda at: np.add(gram[at], self.uncertainty[at], out=gram[at]))
         elif uncertainty is not None:
             ridge = ridge + blocks.diagonals(uncertainty, k)
-        self._solver = blocks.factorize(gram, ridge, compiled)
+        self._solver = blocks.factorize(gram, ridge, compiled, blocks.ROUNDING)
 
     def penalty(self, rows: Matrix, at: slice = slice(None)) -> Matrix:
         """Half the gradient of the last two terms, for these rows."""

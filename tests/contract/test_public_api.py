@@ -104,8 +104,12 @@ def method_options():
         with pytest.raises(ValueError, match="its options are") as refusal:
             mc.complete([[1.0]], 1, method=name, unknown=None)
         options = re.search(r"its options are (.*?)\.", str(refusal.value))[1].split(", ")
-        own = inspect.signature(recipe(name)).parameters
-        yield f"{name}: " + ", ".join(f"{o}={own[o].default!r}" if o in own else o for o in options)
+        options, own = (
+            [o for o in options if o != "none"],
+            inspect.signature(recipe(name)).parameters,
+        )
+        listed = ", ".join(f"{o}={own[o].default!r}" if o in own else o for o in options)
+        yield f"{name}: {listed}".strip()
 
 
 def command_line(parser):
