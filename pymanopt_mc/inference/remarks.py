@@ -45,13 +45,30 @@ def weak_support(state: VariationalState) -> list[str]:
 
 
 def no_spare_entries(state: VariationalState) -> list[str]:
-    """A remark if, with its offsets, an exact fit has more parameters than there are entries."""
+    """A remark if an exact fit has more parameters than entries: in all, or in a few rows."""
     (m, n), size = (int(np.count_nonzero(c)) for c in state.sampling.counts), state.sampling.size
     # An offset takes one from the length of the other side's components.
     free = (m - state.offsets.columns - state.rank) * (n - state.offsets.rows - state.rank)
     if size >= m * n - max(free, 0):
-        return []
+        return _shared_entries(state)
     return [f"too few entries: {size:,} cannot determine the offsets and {state.rank} components"]
+
+
+def _shared_entries(state: VariationalState) -> list[str]:
+    """A remark if a row and a column that have no entry to spare may count on the same ones."""
+    rows, columns = (
+        (counts > 0) & (counts <= np.count_nonzero(tau))
+        for counts, tau in zip(state.weighted.counts, state.variances, strict=True)
+    )
+    if not (rows.any() and columns.any()):
+        return []
+    is_shared = state.sampling.sums_along(columns[:, None].astype(np.float64), 0)[rows].any()
+    if not is_shared and state.leverage < tuning.CHAINED:
+        return []
+    return [
+        "too few entries: a row and a column that have none to spare may count on the same ones, "
+        "so other values in them could fit as exactly"
+    ]
 
 
 def undetermined_cells(model: Posterior, sampling: Sampling, rng: np.random.Generator) -> list[str]:

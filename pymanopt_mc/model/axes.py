@@ -98,9 +98,12 @@ def warn_of_unknown(axes: tuple[Axis, Axis], rows: Indices, columns: Indices) ->
 
 
 def excluded_cells(
-    axes: tuple[Axis, Axis], exclude: Any, wanted: Any, rows: Indices
+    axes: tuple[Axis, Axis], exclude: Any, wanted: Any, rows: Indices, clicks: bool = False
 ) -> Callable[[slice], tuple[Indices, Indices]]:
-    """For a slice of the wanted rows, the places in it and the model's columns of their entries."""
+    """For a slice of the wanted rows, the places in it and the model's columns of their entries.
+
+    Among `clicks`, a zero is no entry.
+    """
     if exclude is None:
         return lambda _: (np.zeros(0, np.intp), np.zeros(0, np.intp))
     check_wide(axes, exclude, "exclude")
@@ -118,13 +121,13 @@ def excluded_cells(
     columns, bounds = axes[1].match(n, data.column_labels, shorter), data._in_order.starts
     starts = bounds[found.clip(0, m - 1)]
     counts = (bounds[found.clip(0, m - 1) + 1] - starts) * ((found >= 0) & (found < m))
-    entries = data.columns
+    entries, values = data.columns, data.values
 
     def cells(at: slice) -> tuple[Indices, Indices]:
         i = np.repeat(np.arange(len(counts[at])), counts[at])
-        j = columns[
-            entries[(starts[at] - np.cumsum(counts[at]) + counts[at])[i] + np.arange(len(i))]
-        ]
-        return i[j >= 0], j[j >= 0]
+        places = (starts[at] - np.cumsum(counts[at]) + counts[at])[i] + np.arange(len(i))
+        j = columns[entries[places]]
+        kept = (j >= 0) & (values[places] != 0) if clicks else j >= 0
+        return i[kept], j[kept]
 
     return cells

@@ -353,7 +353,7 @@ class Completion:
         check_memory(32.0 * i.size * min(n, self.shape[1]), f"{i.size:,} lists of {n:,}")
         warn_of_unknown(self._axes, i, np.zeros(0, int))
         seen = None if exclude is None else self._coded(exclude).numbers
-        excluded = excluded_cells(self._axes, seen, row, i)
+        excluded = excluded_cells(self._axes, seen, row, i, self._posterior.scores_only)
         columns, values = ranking.top(self._posterior, i.ravel(), n, excluded)
         if not i.ndim:
             columns, values = columns[columns >= 0], values[columns >= 0]

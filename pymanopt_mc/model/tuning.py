@@ -159,6 +159,8 @@ SAMPLES = 12
 
 # A completion is of use if its expected error is below this fraction of the column means'.
 USEFUL = 0.9
+# From this leverage on, rows without spare entries also depend on each other through longer chains.
+CHAINED = 0.8
 # A matrix is sparse if it has less than this fraction of its cells.
 SPARSE = 0.25
 # In a sparse matrix with fewer entries than this in an average row and in an average column, a fit

@@ -324,3 +324,11 @@ def test_clusters_do_not_learn_noise():
         mean, std = mc.complete(data).predict(i, j, return_std=True)
     assert rms(mean) < 0.2
     assert rms(std) > 0.95
+
+
+def test_a_row_and_a_column_that_need_the_same_entry_give_a_warning():
+    rng = np.random.default_rng(0)
+    data = product(rng, 40, 30, 2)
+    data[0, 2:] = data[2:, 0] = np.nan
+    with pytest.warns(mc.DataWarning, match="a row and a column that have none to spare"):
+        mc.complete(data, 2)

@@ -238,3 +238,9 @@ def test_features_score_a_column_without_clicks(world, tmp_path):
     assert np.corrcoef(own[0].ravel(), own[1].ravel())[0, 1] > 0.3
     new = model.fold_in(clicked[cold] * np.nan, axis="columns", features=features.loc[cold])
     assert_allclose(new.to_dense(), scores, atol=1e-9)
+
+
+def test_a_zero_among_clicks_is_not_excluded(clicks):
+    data, completion = clicks
+    with_zeros, without = (completion.top([0, 1], exclude=each) for each in (data.fillna(0), data))
+    assert_array_equal(with_zeros[0], without[0])
