@@ -119,16 +119,20 @@ class Descent:
         state = state.reweighted(state.weighted.without(test.outliers(old.weighted, *fitted)))
         return replace(state, reviewed_noise=state.noise)
 
-    def settle(self, state: VariationalState, change: float, least: int = 1) -> VariationalState:
+    def settle(
+        self, state: VariationalState, change: float, least: int = 1, first: int | None = None
+    ) -> VariationalState:
         """Run stages until one changes the state little.
 
-        New components get several stages at least, and are judged under the old precisions.
+        New components get several stages at least, and are judged under the old precisions. They
+        begin with the `first` one, if that is given.
         """
         noises, growing = [state.noise], least > 1
         while True:
             old, stage = state, Stage.of(state)
             end, fall = self._descend(stage)
             state = stage.revised(end)
+            state = state if first is None else state.without_spares(first)
             state = state if growing else stage.with_own_noise(state, end)
             still = _is_still(old, state, noises, fall, change, least)
             due = still and state.noise < tuning.REVIEW * state.reviewed_noise

@@ -146,7 +146,8 @@ class Search(Descent):
     ) -> VariationalState:
         """Fit with more components, and for longer if the expected error is still above a bar."""
         grown = old.with_components(new)
-        grown = self.settle(grown.with_free_row_offset() if flexible else grown, tuning.SETTLED, 2)
+        grown = grown.with_free_row_offset() if flexible else grown
+        grown = self.settle(grown, tuning.SETTLED, 2, grown.rank - new[0].shape[1])
         if grown.rank > old.rank and grown.noise < old.noise and grown.expected_error > bar:
             # Among scarce entries a true component emerges slowly.
             return self.settle(grown, tuning.CONVERGED, 2)

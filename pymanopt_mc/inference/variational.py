@@ -266,6 +266,17 @@ class VariationalState:
         state = replace(self, variances=(tau_G[:-1], tau_H[:-1]), regressions=regressions)
         return state.at((G[:, :-1].copy(), H[:, :-1].copy())).with_noise()
 
+    def without_spares(self, first: int) -> Self:
+        """Drop those of a batch, from this component on, that are far weaker than its strongest.
+
+        The residual could not have shown them. On exact data the noise falls too fast for their
+        priors to remove them, and if they are real, growth finds them again.
+        """
+        sizes, state = (self.variances[0] * self.variances[1])[self.offsets.width + first :], self
+        for _ in range(np.count_nonzero(sizes < tuning.SPARE * sizes.max(initial=0.0))):
+            state = state.without_last()
+        return state
+
     def _is_thin(self, axis: int) -> bool:
         """Whether a factor's rows have Gram blocks that are far from diagonal."""
         counts = self.sampling.counts[axis]

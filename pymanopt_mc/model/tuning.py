@@ -76,6 +76,8 @@ FIRST_GROWTH = 8
 GIVEN_GROWTH = 32
 # After a batch of which all stood above the noise, this many times the rank.
 GROWTH = 3
+# A component with less than this fraction of the variance of another in its batch is a spare one.
+SPARE = 1e-4
 # Widths of the Tracy-Widom law; the largest singular value of noise passes it once in a hundred.
 MARGIN = 2.0
 # A component at the edge keeps this fraction, from which the fit can let it grow or collapse.

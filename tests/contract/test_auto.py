@@ -66,6 +66,15 @@ def test_a_noisy_table_of_three_columns_is_not_taken_for_exact():
         assert completion.stop_reason == "stagnation"
 
 
+def test_spare_components_of_a_batch_are_dropped_from_an_exact_fit():
+    rng = np.random.default_rng(0)
+    table, popularity = product(rng, 300, 2500, 10), np.repeat([0.2, 1, 5], [30, 240, 30])
+    places = np.argsort(np.argsort(rng.exponential(size=table.shape).T / popularity), axis=1)
+    completion = mc.complete(np.where(places.T < rng.integers(15, 51, 2500), table, np.nan))
+    assert completion.rank == 10
+    assert_allclose(completion.to_dense(), table, atol=1e-7)
+
+
 def test_uneven_sampling_is_recovered():
     instance = low_rank(600, 900, 4, oversampling=4, skew=0.7, least_entries=6)
     assert instance.error(mc.complete(instance.observations)) < 1e-10
