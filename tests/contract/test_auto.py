@@ -70,7 +70,7 @@ def test_spare_components_of_a_batch_are_dropped_from_an_exact_fit():
     rng = np.random.default_rng(0)
     table, popularity = product(rng, 300, 2500, 10), np.repeat([0.2, 1, 5], [30, 240, 30])
     places = np.argsort(np.argsort(rng.exponential(size=table.shape).T / popularity), axis=1)
-    completion = mc.complete(np.where(places.T < rng.integers(15, 51, 2500), table, np.nan))
+    completion = mc.complete(np.where(rng.integers(15, 51, 2500) > places.T, table, np.nan))
     assert completion.rank == 10
     assert_allclose(completion.to_dense(), table, atol=1e-7)
 
