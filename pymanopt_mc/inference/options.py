@@ -92,13 +92,13 @@ class Options:
         if isinstance(self.bounds, Mapping):
             pairs = kinds_by_position(self.bounds, _columns(data), "bounds")
             return {j: _pair(pair) for j, pair in pairs.items()}
-        return dict.fromkeys(self._numbers(data), _pair(self.bounds))
+        return dict.fromkeys(self.numbers(data), _pair(self.bounds))
 
     def detection_limits(self, data: Observations) -> dict[int, float]:
         """The limits of `censored`, by column."""
         if self.censored is None:
             return {}
-        numbers = self._numbers(data)
+        numbers = self.numbers(data)
         if isinstance(self.censored, str) and self.censored == "least":
             least = np.full(data.shape[1], np.inf)
             np.minimum.at(least, data.columns, data.values)
@@ -123,7 +123,7 @@ class Options:
                 raise ValueError(f"censored: the limit of {_name(data, j)} is below its bounds")
         return {j: float(limit) for j, limit in limits.items()}
 
-    def _numbers(self, data: ObservedData) -> list[int]:
+    def numbers(self, data: ObservedData) -> list[int]:
         """The columns that hold measurements, and not levels."""
         levels = {j for j, c in self.schema.declared.items() if c.levels or c.is_nominal}
         return [j for j in range(data.shape[1]) if j not in levels]

@@ -11,15 +11,13 @@ from numpy.typing import NDArray
 
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.model.posterior import Posterior
-from pymanopt_mc.model.relations import Relations
+from pymanopt_mc.model.relations import EXACT, Relations
 from pymanopt_mc.sampling import Indices
 
 # Relations are sought in this many rows.
 _ROWS = 600
 # The most columns that one relation may draw on, and the rows beyond them that must confirm it.
 _MOST_SOURCES, _SPARE_ROWS = 24, 5
-# A residual below this fraction of a column's spread is rounding, even in single precision.
-_EXACT = 1e-5
 # A value so many of its column's typical deviations from the median may be a gross error.
 _FAR = 6.0
 
@@ -100,13 +98,13 @@ def _relation(Z: Matrix, seen: NDArray[np.bool_], column: int, others: Indices) 
         for _ in range(3):
             means = part.mean(axis=0)
             y, X = part[:, 0] - means[0], part[:, 1:] - means[1:]
-            weights = np.linalg.lstsq(X, y, rcond=_EXACT)[0]
+            weights = np.linalg.lstsq(X, y, rcond=EXACT)[0]
             errors = np.abs(X @ weights - y)
             error, kept = np.sqrt(np.mean(errors**2)), errors <= 4 * np.quantile(errors, 0.75)
-            if error <= _EXACT or not 0.9 <= kept.mean() < 1 or _are_grades(y):
+            if error <= EXACT or not 0.9 <= kept.mean() < 1 or _are_grades(y):
                 break
             part = part[kept]
-        if error > _EXACT:
+        if error > EXACT:
             return None
         if not last:
             sources = sources[np.abs(weights) > max(100 * error, 1e-9)]
@@ -137,7 +135,7 @@ def _holds(relation: _Relation, column: int, Z: Matrix) -> bool:
     sources = np.flatnonzero(relation.coefficients)
     errors = Z[:, sources] @ relation.coefficients[sources] + relation.intercept - Z[:, column]
     sizes = 1 + np.abs(Z[:, column])
-    return bool(np.mean((np.abs(errors) / sizes)[~np.isnan(errors)] < 5 * _EXACT) >= 0.9)
+    return bool(np.mean((np.abs(errors) / sizes)[~np.isnan(errors)] < 5 * EXACT) >= 0.9)
 
 
 def _are_grades(x: Vector) -> bool:
@@ -149,7 +147,7 @@ def _substituted(old: _Relation, column: int, new: _Relation) -> _Relation:
     factor = old.coefficients[column]
     coefficients = old.coefficients + factor * new.coefficients
     coefficients[column] = 0.0
-    coefficients[np.abs(coefficients) < _EXACT] = 0.0
+    coefficients[np.abs(coefficients) < EXACT] = 0.0
     variance = old.variance + factor**2 * new.variance
     return _Relation(coefficients, old.intercept + factor * new.intercept, variance)
 

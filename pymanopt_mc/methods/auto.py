@@ -38,6 +38,7 @@ from pymanopt_mc.model.features import Features, read_features
 from pymanopt_mc.model.implicit import check_counts
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.model.relations import Relations
+from pymanopt_mc.model.row_units import RowUnits, has_row_units, row_sizes
 from pymanopt_mc.model.series.layout import Layout
 from pymanopt_mc.model.series.model import numeric_ids
 from pymanopt_mc.model.table.frames import Schema, read_clicks, read_frame, with_types
@@ -46,6 +47,9 @@ from pymanopt_mc.optimizers.stopping import StopReason
 from pymanopt_mc.sampling import Observations, ObservedData
 from pymanopt_mc.sampling.convert import as_observed
 from pymanopt_mc.sampling.labels import Labels, label_array
+
+# The model of a table's rows, its linear fit, the relations that hold, and why the fit ended.
+_Rows = tuple[Model, LinearFit, Relations, StopReason]
 
 
 def _prepare(data: Any, options: dict[str, Any]) -> tuple[ObservedData, dict[str, Any]]:
@@ -156,7 +160,8 @@ class _Run:
         if layout is None or self._concerns_rows or needs_rows_model(clean, layout):
             blind = np.where(ids, np.nan, clean) if ids.any() else clean
             changed = len(absurd.rows) > 0 or bool(ids.any())
-            inner, found, relations, reason = self._rows_model(blind, relations, changed)
+            fitted = self._in_row_units(blind, relations)
+            inner, found, relations, reason = fitted or self._rows_model(blind, relations, changed)
             chosen = plan(profile._replace(exact=_is_exact(found)), options)
         standardized = found.standardized if found else bool(layout and not layout.axis)
         if (
@@ -207,9 +212,39 @@ class _Run:
             or not (isinstance(initial, str) and initial == "spectral")
         )
 
-    def _rows_model(
-        self, clean: Matrix, relations: Relations, changed: bool
-    ) -> tuple[Model, LinearFit, Relations, StopReason]:
+    def _in_row_units(self, clean: Matrix, relations: Relations) -> _Rows | None:
+        """`_rows_model` of the rows divided by their sizes, if they have units of their own."""
+        task, options, n = self.task, self.options, clean.shape[1]
+        scaled = np.isin(np.arange(n + 1), [*options.numbers(task.data), n])
+        numbers = clean[:, scaled[:-1]]
+        if options.rank or options.standardize is False or not has_row_units(numbers):
+            return None
+        sizes, start = row_sizes(numbers), task.initial
+        table = np.where(scaled[:-1], clean / sizes[:-1, None], clean)
+        start = start if isinstance(start, str) else (start[0] / sizes[:-1, None], start[1])
+        task = Task.of(
+            with_cells(cast(Observations, task.data), table), start, task.rules, task.rng
+        )
+        # What is known of the columns' values holds in the given units, and is applied there.
+        levels = {j: each for j, each in options.schema.declared.items() if not scaled[j]}
+        options = replace(options, schema=Schema(levels), bounds="auto", censored=None)
+
+        def restored(model: Model) -> Model:
+            more = (0, model.shape[0] + 1 - len(sizes)), (0, model.shape[1] - n)
+            return RowUnits(model, np.pad(sizes, more[0], "edge"), np.pad(scaled, more[1], "edge"))
+
+        def view(shown: Snapshot) -> Snapshot:
+            def model() -> Model:
+                return restored(shown.model())
+
+            return replace(shown, model=model, point=lambda: model().factors(slice(-1), slice(-1)))
+
+        with self.monitor.viewed(view):
+            run = replace(self, task=task, options=options)
+            inner, found, _, reason = run._rows_model(table, Relations.none(n), False)
+        return restored(inner), found, relations, reason
+
+    def _rows_model(self, clean: Matrix, relations: Relations, changed: bool) -> _Rows:
         """Fit the linear model, and then the table's."""
         options, data = self.options, cast(Observations, self.task.data)
         table, found = self._without_derived(clean, relations, changed)
@@ -321,9 +356,15 @@ class _Steps:
 
 
 def _is_exact(found: LinearFit) -> bool:
-    """Whether a low rank fits exactly. With a component for each column, any table would."""
-    columns = np.count_nonzero(found.fit.state.sampling.counts[1])
-    return bool(found.fit.is_exact and found.model.rank < columns)
+    """Whether a low rank fits exactly, and most columns follow from the others.
+
+    Any table with a repeated column is fitted exactly, if each other one gets its own component.
+    """
+    if not found.fit.is_exact:
+        return False
+    model, seen = found.model, found.fit.state.sampling.counts[1] > 0
+    Q = np.linalg.qr(model.columns.mean[:-1][seen][:, model.rows.prior.free])[0]
+    return bool(np.mean(np.isclose(np.vecdot(Q, Q), 1.0)) < 0.25)
 
 
 def _padded(table: Matrix, shape: tuple[int, int]) -> Matrix:

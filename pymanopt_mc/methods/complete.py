@@ -106,7 +106,8 @@ def complete(
 
     Keyword Args:
         offsets: "auto", True or False: an additive effect for each column, and for each row.
-        standardize: "auto", True or False: fit each column in units of its own spread.
+        standardize: "auto", True or False: fit each column in units of its own spread. False
+            also keeps rows of very different sizes from getting units of their own.
         robust: "auto" leaves gross errors out of the fit, True moderate ones too, and False none.
         types: A dict from columns to "real", "positive", "count", "binary", "ordinal" or
             "category". The last four are filled with whole counts or levels.

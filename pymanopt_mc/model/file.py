@@ -17,6 +17,7 @@ from pymanopt_mc.model.label_codes import decode, encode, refuse
 from pymanopt_mc.model.nonnegative import NonnegativeModel
 from pymanopt_mc.model.pickles import as_stored
 from pymanopt_mc.model.posterior import Posterior
+from pymanopt_mc.model.row_units import RowUnits
 from pymanopt_mc.model.series.model import Series
 from pymanopt_mc.model.stored import Arrays
 from pymanopt_mc.model.table.model import TableModel
@@ -31,6 +32,7 @@ MODELS: tuple[type[Model], ...] = (
     ComplexModel,
     Constrained,
     NonnegativeModel,
+    RowUnits,
     Series,
     TableModel,
     BlendedTable,

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.sampling import Indices
 
+# A residual below this fraction of a column's spread is rounding, even in single precision.
+EXACT = 1e-5
 # A derived gap is this many times as uncertain as its sources imply, and so follows them.
 _FOLLOWS = 1e5
 # A cell is determined once the relations leave it this fraction of its variance.
@@ -88,4 +90,11 @@ class Relations(NamedTuple):
         units = tied / np.where(tied, np.abs(self.coefficients).max(axis=0, initial=0.0), 1.0)
         exact = self._replace(variances=0 * self.variances)
         values, std = exact.conditioned(np.nan_to_num(table), gaps * units)
+        # Rounding must not part a value from its repeats, or it would pass for the column's spread.
+        for j in np.flatnonzero(tied):
+            levels, counts = np.unique(table[~gaps[:, j], j], return_counts=True)
+            if len(levels := levels[counts > 1]):
+                nearest = levels[(levels[:-1] + np.diff(levels) / 2).searchsorted(values[:, j])]
+                same = np.abs(nearest - values[:, j]) < EXACT * units[j]
+                values[same, j] = nearest[same]
         return np.where(gaps & (std < np.sqrt(DETERMINED) * units), values, table)

@@ -11,6 +11,13 @@ Array = NDArray[np.float64]
 _FAR = 1e4
 
 
+def _narrowed(mean: Array, std: Array, low: Any, high: Any) -> tuple[Array, Array]:
+    """A narrower normal with the same slope between close bounds, where rounding would hide it."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        ratio = np.fmin(np.sqrt(_FAR) * np.subtract(high, low) / np.maximum(std, 1e-300), 1.0)
+        return np.where(ratio < 1, low + (mean - low) * ratio**2, mean), std * ratio
+
+
 def _standard(mean: Array, std: Array, low: Any, high: Any) -> tuple[Array, ...]:
     """The bounds in standard units, mirrored to lie mostly below zero, where log Φ is accurate."""
     from scipy.special import log_ndtr
@@ -25,6 +32,7 @@ def _standard(mean: Array, std: Array, low: Any, high: Any) -> tuple[Array, ...]
 
 def truncated_moments(mean: Array, std: Array, low: Any, high: Any) -> tuple[Array, Array]:
     """The mean and standard deviation."""
+    mean, std = _narrowed(mean, std, low, high)
     sign, a, b, log_upper, ratio = _standard(mean, std, low, high)
     at_a, at_b = (np.exp(-x * x / 2 - log_upper) / (1 - ratio) / np.sqrt(2 * np.pi) for x in (a, b))
     shift = at_a - at_b
@@ -36,6 +44,7 @@ def truncated_draw(mean: Array, std: Array, low: Any, high: Any, rng: np.random.
     """A draw, by inverting the distribution function."""
     from scipy.special import ndtri_exp
 
+    mean, std = _narrowed(mean, std, low, high)
     sign, a, b, log_upper, ratio = _standard(mean, std, low, high)
     z = ndtri_exp(log_upper + np.log1p(-(1 - ratio) * rng.random(mean.shape)))
     return np.asarray(np.clip(mean + sign * std * np.clip(z, a, b), low, high))

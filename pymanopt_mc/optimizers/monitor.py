@@ -124,6 +124,7 @@ class Monitor:
         unlimited = max_time is None or max_time == np.inf
         self._max_time = np.inf if unlimited else check_number("max_time", max_time)
         self._callback, self._show, self._watchers = callback, show, watchers
+        self._view: Callable[[Snapshot], Snapshot] = lambda snapshot: snapshot
         self._began = time.perf_counter()
         self._rows: list[tuple[float, ...]] = []
         self._interrupted = self.has_beta = False
@@ -170,7 +171,7 @@ class Monitor:
             raise ValueError(f"the cost or its gradient is not finite at {where}. {_NOT_FINITE}")
         if step_size is None and self._rows:
             return
-        shown = show()
+        shown = self._view(show())
         numbers = cost, shown.residual, gradient_norm, float(step_size or 0.0), shown.rank
         self.has_beta |= isinstance(step_size, ConjugateStep)
         row = len(self._rows), self.elapsed, *numbers, getattr(step_size, "beta", 0.0)
@@ -209,6 +210,15 @@ class Monitor:
             yield
         finally:
             self.max_iterations = whole
+
+    @contextmanager
+    def viewed(self, view: Callable[[Snapshot], Snapshot]) -> Iterator[None]:
+        """Put the snapshots in the user's terms, for the length of a fit to transformed data."""
+        before, self._view = self._view, view
+        try:
+            yield
+        finally:
+            self._view = before
 
     def exhausted(self) -> StopReason | None:
         """Why no further step may be taken, if none may."""

@@ -37,8 +37,11 @@ def make(kind):
         "numbers": {"d": np.exp(z[:, 0]), "total": table.a + table.b},
         "mixed": {"kind": LEVELS[group], "visits": 1.0 * rng.poisson(np.exp(z[:, 1]))},
         "series": {},
+        "row units": {"kind": LEVELS[group]},
     }
     table = table.assign(**more[kind])
+    if kind == "row units":
+        table[list("abc")] *= 10.0 ** rng.integers(0, 8, (M, 1))
     if kind == "series":
         table.index = pd.date_range("2020", periods=M)
     return table.mask(rng.random(table.shape) < 0.15), z
@@ -69,6 +72,7 @@ KINDS = "numbers", "mixed", "series"
 PAIRS = [
     (pair, KINDS[place % 3]) for place, pair in enumerate(itertools.combinations(OPTIONS, 2))
 ] + [((), kind) for kind in KINDS]
+PAIRS += [((name,), "row units") for name in OPTIONS if name not in ("implicit", "ordered")]
 
 
 @pytest.mark.parametrize(("names", "kind"), PAIRS, ids=str)

@@ -105,3 +105,28 @@ def test_a_category_of_many_levels_is_used_and_filled():
     filled = mc.complete(table := truth.mask(hidden)).fill(table)
     assert (filled.district == truth.district)[hidden[:, 3]].mean() > 0.8
     assert rms((filled[[0, 1, 2]] - truth[[0, 1, 2]]).to_numpy()[hidden[:, :3]]) < 0.45
+
+
+@pytest.mark.parametrize("options", [{}, {"clusters": False}])
+def test_rows_in_units_of_their_own_are_each_filled_in_theirs(options):
+    rng, z, hidden = related(120, 10, noise=0.2)
+    units = rng.choice([-1, 1, 1], (120, 1)) * 10.0 ** rng.integers(0, 10, (120, 1))
+    truth = units * (1 + 0.2 * z * rng.normal(size=10))
+    table = np.where(hidden, np.nan, truth)
+    means = rms(((np.nanmean(table, axis=1, keepdims=True) - truth) / units)[hidden])
+    model = mc.complete(table[:100, :9], **options)
+    parts = [
+        (model, np.s_[:100, :9]),
+        (model.fold_in(table[100:, :9]), np.s_[100:, :9]),
+        (model.fold_in(table[:100, 9:], axis="columns"), np.s_[:100, 9:]),
+    ]
+    for own, at in parts:
+        assert rms(((own.to_dense() - truth[at]) / units[at[0]])[hidden[at]]) < 0.6 * means
+    assert_allclose(np.matmul(model.factors[0], model.factors[1].T), model.to_dense())
+
+
+def test_a_repeated_column_does_not_make_a_table_exact():
+    _, z, hidden = related(36, 4)
+    late = 1.0 * (z[:, 0] > 0)
+    table = np.where(hidden, np.nan, np.c_[10 * z[:, 1], 5 * z[:, 2], late, late])
+    assert "trees" in repr(mc.complete(table))

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from pymanopt_mc.inference.table.scaling import fences
 from pymanopt_mc.inference.table.stacking import fit_discriminant, fit_forest, stacked
 from pymanopt_mc.model.relations import Relations
 from pymanopt_mc.model.table.components import Factored, Full
@@ -78,6 +79,24 @@ def test_a_truncated_normal_is_scipys(ends):
     assert_allclose(found, [expected.mean(), expected.std()], rtol=1e-6)
     drawn = truncated_draw(mean, std, *ends, np.random.default_rng(0))
     assert stats.kstest(drawn, expected.cdf).pvalue > 0.01
+
+
+def test_between_close_bounds_a_wide_normal_is_uniform():
+    found = truncated_moments(np.array([3e6]), np.array([1e6]), 9.5, 12.0)
+    assert_allclose(np.ravel(found), [10.75, 2.5 / np.sqrt(12)], rtol=1e-3)
+
+
+def test_a_deduced_value_equals_its_repeats():
+    before, change = np.arange(40) / 10, 0.1 * (np.arange(40) % 3)
+    table = np.c_[before, before + change, np.where(np.arange(40) < 20, change, np.nan)]
+    total = Relations(np.array([1]), np.array([[1.0, -1.0, 1.0]]), np.zeros(1), np.zeros(1))
+    assert (total.deduced(table)[:, 2] == change).all()
+
+
+def test_in_a_heavy_tail_a_value_stands_alone_only_beyond_twice_the_last():
+    tail = 3 * 1.8 ** np.arange(5)
+    high = fences(np.r_[np.linspace(-2, 2, 101), tail, 10 * tail[-1]][:, None], False)[1, 0]
+    assert tail[-1] < high < 10 * tail[-1]
 
 
 def test_trees_learn_an_interaction_and_judge_themselves_honestly():

@@ -93,6 +93,8 @@ def fences(Z: Matrix, outermost: bool) -> Matrix:
         if not (gap := _GAP * (z[-1 - tail] - z[tail]) / 2.56):
             continue
         for side, (sign, outward) in enumerate(((-1, -z[tail::-1]), (1, z[-1 - tail :]))):
-            wide = np.append(np.diff(outward) > gap, True)
-            result[side, j] = sign * (outward[-1 if outermost else wide.argmax()] + gap)
+            # In a heavy tail the gaps grow with the distance from the middle.
+            ends = outward + np.maximum(gap, outward - sign * z[len(z) // 2])
+            wide = np.append(outward[1:] > ends[:-1], True)
+            result[side, j] = sign * ends[-1 if outermost else wide.argmax()]
     return result

@@ -61,8 +61,12 @@ class Parts(NamedTuple):
     def numbers(self, T: Matrix, i: Indices, j: Indices, linear: Vector) -> tuple[Vector, Vector]:
         """The means and deviations of some gaps, given the linear model's means or NaN."""
         means, std = self.said(T, i, j, linear)
-        mean = self.joint.scale.plausible(np.sum(self.weights[:, j] * means, axis=0), j)
-        return mean, std * self.widths[j]
+        scale = self.joint.scale
+        mean = scale.plausible(np.sum(self.weights[:, j] * means, axis=0), j)
+        # One extreme cell can make the rest of its row seem as uncertain as any number.
+        return mean, np.minimum(
+            std * self.widths[j], np.maximum(scale.greatest - scale.least, 1)[j]
+        )
 
     def said(self, T: Matrix, i: Indices, j: Indices, linear: Vector) -> tuple[Matrix, Vector]:
         """Each part's means of these gaps, and the joint distributions' deviations."""
