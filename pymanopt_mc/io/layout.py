@@ -102,6 +102,17 @@ def label_columns(grid: Grid, roles: dict[str, int]) -> tuple[list[int], list[in
     )
 
 
+def listed_pairs(grid: Grid) -> tuple[list[int], list[int]] | None:
+    """The columns of labels in a log without values, if names or options say which they are."""
+    if grid.options.layout == "wide" or len(grid.used) > _MOST_COLUMNS:
+        return None
+    roles, named, rest = assign(grid)
+    is_log = named == {"row", "column"} and all(
+        grid.holds_text(j) or all(map(_TIME.fullmatch, grid.head[j])) for j in rest
+    )
+    return label_columns(grid, roles) if is_log else None
+
+
 def is_date(grid: Grid, column: int) -> bool:
     """Whether a column's name or its cells say that it holds dates or times."""
     cells = [cell for cell in grid.head[column] if cell]

@@ -7,8 +7,8 @@ from typing import Any
 
 from pymanopt_mc.io import source
 from pymanopt_mc.io.grid import Grid
-from pymanopt_mc.io.layout import find_entries
-from pymanopt_mc.io.long import read_long
+from pymanopt_mc.io.layout import find_entries, listed_pairs
+from pymanopt_mc.io.long import read_counts, read_long
 from pymanopt_mc.io.matrices import load_matrix, read_matrix
 from pymanopt_mc.io.options import Column, Options
 from pymanopt_mc.io.sheets import Sheet, Workbook, read_parquet
@@ -62,6 +62,7 @@ def read(
         ignore: Columns that are no part of the matrix.
         missing: Numbers or words that mark a gap, beside NA and the other usual spellings.
         duplicates: What to do with a cell that is given twice: "error", "mean", "sum" or "last".
+            Under "sum", each line of a log with no values, such as user, item and time, counts 1.
         header: Whether the table's first row names the columns, or "auto".
         skip: The number of lines to leave out at the top of text or of a sheet.
         separator: One character, "::", "tab", or "space" for any run of blanks.
@@ -114,8 +115,18 @@ def read(
 
 def read_grid(grid: Grid, *, needs_numbers: bool = True) -> Table:
     """Read a sheet's table in the layout that it has."""
-    entries = find_entries(grid)
-    return read_wide(grid, needs_numbers) if entries is None else read_long(grid, entries)
+    if grid.options.duplicates == "sum" and (pairs := listed_pairs(grid)):
+        return read_counts(grid, *pairs)
+    try:
+        entries = find_entries(grid)
+        return read_wide(grid, needs_numbers) if entries is None else read_long(grid, entries)
+    except ValueError as error:
+        if not listed_pairs(grid):
+            raise
+        way_out = "--implicit" if grid.options.shell else grid.options.spell("duplicates", "sum")
+        raise ValueError(
+            f"{str(error).rstrip('.')}. If each line is one click, use {way_out}."
+        ) from None
 
 
 def read_table(

@@ -48,6 +48,18 @@ def test_a_date_is_neither_the_user_nor_the_item(file, day, order):
     assert data.values.tolist() == [2, 1, 1]
 
 
+@pytest.mark.parametrize("extra", [{}, {"when": "2022-01-01 10:30"}, {"timestamp": 1_600_000_000}])
+def test_the_lines_of_a_log_are_counted_on_request(file, extra):
+    log = pd.DataFrame({"user": list("aaba"), "item": list("xyxx"), **extra})
+    with pytest.raises(ValueError, match='one click, use duplicates="sum"'):
+        mc.read(file(log.to_csv(index=False)))
+    assert mc.read("in.csv", duplicates="sum").values.tolist() == [2, 1, 1]
+    file(log.assign(time=[5, 6, 7, 8]).drop(columns=[*extra]).to_csv(index=False))
+    assert mc.read("in.csv", duplicates="sum").values.tolist() == [13, 6, 7]
+    file(log.rename(columns={"user": "card", "item": "good"}).to_csv(index=False))
+    assert mc.read("in.csv", row="good", column="card", duplicates="sum").shape == (2, 2)
+
+
 def test_two_columns_may_name_a_series(file, capsys):
     with pytest.raises(ValueError, match=r'differ in .SUBJECT.*row=\["LOCATION", "SUBJECT"\]'):
         mc.read(file(SERIES), row="LOCATION", column="TIME", value="Value")
