@@ -5,6 +5,7 @@ horizontal space, the gradient and the Levi-Civita Hessian follow from these by 
 """
 
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 import numpy as np
 import scipy.linalg
@@ -25,9 +26,8 @@ def flat(vector):
 
 
 def shaped(numbers, point):
-    ends = np.cumsum([part.size for part in parts(point)])[:-1]
-    pieces = zip(np.split(numbers, ends), parts(point), strict=True)
-    arrays = tuple(piece.reshape(part.shape) for piece, part in pieces)
+    pieces = zip(accumulate(part.size for part in parts(point)), parts(point), strict=True)
+    arrays = tuple(numbers[end - part.size : end].reshape(part.shape) for end, part in pieces)
     return arrays[0] if isinstance(point, np.ndarray) else arrays
 
 

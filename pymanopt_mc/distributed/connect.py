@@ -11,6 +11,8 @@ from distributed import Client, LocalCluster
 _LOOPBACK = "127.0.0.1"
 # Dask always runs HTTP servers beside the scheduler and the workers; without routes they are mute.
 _NO_PAGES = {f"distributed.{node}.http.routes": () for node in ("scheduler", "worker")}
+# Only the dashboard would show what this samples, a hundred times a second.
+_NO_PROFILER = {"distributed.worker.profile.enabled": False}
 # Ctrl-C reaches every process of a terminal. The client stops the workers, without tracebacks.
 _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
@@ -32,7 +34,7 @@ def local_cluster(workers: int | None = None, threads: int | None = None) -> Ite
     """Start worker processes that listen on loopback only, with no dashboard."""
     with (
         _environment_restored(),
-        dask.config.set(_NO_PAGES),
+        dask.config.set({**_NO_PAGES, **_NO_PROFILER}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=threads,

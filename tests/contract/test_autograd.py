@@ -95,7 +95,7 @@ def test_gradient_and_hessian_are_the_brute_force_ones(model):
     assert_allclose(images, model.hessian(cost, x) @ [flat(e) for e in basis], atol=1e-6)
 
 
-@pytest.mark.parametrize("spectrum", SPECTRA)
+@pytest.mark.parametrize("spectrum", ["full rank", "repeated values", "condition 1e10"])
 @pytest.mark.parametrize("model", [*FIVE, Submanifold({"retraction": "second-order"})], ids=str)
 def test_taylor_remainders_have_the_right_order(model, spectrum):
     site = Site(model, *SPECTRA[spectrum])

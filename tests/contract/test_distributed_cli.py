@@ -16,7 +16,7 @@ import pymanopt_mc as mc
 from pymanopt_mc.cli import main
 from pymanopt_mc.distributed import from_dask
 
-FIT = ["--method", "a-r3mc", "--rank", "2", "--holdout", "0.2", "--json"]
+FIT = ["--method", "a-r3mc", "--rank", "2", "--holdout", "0.2", "--max-iterations", "1", "--json"]
 
 
 @pytest.fixture(autouse=True)
@@ -72,7 +72,7 @@ def test_a_local_cluster_gives_the_result_of_one_file_and_is_stopped(capsys, mon
 
 def test_duplicates_are_explained_in_the_words_of_the_shell(address, table, capsys):
     table[:1].to_parquet("parts/3.parquet")
-    command = ["complete", "parts", "--scheduler", address, "--method", "a-r3mc", "--rank", "2"]
+    command = ["complete", "parts", "--scheduler", address, *FIT[:4], "--max-iterations", "0"]
     assert main(command) == 2
     assert f"entries 0 and {len(table)}. Use --duplicates mean" in capsys.readouterr().err
     assert main([*command, "--duplicates", "last", "--row", "movieid", "--column", "3"]) == 0

@@ -6,12 +6,15 @@ block's output.
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from pymanopt_mc.cli import main
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -49,6 +52,13 @@ def form(output):
     return re.sub(r"-?\d[\d.]*(e[-+]?\d+)?", "#", output).split()
 
 
+def status(command):
+    """Run a line of a shell. A plain call of ours runs here, which saves starting Python."""
+    if re.fullmatch(r"pymanopt-mc [^|<>&;$*]*", command):
+        return main(shlex.split(command)[1:])
+    return subprocess.run(["bash", "-eo", "pipefail", "-c", INSTALL.sub("", command)]).returncode
+
+
 @each([page for page in PAGES if blocks(page)])
 def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capfd):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
@@ -62,8 +72,8 @@ def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capfd):
         if language == "python":
             exec(compile("\n" * line + code, page, "exec"), names)
         else:
-            done = subprocess.run(["bash", "-eo", "pipefail", "-c", INSTALL.sub("", code)])
-            assert done.returncode == 0, where
+            for command in code.splitlines():
+                assert status(command) == 0, where
         printed = capfd.readouterr().out
         if shown is not None:
             assert form(printed) == form(shown), where

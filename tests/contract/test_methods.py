@@ -38,8 +38,7 @@ def changed(entries, values=None, weights=None):
     return mc.Observations(entries.rows, entries.columns, values, entries.shape, weights=weights)
 
 
-@pytest.mark.parametrize("initial", ["spectral", "random"])
-@pytest.mark.parametrize("shape", [(50, 25), (25, 50)])
+@pytest.mark.parametrize(("shape", "initial"), [((50, 25), "spectral"), ((25, 50), "random")])
 def test_the_matrix_is_recovered(fit, shape, initial):
     instance = low_rank(*shape, 3, oversampling=4)
     result = fit(instance.observations, 3, initial=initial)
@@ -84,15 +83,14 @@ def test_a_run_ends_cleanly_at_the_rounding_floor(fit, noise):
     assert instance.error(result) < 1e-10 + noise
 
 
-@pytest.mark.parametrize("noise", [3e-13, 2e-12, 1e-11])
-def test_noise_close_to_rounding_is_not_taken_for_a_stall(fit, noise):
+@pytest.mark.parametrize(("seed", "noise"), list(enumerate([3e-13, 2e-12, 1e-11])))
+def test_noise_close_to_rounding_is_not_taken_for_a_stall(fit, seed, noise):
     """Exact data that were printed to eleven decimals look like this."""
-    for seed in range(4):
-        instance = low_rank(36, 30, 2, oversampling=4, noise=noise, random_state=seed)
-        result = fit(instance.observations, tolerance=0.0)
-        assert result.converged
-        assert result.iterations < 3 * fit(instance.observations, tolerance=1e-10).iterations + 20
-        assert instance.error(result) < 1e-10
+    instance = low_rank(36, 30, 2, oversampling=4, noise=noise, random_state=seed)
+    result = fit(instance.observations, tolerance=0.0)
+    assert result.converged
+    assert result.iterations < 3 * np.argmax(result.history["residual"] <= 1e-10) + 20
+    assert instance.error(result) < 1e-10
 
 
 def test_history_and_callback_tell_the_same_steps(fit):

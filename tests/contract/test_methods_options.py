@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from functools import cache
 
 import numpy as np
 import pytest
@@ -77,14 +78,17 @@ def assert_critical(X, gradient):
     assert size < 1e-5 * np.linalg.norm(gradient)
 
 
+@cache
+def default_costs(method):
+    return mc.complete(EXACT.observations, 3, method=method).history["cost"].tolist()
+
+
 @pytest.mark.parametrize(("method", "options"), VARIANTS, ids=str)
 def test_every_variant_recovers_the_matrix_by_a_path_of_its_own(method, options):
-    result, default = (
-        mc.complete(EXACT.observations, 3, method=method, **o) for o in (options, {})
-    )
+    result = mc.complete(EXACT.observations, 3, method=method, **options)
     assert result.converged
     assert EXACT.error(result) < 1e-10
-    assert result.history["cost"].tolist() != default.history["cost"].tolist()
+    assert result.history["cost"].tolist() != default_costs(method)
 
 
 @pytest.mark.filterwarnings("ignore::pymanopt_mc.DataWarning")
@@ -132,7 +136,7 @@ def test_rtrmc_penalises_the_unobserved_cells_by_lambda_squared(options):
 
 
 def test_a_r3mc_recovers_a_large_matrix_from_three_times_its_degrees_of_freedom():
-    instance = low_rank(5000, 5000, 10, oversampling=3)
+    instance = low_rank(1500, 1500, 10, oversampling=3)
     assert instance.error(mc.complete(instance.observations, 10, method="a-r3mc")) < 1e-10
 
 

@@ -1,6 +1,7 @@
 """ExactLineSearchCG and ExactLineSearcher."""
 
 import copy
+from functools import cache
 
 import autograd.numpy as anp
 import numpy as np
@@ -184,11 +185,22 @@ LEAST_CALLS = {
 }
 
 
-def third_point(manifold):
-    observations = low_rank(1000, 1100, 5, oversampling=4).observations
-    problem = mc.CompletionProblem(manifold, observations)
+@cache
+def tall_factors():
+    """Entries, and a start for them."""
+    data = low_rank(1000, 1100, 5, oversampling=4).observations
     with pytest.warns(mc.ConvergenceWarning):
-        return flat(mc.ExactLineSearchCG(max_iterations=3).run(problem).point)
+        return data, mc.complete(data, 5, method="a-r3mc", max_iterations=0)
+
+
+def third_point(manifold):
+    observations, start = tall_factors()
+    problem, optimizer = mc.CompletionProblem(manifold, observations), mc.ExactLineSearchCG
+    with pytest.warns(mc.ConvergenceWarning):
+        result = optimizer(max_iterations=3).run(
+            problem, initial_point=problem.initial_point(start)
+        )
+    return flat(result.point)
 
 
 @pytest.mark.parametrize(

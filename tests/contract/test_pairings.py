@@ -1,5 +1,7 @@
 """Every manifold under every optimizer, with default settings."""
 
+from itertools import product
+
 import numpy as np
 import pymanopt
 import pytest
@@ -36,8 +38,12 @@ def test_a_users_own_problem_is_solved_with_no_start_given(model, optimizer):
     assert error(posed(model), optimizer(verbosity=0).run(problem)) < 1e-5
 
 
-@pytest.mark.parametrize("optimizer", OPTIMIZERS[1:])
-@pytest.mark.parametrize("model", MODELS, ids=str)
+# Pymanopt's CG gets the papers' five geometries in the tests above and below.
+@pytest.mark.parametrize(
+    ("model", "optimizer"),
+    [*product(MODELS, OPTIMIZERS[2:]), *product(MODELS[len(FIVE) :], [ConjugateGradient])],
+    ids=lambda each: getattr(each, "__name__", None) or str(each),
+)
 def test_every_variant_solves_the_ready_problem(model, optimizer):
     problem = posed(model)
     result = optimizer(verbosity=0).run(problem, initial_point=problem.initial_point())

@@ -2,6 +2,7 @@
 
 import pickle
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,7 +57,8 @@ def test_pandas_output_masks_and_pickling():
 def test_a_parallel_search_finds_the_rank():
     pipeline = make_pipeline(LowRankImputer(method="a-r3mc"), LinearRegression())
     search = GridSearchCV(pipeline, {"lowrankimputer__rank": [1, 3]}, cv=2, n_jobs=2)
-    search.fit(X, TRUTH[:, 0])
+    with joblib.parallel_config("threading"):
+        search.fit(X, TRUTH[:, 0])
     assert search.best_params_ == {"lowrankimputer__rank": 3}
     assert search.best_score_ > 0.999
 

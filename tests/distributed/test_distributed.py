@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import gc
+import multiprocessing.forkserver
 import os
 import pickle
 import signal
@@ -12,6 +13,7 @@ import tracemalloc
 from functools import partial
 from http.client import HTTPConnection
 
+import autograd.numpy as anp
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -35,7 +37,14 @@ SHAPE, RANK = (60, 40), 2
 
 @pytest.fixture(scope="module")
 def client():
-    with local_cluster(workers=2, threads=1) as cluster, Client(cluster) as client:
+    """Workers are forked from a process that has done their imports, so they restart at once."""
+    multiprocessing.set_forkserver_preload(["dask.dataframe", "pymanopt_mc.distributed"])
+    multiprocessing.forkserver.ensure_running()
+    with (
+        dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}),
+        local_cluster(workers=2, threads=1) as cluster,
+        Client(cluster, direct_to_workers=True) as client,
+    ):
         yield client
 
 
@@ -64,6 +73,14 @@ def local(table):
 def remote(client, table):
     # More partitions than one task merges.
     return from_dask(parts(table, 10), **NAMES, weight="trust")
+
+
+@pytest.fixture(scope="module")
+def fit(local):
+    """A round takes a tenth of a second, so most fits get their start, which would take a dozen."""
+    with pytest.warns(mc.ConvergenceWarning):
+        start = mc.complete(local, RANK, method="a-r3mc", max_iterations=0)
+    return partial(mc.complete, rank=RANK, method="a-r3mc", initial=start, max_iterations=2)
 
 
 def parts(table, count=3):
@@ -132,30 +149,43 @@ def test_every_operation_agrees(remote, local):
 @pytest.mark.parametrize(
     "method", ["auto", "a-r3mc", "r3mc", "lrgeomcg", "rtrmc", "scgrass", "riemsscrncg"]
 )
-def test_a_fit_agrees_with_the_local_one(remote, local, method):
-    # Rounds are slow, and a few steps take each of a named method's operations.
-    options = {} if method == "auto" else {"rank": RANK, "max_iterations": 4}
-    ours, theirs = (mc.complete(data, method=method, **options) for data in (remote, local))
-    assert ours.converged or (options and ours.iterations == 4)
+def test_a_fit_agrees_with_the_local_one(remote, local, fit, method):
+    # Two steps take each of a named method's operations.
+    run = mc.complete if method == "auto" else fit
+    ours, theirs = (run(data, method=method) for data in (remote, local))
+    assert ours.converged if method == "auto" else ours.iterations == 2
     assert_same_fit(ours, theirs)
     cell = "user 7", 94
     assert_allclose(*(c.predict(*cell, return_std=True) for c in (ours, theirs)), rtol=1e-8)
     assert_allclose(ours.rmse(remote), theirs.rmse(local), rtol=1e-8)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"loss": "absolute"},
+        {"loss": lambda x, a: anp.log1p((x - a) ** 2), "initial": "random"},
+        {"faithful": True},
+    ],
+)
+def test_losses_and_printed_starts_agree_with_the_local_ones(remote, local, options):
+    fit = partial(mc.complete, rank=RANK, method="scgrass", max_iterations=1, **options)
+    assert_same_fit(fit(remote), fit(local))
+
+
 @pytest.mark.parametrize("optimizer", ["exact", "ConjugateGradient", "TrustRegions"])
-def test_pymanopt_solves_the_problem_as_it_does_locally(remote, local, optimizer):
+def test_pymanopt_solves_the_problem_as_it_does_locally(remote, local, fit, optimizer):
     def solve(data):
         problem = mc.CompletionProblem(mc.FixedRankThreeFactor(*SHAPE, RANK), data)
         make = getattr(pymanopt.optimizers, optimizer, mc.ExactLineSearchCG)
         if optimizer == "ConjugateGradient":
             make = partial(make, line_searcher=mc.ExactLineSearcher(problem))
-        result = make(max_iterations=4, verbosity=0).run(
-            problem, initial_point=problem.initial_point()
-        )
-        assert result.cost < problem.cost(problem.initial_point()) / 2
+        start = problem.initial_point("spectral" if optimizer == "exact" else near)
+        result = make(max_iterations=3, verbosity=0).run(problem, initial_point=start)
+        assert result.cost < problem.cost(start) / 2
         return problem.completion(result.point)
 
+    near = fit.keywords["initial"]
     assert_same_fit(solve(remote), solve(local))
 
 
@@ -173,8 +203,8 @@ def test_a_split_is_exact_where_many_numbers_share_a_bin(client):
     assert_same_entries(*(data.split(0.01)[1] for data in both))
 
 
-def test_validation_may_be_a_fraction_or_lie_anywhere(remote, local):
-    fit = partial(mc.complete, rank=RANK, method="a-r3mc", max_iterations=3)
+def test_validation_may_be_a_fraction_or_lie_anywhere(remote, local, fit):
+    fit = partial(fit, max_iterations=1)
     (train, test), (local_train, local_test) = remote.split(0.2), local.split(0.2)
     expected = fit(local, validation=0.2)
     for data, validation in (remote, 0.2), (train, test), (train, local_test), (local_train, test):
@@ -184,10 +214,9 @@ def test_validation_may_be_a_fraction_or_lie_anywhere(remote, local):
         assert_allclose(*errors, rtol=1e-8)
 
 
-def test_a_checkpoint_resumes(remote, local, tmp_path):
+def test_a_checkpoint_resumes(remote, local, fit, tmp_path):
     def in_two_runs(data, path):
-        fit = partial(mc.complete, data, RANK, method="a-r3mc", max_iterations=3, checkpoint=path)
-        first, second = fit(), fit()
+        first, second = (fit(data, max_iterations=1, checkpoint=path) for _ in range(2))
         assert second.rmse(data) < first.rmse(data)
         return mc.load(path)
 
@@ -282,10 +311,12 @@ def test_misuse_is_explained(remote, table):
 
 
 @pytest.mark.parametrize("direct", [False, True])
-def test_a_client_may_fetch_from_the_workers_or_through_the_scheduler(client, table, local, direct):
+def test_a_client_may_fetch_from_the_workers_or_through_the_scheduler(
+    client, table, local, fit, direct
+):
     with Client(client.scheduler.address, direct_to_workers=direct) as far:
         data = from_dask(parts(table), **NAMES, weight="trust")
-        fit = partial(mc.complete, rank=RANK, method="a-r3mc", max_iterations=2)
+        fit = partial(fit, max_iterations=1)
         assert_same_fit(fit(data), fit(local))
         assert bool(set(far.nthreads()) & set(far.rpc.available)) == direct
     with pytest.raises(ConnectionError, match="is closed"):
@@ -329,7 +360,7 @@ def test_loading_leaves_only_shards(client, remote):
     eventually(lambda: all(key[0].startswith("shard-") for key in stored()))
 
 
-def test_shards_are_released_with_their_owners(client, table):
+def test_shards_are_released_with_their_owners(client, table, fit):
     def stored():
         gc.collect()
         held = client.run(lambda dask_worker: list(dask_worker.data)).values()
@@ -338,13 +369,13 @@ def test_shards_are_released_with_their_owners(client, table):
     data = from_dask(parts(table), **NAMES)
     own = {future.key for future in data._shards._futures}
     group = data._shards._futures[0].key[0]
-    mc.complete(data, RANK, method="rtrmc", validation=0.1, max_iterations=1)
+    fit(data, method="rtrmc", validation=0.1, max_iterations=0)
     eventually(lambda: stored() == own)
     del data
     eventually(lambda: not stored())
 
 
-def test_a_cluster_neither_idles_out_nor_shrinks_in_a_fit_but_does_afterwards(table):
+def test_a_cluster_neither_idles_out_nor_shrinks_in_a_fit_but_does_afterwards(table, fit):
     def dawdle(iterate):
         time.sleep(1.0)
         counts.append(len(cluster.scheduler.workers))
@@ -359,7 +390,7 @@ def test_a_cluster_neither_idles_out_nor_shrinks_in_a_fit_but_does_afterwards(ta
         data = from_dask(parts(table), **NAMES)
         cluster.adapt(minimum=1, interval="50ms")
         cluster.scheduler.idle_timeout = 0.5
-        mc.complete(data, RANK, method="a-r3mc", max_iterations=2, callback=dawdle)
+        fit(data, callback=dawdle)
         assert set(counts) == {3}
         assert cluster.scheduler.idle_since is None
         cluster.scheduler.idle_timeout = None
@@ -470,20 +501,20 @@ def test_several_columns_may_name_a_row_and_repeats_add_up(client, table):
     assert_same_entries(from_dask(parts(table), **names), local)
 
 
-def test_losing_workers_changes_nothing(client, remote):
+def test_losing_workers_changes_nothing(client, remote, fit):
     """RTRMC on a split works on shards that are derived twice over."""
     killed = []
 
     def kill(iterate):
-        if iterate.iteration == 2:
+        if iterate.iteration == 1:
             address = hosts(client, remote)[0]
             killed.append(address)
             psutil.Process(client.run(os.getpid, workers=[address])[address]).kill()
 
-    fit = partial(mc.complete, remote, RANK, method="rtrmc", validation=0.1, max_iterations=3)
+    fit = partial(fit, remote, method="rtrmc", validation=0.1, max_inner=2)
     expected, completion = fit(), fit(callback=kill)
     assert killed[0] not in hosts(client, remote)
-    assert completion.iterations > 2
+    assert completion.iterations > 1
     assert_array_equal(completion.to_dense(), expected.to_dense())
     assert_array_equal(completion.history["residual"], expected.history["residual"])
 

@@ -31,7 +31,7 @@ def outcome(path):
 )
 def test_both_parsers_read_a_late_line_alike(tmp_path, monkeypatch, usual, line):
     pytest.importorskip("pyarrow")
-    monkeypatch.setattr(bulk, "_BLOCK", 1000)
+    monkeypatch.setattr(bulk, "_BLOCK", 2000)
     path, body = (
         tmp_path / "ratings.csv",
         "".join(f"{i // 9},{i % 9},{usual}\n" for i in range(600)),

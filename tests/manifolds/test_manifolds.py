@@ -66,9 +66,10 @@ def test_projection_keeps_exactly_the_horizontal_space(regular):
 
 
 def test_dimension_is_the_rank_of_the_projection(site):
-    whitening = site.model.whitening(site.point)
-    tangents = np.array([whitening @ flat(site.tangent()) for _ in range(3 * len(whitening))])
-    assert np.linalg.matrix_rank(tangents, tol=1e-2) == site.manifold.dim
+    x, whitening = site.point, site.model.whitening(site.point)
+    units = (shaped(unit, x) for unit in np.linalg.inv(whitening).T)
+    projector = [whitening @ flat(site.manifold.projection(x, unit)) for unit in units]
+    assert np.linalg.matrix_rank(projector, tol=1e-2) == site.manifold.dim
 
 
 def test_retraction_starts_at_the_point_with_the_given_velocity(site):

@@ -11,8 +11,6 @@ import pymanopt
 import pytest
 import scipy.linalg
 from geometries import REGULAR, Model, Site, flat, orthonormal
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pymanopt.manifolds import (
     Euclidean,
@@ -97,15 +95,15 @@ def test_the_matrix_is_recovered_from_the_spectral_start(case):
     problem = posed(case)
     start = problem.initial_point()
     assert INSTANCE.error(problem.completion(start)) < 0.5
-    for optimizer in mc.ExactLineSearchCG(), TrustRegions(verbosity=0):
+    for optimizer in mc.ExactLineSearchCG(tolerance=1e-6), TrustRegions(verbosity=0):
         point = optimizer.run(problem, initial_point=start).point
         assert INSTANCE.error(problem.completion(point)) < 1e-5
 
 
-@settings(max_examples=8)
-@given(power=st.integers(-8, 8), case=st.sampled_from(["stiefel", "flat", "polar", "offsets"]))
-def test_a_product_takes_data_in_any_units(power, case):
-    scale = 10.0**power
+@pytest.mark.parametrize(
+    ("case", "scale"), [("stiefel", 1e8), ("flat", 1e-8), ("polar", 1e-8), ("offsets", 1e8)]
+)
+def test_a_product_takes_data_in_any_units(case, scale):
     problem = posed(case, mc.Observations(DATA.rows, DATA.columns, scale * DATA.values, (M, N)))
     left, right = problem.completion(mc.ExactLineSearchCG().run(problem).point).factors
     assert INSTANCE.error((left / scale, right)) < 1e-8

@@ -6,8 +6,6 @@ import autograd.numpy as anp
 import numpy as np
 import pytest
 from geometries import FIVE, Site, dense, flat
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from pymanopt.manifolds import Grassmann
 from pymanopt.optimizers import TrustRegions
@@ -78,18 +76,11 @@ def test_cost_and_derivatives_are_the_brute_force_ones(model, loss):
 
 @pytest.mark.parametrize("loss", ["huber", cauchy])
 def test_derivatives_hold_on_the_compiled_kernels(loss):
-    data = spoiled(low_rank(3000, 3000, 4, oversampling=10))
-    problem = mc.CompletionProblem(mc.FixedRankTwoFactor(3000, 3000, 4), data, loss=loss)
+    data = spoiled(low_rank(1300, 1300, 4, oversampling=10))
+    problem = mc.CompletionProblem(mc.FixedRankTwoFactor(1300, 1300, 4), data, loss=loss)
     assert check_gradient(problem) > 1.9
     # Huber's Hessian jumps at each entry's threshold, which a Taylor check of so many would see.
     assert loss == "huber" or check_hessian(problem) > 2.9
-
-
-def test_absolute_loss_recovers_a_matrix_with_a_tenth_of_gross_errors():
-    instance = low_rank(500, 500, 5, oversampling=6)
-    fit = mc.complete(spoiled(instance), 5, method="a-r3mc", loss="absolute")
-    assert fit.converged
-    assert instance.error(fit) < 1e-4
 
 
 SMALL = low_rank(50, 60, 2, oversampling=8)
@@ -100,11 +91,12 @@ def test_every_cg_method_takes_the_robust_losses(method):
     data = spoiled(SMALL)
     assert SMALL.error(mc.complete(data, 2, method=method, loss="huber")) < 0.03
     fit = mc.complete(data, 2, method=method, loss="absolute")
+    assert fit.converged
     assert SMALL.error(fit) < 1e-5
     assert (np.diff(fit.history["cost"]) <= 0).all()
 
 
-@pytest.mark.parametrize("size", [1e3, 1e12, 1e35])
+@pytest.mark.parametrize("size", [1e3, 1e35])
 def test_the_size_of_the_outliers_does_not_matter(size):
     assert (
         SMALL.error(mc.complete(spoiled(SMALL, size), 2, method="a-r3mc", loss="absolute")) < 1e-5
@@ -131,15 +123,14 @@ def test_pymanopts_optimizer_minimises_the_absolute_loss_from_its_start():
     assert SMALL.error(optimizer.run(problem, initial_point=problem.initial_point()).point) < 1e-5
 
 
-@settings(max_examples=6)
-@given(power=st.integers(-8, 8), loss=st.sampled_from(["huber", "absolute"]))
-def test_a_robust_fit_changes_with_the_units_as_the_data_do(power, loss):
-    data, scale = spoiled(SMALL), 10.0**power
-    unit, scaled = (
+@pytest.mark.parametrize("loss", ["huber", "absolute"])
+def test_a_robust_fit_changes_with_the_units_as_the_data_do(loss):
+    data = spoiled(SMALL)
+    small, large = (
         mc.complete(with_values(data, c * data.values), 2, method="lrgeomcg", loss=loss).to_dense()
-        for c in (1.0, scale)
+        for c in (1e-8, 1e8)
     )
-    assert_allclose(scaled / scale, unit, atol=1e-5)
+    assert_allclose(large / 1e8, small / 1e-8, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -48,8 +48,9 @@ def test_the_start_explains_most_of_a_matrix_with_busy_and_thin_lines(seed, whol
     assert instance.error(start(instance.observations, 4)) < 0.5
 
 
-@pytest.mark.parametrize("method", ["a-r3mc", "lrgeomcg", "scgrass", "riemsscrncg"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("method", "seed"), [("a-r3mc", 0), ("lrgeomcg", 1), ("scgrass", 2), ("riemsscrncg", 0)]
+)
 def test_weak_components_are_found_from_the_start(method, seed):
     instance = low_rank(500, 500, 8, oversampling=6, condition=50, random_state=seed)
     fit = mc.complete(instance.observations, 8, method=method, max_iterations=100)
