@@ -30,6 +30,18 @@ def sample(observations: Observations, left: Any, right: Any) -> Any:
         observations: The positions. Their values and weights are for the caller's loss to use.
         left: An m × k array.
         right: An n × k array.
+
+    Returns:
+        A vector of the factors' library, in the order of `observations.values`.
+
+    Raises:
+        TypeError: If `observations` are not Observations.
+        ValueError: If a factor is complex, or does not fit the shape.
+
+    Example:
+        >>> data = mc.as_observations([[1, None], [None, 1]])
+        >>> sample(data, np.array([[1.0], [2.0]]), np.array([[3.0], [4.0]]))
+        array([3., 8.])
     """
     if not isinstance(observations, Observations):
         raise TypeError(

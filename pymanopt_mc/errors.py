@@ -26,7 +26,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class DataWarning(UserWarning):
-    """The data do not determine all that was asked of them."""
+    """The data do not determine all that was asked of them, or a file may have been misread."""
 
 
 class DuplicateError(ValueError):

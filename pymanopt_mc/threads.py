@@ -34,8 +34,13 @@ if hasattr(os, "register_at_fork"):
 def set_threads(count: int | None) -> None:
     """Set the number of threads of the kernels; results do not depend on it.
 
-    None restores the default: `NUMBA_NUM_THREADS` or `OMP_NUM_THREADS` if one is set, and
-    otherwise the number of cores that the process may use, within a container's quota.
+    Args:
+        count: The number. None restores the default: `NUMBA_NUM_THREADS` or `OMP_NUM_THREADS` if
+            one is set, and otherwise the cores that the process may use, within a container's
+            quota.
+
+    Raises:
+        ValueError: If it is not a positive integer.
     """
     global _chosen
     _chosen = None if count is None else check_count("the number of threads", count, 1)

@@ -78,14 +78,14 @@ def _add_complete(parser: argparse.ArgumentParser) -> None:
     add("--std", metavar="FILE", help="write each fill's standard deviation")
     add("--outliers", metavar="FILE", help="write the cells that were left out as gross errors")
     add("--draws", type=_count, metavar="N", help="write N randomly filled copies to OUT")
-    add("--plot", metavar="FILE", help="draw the fit, as .png, .svg or .pdf")
+    add("--plot", metavar="FILE", help="draw the fit, as .png, .svg, .pdf or .jpg")
     add("--json", action="store_true", help="print the summary as one JSON object")
 
     add = parser.add_argument_group("fitting").add_argument
     add(
         "--holdout", type=float, metavar="FRACTION", help="first test on this fraction of the cells"
     )
-    add("--rank", type=int, metavar="K", help="the rank; for auto, the most components")
+    add("--rank", type=int, metavar="K", help="the rank (found by default); for auto, its limit")
     add("--method", default="auto", metavar="M", help="auto (default), a-r3mc, rtrmc, ...")
     switch = argparse.BooleanOptionalAction
     add("--offsets", action=switch, help="fit row and column offsets (auto decides by default)")

@@ -40,6 +40,9 @@ def check_gradient(
         tangent_vector: The direction ξ; by default a random one.
         random_state: The seed for these two.
 
+    Returns:
+        The slope, on logarithmic scales.
+
     Raises:
         ValueError: If the cost is not finite near the point.
     """
@@ -55,8 +58,22 @@ def check_hessian(
     """The slope of the second-order remainder: 3 if the Hessian is right, and 2 or less if not.
 
     It holds at any point and under any retraction: the retracted curve's acceleration is found by
-    differences of the metric, so a missing connection term shows. The arguments are those of
-    `check_gradient`.
+    differences of the metric, so a missing connection term shows.
+
+    Args:
+        problem: A `pymanopt.Problem` with a Hessian.
+        point: Where to check; by default at random.
+        tangent_vector: The direction; by default a random one.
+        random_state: The seed for these two.
+
+    Returns:
+        The slope, on logarithmic scales.
+
+    Raises:
+        ValueError: If the cost is not finite near the point.
+
+    Warns:
+        RuntimeWarning: If the metric is too ill-conditioned there to be differenced.
     """
     manifold = problem.manifold
     x, xi = probe(manifold, point, tangent_vector, random_state)
@@ -119,8 +136,16 @@ def check_retraction(
 ) -> float:
     """The slope of ‖R(tξ) − x − tξ‖: 2 for a retraction, and 1 or less for a map that is none.
 
-    On a manifold of fixed rank the matrices are compared, and elsewhere the points' arrays. The
-    other arguments are those of `check_gradient`.
+    On a manifold of fixed rank the matrices are compared, and elsewhere the points' arrays.
+
+    Args:
+        manifold: Any Pymanopt manifold.
+        point: Where to check; by default at random.
+        tangent_vector: The direction ξ; by default a random one.
+        random_state: The seed for these two.
+
+    Returns:
+        The slope, on logarithmic scales.
     """
     x, xi = probe(manifold, point, tangent_vector, random_state)
     return min(_retraction_slope(*parts) for parts in components(manifold, x, xi))

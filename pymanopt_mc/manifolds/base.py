@@ -193,7 +193,15 @@ class FixedRank(Geometry):
         """The point for U diag(s) Vᴴ."""
 
     def from_factors(self, left: Any, right: Any) -> Any:
-        """The point nearest to left rightᵀ. A matrix of lower rank is lifted by rounding errors."""
+        """The point nearest to left rightᵀ. A matrix of lower rank is lifted by rounding errors.
+
+        Args:
+            left: An array with m rows, of any width.
+            right: An array with n rows, of the same width.
+
+        Raises:
+            ValueError: If the factors do not fit the manifold's shape.
+        """
         U, s, V = factored_svd(*padded_pair(left, right, (self._m, self._n), self._k, self._dtype))
         return self._from_svd(U[:, : self._k], invertible(s[: self._k]), V[:, : self._k].conj())
 
@@ -206,14 +214,26 @@ class FixedRank(Geometry):
         return joined((d_left, right), (left, d_right))
 
     def ambient_to_riemannian_gradient(self, point: Parts, Z: Any) -> Any:
-        """The Riemannian gradient of a cost whose Euclidean gradient in X is the ambient Z."""
+        """The Riemannian gradient of a cost whose Euclidean gradient in X is Z.
+
+        Args:
+            point: The point X.
+            Z: An m × n array, a sparse matrix, a `LinearOperator` or a pair of thin factors.
+        """
         gradient = products(Z, *self.factors(point))
         return self.euclidean_to_riemannian_gradient(point, self._pull_back(point, gradient))
 
     def ambient_to_riemannian_hessian(
         self, point: Parts, Z: Any, Z_dot: Any, tangent_vector: Parts
     ) -> Any:
-        """The Riemannian Hessian times a tangent, along which the gradient Z changes by Z_dot."""
+        """The Riemannian Hessian times a tangent, from the Euclidean derivatives in X.
+
+        Args:
+            point: The point X.
+            Z: The Euclidean gradient, in any form that `ambient_to_riemannian_gradient` takes.
+            Z_dot: Its derivative along the tangent, in any such form.
+            tangent_vector: The tangent.
+        """
         factors, velocity = self.factors(point), self._velocity(point, tangent_vector)
         gradient = products(Z, *factors)
         change = Tangent(*products(Z_dot, *factors)) + products(Z, *velocity)

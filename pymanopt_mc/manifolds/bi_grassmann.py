@@ -38,6 +38,9 @@ class ScaledBiGrassmann(OrthonormalFactors):
             "canonical", OptSpace's, has D₁ = D₂ = I.
         dtype: float, or complex for complex matrices. The metric is then the real part.
         random_state: The seed of `random_point` and `random_tangent_vector`.
+
+    Raises:
+        ValueError: If k is not an integer from 1 to min(m, n), or the metric is unknown.
     """
 
     def __init__(

@@ -25,6 +25,9 @@ class ColumnSpace(Geometry):
         k: The rank.
         dtype: float, or complex for complex matrices. The metric is then the real part.
         random_state: The seed of `random_point` and `random_tangent_vector`.
+
+    Raises:
+        ValueError: If k is not an integer from 1 to m.
     """
 
     def __init__(

@@ -45,6 +45,9 @@ class FixedRankSubmanifold(OrthonormalFactors):
             Proposition A.1.
         dtype: float, or complex for complex matrices. The metric is then the real part.
         random_state: The seed of `random_point` and `random_tangent_vector`.
+
+    Raises:
+        ValueError: If k is not an integer from 1 to min(m, n), or the retraction is unknown.
     """
 
     _has_line = False

@@ -35,6 +35,9 @@ class FixedRankThreeFactor(OrthonormalFactors):
         retraction: "accelerated", eq. (23), or R3MC's "polar", eq. (15).
         dtype: float, or complex for complex matrices. The metric is then the real part.
         random_state: The seed of `random_point` and `random_tangent_vector`.
+
+    Raises:
+        ValueError: If k is not an integer from 1 to min(m, n), or the retraction is unknown.
     """
 
     def __init__(

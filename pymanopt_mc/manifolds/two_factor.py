@@ -43,6 +43,9 @@ class FixedRankTwoFactor(FixedRank):
             for singular values of X below about √(α / (1 − α)), so its effect depends on scale.
         dtype: float, or complex for complex matrices. The metric is then the real part.
         random_state: The seed of `random_point` and `random_tangent_vector`.
+
+    Raises:
+        ValueError: If k is not an integer from 1 to min(m, n), or alpha is not from 0 to 1.
     """
 
     def __init__(

@@ -82,27 +82,31 @@ def complete(
     Args:
         data: Observations, anything that `as_observations` takes, the result of `from_dask`, or
             Measurements. The values may be complex.
-        rank: The rank. Without one, every method but "varpro" chooses it by held-out entries.
-            For "auto" it caps the number of components.
+        rank: The rank. Without one, every method but "varpro" and "nonnegative" chooses it by
+            held-out entries. For "auto" it caps the number of components.
         method: "auto", "a-r3mc", "r3mc", "lrgeomcg", "rtrmc", "scgrass", "riemsscrncg",
             "subspace-iteration" or "varpro". A manifold's class, or any function from (m, n, k) to
             a manifold, runs conjugate gradients with the exact step on it. "nonnegative" gives
             factors without a negative number.
         tolerance: Stop at this residual, relative to the data's norm.
         max_iterations: The most steps to take: by default 1000, or 10,000 for "auto", "varpro",
-            LRGeomCG's homotopy and an adaptive rank.
+            "nonnegative", LRGeomCG's homotopy and an adaptive rank.
         max_time: In seconds.
         initial: "spectral", "random", an earlier Completion to go on from, or a pair of factors.
         validation: Held-out entries, or a fraction of `data` to hold out. The result is then the
             iterate that predicts them best, by the loss in use.
         random_state: The seed.
         progress: Whether to show a bar; by default long runs do, on a terminal or in a notebook.
-        callback: Gets an `Iterate` after each step, and stops the run by returning True.
+        callback: Is called after each step, and stops the run by returning True. Its argument has
+            the `iteration`, the `time` in seconds, the `cost`, the relative `residual`, the
+            `gradient_norm`, the `step_size`, the `rank`, the `beta` of conjugate gradients, and as
+            `point` the pair (left, right).
         checkpoint: A file in which to keep the model during the run. If it exists, the run goes
             on from it and not from `initial`; it must then have the data's rows and columns.
         checkpoint_interval: The seconds between two saves.
-        **method_options: The method's own options. Those of "auto" follow; where the default is
-            "auto", the data decide. A column is named by its label, or if it has none its position.
+        **method_options: The method's own options. docs/geometries.md has those of the named
+            methods. Those of "auto" follow; where the default is "auto", the data decide. A column
+            is named by its label, or if it has none its position.
 
     Keyword Args:
         offsets: "auto", True or False: an additive effect for each column, and for each row.

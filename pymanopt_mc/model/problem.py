@@ -90,6 +90,9 @@ class CompletionProblem(ObjectiveProblem):
                 "random"; or a Completion or a pair of factors, which is cut or extended to the
                 manifold's rank.
             random_state: The seed.
+
+        Raises:
+            ValueError: If `initial` has none of these forms, or does not fit the data.
         """
         given, rng = read_initial(initial, self.observations), generator(random_state, "start")
         objective = self._functions._objective
@@ -105,6 +108,12 @@ class CompletionProblem(ObjectiveProblem):
 
     def completion(self, point: Any) -> Completion:
         """The model at a point. It counts as converged if the residual or the gradient is small.
+
+        Args:
+            point: A point of the manifold, such as an optimizer's result.
+
+        Returns:
+            A Completion, which knows nothing of the run: its `iterations` is 0.
 
         Raises:
             ValueError: If the point has the wrong shapes, or the cost is not finite.

@@ -73,6 +73,9 @@ class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
         verbosity: 1 prints the outcome, and 2 each step.
         log_verbosity: From 1 on, the result's `log` keeps every point.
 
+    Raises:
+        ValueError: If the rule is unknown, or a limit is not a valid number.
+
     Example:
         >>> data = mc.synthetic.low_rank(40, 50, 2, oversampling=5).observations
         >>> problem = mc.CompletionProblem(mc.FixedRankThreeFactor(40, 50, 2), data)
@@ -110,10 +113,12 @@ class ExactLineSearchCG(Optimizer):  # type: ignore[misc]
         self._rules = Convergence(tolerance, gradient_tolerance, stagnation)
 
     def run(self, problem: Any, *, initial_point: Any = None) -> ExactLineSearchResult:
-        """Minimise from `initial_point`.
+        """Minimise a cost. A run that stops short gives a `ConvergenceWarning`.
 
-        Without one, a `CompletionProblem` starts from its spectral point, and any other problem
-        from a random one. A run that stops short gives a `ConvergenceWarning`.
+        Args:
+            problem: A `CompletionProblem`, or any other `pymanopt.Problem`.
+            initial_point: The start. By default a `CompletionProblem` starts from its spectral
+                point, and any other problem from a random one.
 
         Returns:
             Pymanopt's result, with `converged`, `stop_reason` and `history` added.
@@ -240,7 +245,19 @@ class ExactLineSearcher:
     def search(
         self, objective: Any, manifold: Any, x: Any, d: Any, f0: float, df0: float
     ) -> tuple[float, Any]:
-        """Return the step's norm and the new point, or zero and x if the cost cannot fall."""
+        """Find the step along a direction, as Pymanopt's optimizers ask.
+
+        Args:
+            objective: Ignored, since the problem has the cost.
+            manifold: The problem's manifold.
+            x: The point.
+            d: The direction.
+            f0: The cost at the point.
+            df0: Its slope along the direction.
+
+        Returns:
+            The step's norm and the new point, or zero and x if the cost cannot fall.
+        """
         if not df0 < 0:
             return 0.0, x
         found: tuple[float, Any] | None

@@ -19,7 +19,18 @@ _NEGLIGIBLE_GAIN, _GAIN_PER_STAGNATION = 1e-6, 1e3
 
 
 class StopReason(StrEnum):
-    """Why a run ended. The first three mean that it converged."""
+    """Why a run ended. It is a string, such as "residual"; the first three mean convergence.
+
+    Attributes:
+        RESIDUAL: The residual fell below the tolerance.
+        GRADIENT: The gradient vanished.
+        STAGNATION: The fit stopped changing.
+        STALLED: No step lowers the cost, though the gradient has not vanished.
+        MAX_ITERATIONS: The limit on iterations was reached.
+        MAX_TIME: The time ran out.
+        CALLBACK: The callback stopped the run.
+        UNFINISHED: The model is a checkpoint, or was made from a point that is no solution.
+    """
 
     RESIDUAL = "residual"
     GRADIENT = "gradient"

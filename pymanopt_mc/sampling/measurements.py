@@ -84,6 +84,8 @@ class Measurements(ObservedData):
     Attributes:
         shape: The matrix's shape.
         values: The measurements that are not missing.
+        row_labels: None, since rows go by position.
+        column_labels: None.
 
     Raises:
         ValueError: If a value is infinite, a result has the wrong shape, or on a random matrix

@@ -1,7 +1,7 @@
-"""The public names and signatures are the pinned ones, and the reference covers them.
+"""The public names and signatures are the pinned ones, and each is documented.
 
 What is pinned is supported for good, so lines of the pin may be added to, but not taken away.
-`python tests/test_public_api.py` prints the present interface in the pin's form.
+`python tests/contract/test_public_api.py` prints the present interface in the pin's form.
 """
 
 import argparse
@@ -12,6 +12,8 @@ import re
 from pathlib import Path
 
 import pytest
+from pymanopt.manifolds.manifold import Manifold
+from pymanopt.optimizers.optimizer import OptimizerResult
 
 import pymanopt_mc as mc
 from pymanopt_mc.cli.arguments import make_parser
@@ -130,14 +132,42 @@ def test_interface_is_the_pinned_one():
     assert interface() == PIN.read_text().splitlines()
 
 
-def test_reference_mentions_every_name():
-    def words(text):
-        return set(re.findall(r"-{0,2}[A-Za-z][\w-]*", text))
+def words(text):
+    return set(re.findall(r"[A-Za-z][\w-]*", text or ""))
 
-    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    code = " ".join(re.findall(r"`([^`]+)`", reference))
-    pinned = " ".join(line for line in PIN.read_text().splitlines() if line[0] != "#")
-    assert words(pinned) - words(code) == set()
+
+def page(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+def test_reference_lists_every_name():
+    names = {re.match(r" *([a-zA-Z]\w*)|", line)[1] for line in python_interface()}
+    # Pymanopt's fields of a result, the imputer's parameters and StopReason's members are left out.
+    others = {field.name for field in dataclasses.fields(OptimizerResult)}
+    others |= set(mc.sklearn.LowRankImputer().get_params())
+    code = " ".join(re.findall(r"`([^`]+)`", page("reference.md")))
+    assert names - words(code) - others - words(mc.StopReason.__doc__) == {None}
+
+
+def test_docstrings_explain_every_argument():
+    callables = [getattr(module, name) for module in MODULES for name in module.__all__]
+    for specimen in specimens()[0].values():
+        # Pymanopt explains the arguments of a manifold's methods.
+        if not isinstance(specimen, Manifold):
+            found = [re.match(r" *(\w+)\(", line) for line in members(specimen)]
+            callables += [getattr(type(specimen), match[1]) for match in found if match]
+    for each in callables:
+        assert each.__doc__, each
+        if callable(each) and each not in (*RETURNED, mc.ConvergenceWarning, mc.DataWarning):
+            explained = re.findall(r"^ +\**(\w+): ", each.__doc__, re.MULTILINE)
+            assert set(inspect.signature(each).parameters) <= {"self", *explained}, each
+
+
+def test_every_option_of_a_method_is_explained():
+    for name in METHODS:
+        parameters = inspect.signature(recipe(name)).parameters.values()
+        text = mc.complete.__doc__ if name == "auto" else page("geometries.md")
+        assert {p.name for p in parameters if p.kind is p.KEYWORD_ONLY} <= words(text), name
 
 
 if __name__ == "__main__":
