@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from pymanopt_mc.inference import ratings
+from pymanopt_mc.inference.covariances import with_free_row_offset
 from pymanopt_mc.inference.descent import Descent, Fit, Stopped
 from pymanopt_mc.inference.growth import propose
 from pymanopt_mc.inference.noise import noisy_columns, refined_noise
@@ -146,7 +147,7 @@ class Search(Descent):
     ) -> VariationalState:
         """Fit with more components, and for longer if the expected error is still above a bar."""
         grown = old.with_components(new)
-        grown = grown.with_free_row_offset() if flexible else grown
+        grown = with_free_row_offset(grown) if flexible else grown
         grown = self.settle(grown, tuning.SETTLED, 2, grown.rank - new[0].shape[1])
         if grown.rank > old.rank and grown.noise < old.noise and grown.expected_error > bar:
             # Among scarce entries a true component emerges slowly.

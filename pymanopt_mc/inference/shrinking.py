@@ -9,9 +9,10 @@ from pymanopt_mc.inference.descent import Fit
 from pymanopt_mc.inference.search import Search
 from pymanopt_mc.model import tuning
 
-# A line has a component to itself if its leverage among the others is above the first number, in a
-# factor with the second number of lines for each component.
-_OWN, _LINES = 0.6, 4
+# A row of a factor has a component to itself if its leverage among the others is above this.
+_OWN = 0.6
+# That tells something only in a factor with so many rows for each component.
+_ROWS_EACH = 4
 
 
 def _smaller(search: Search, fit: Fit, rank: int) -> Fit:
@@ -33,7 +34,7 @@ def without_absorbed_errors(search: Search, fit: Fit) -> Fit:
         factors, o, counts = [F.copy() for F in fit.here.factors], fit.state.offsets.width, []
         for F in factors:
             own = np.sum(np.linalg.qr(F[:, o:])[0] ** 2, axis=1) > _OWN
-            own &= len(F) > _LINES * fit.state.rank
+            own &= len(F) > _ROWS_EACH * fit.state.rank
             F[own, o:] = 0.0
             counts.append(int(own.sum()))
         if not 0 < max(counts) < fit.state.rank:

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pymanopt_mc.caching import cached_property
+from pymanopt_mc.inference.covariances import covariances_of, gram_of
 from pymanopt_mc.inference.variational import NEGLIGIBLE, VariationalState
 from pymanopt_mc.linalg import tall
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
@@ -44,8 +45,8 @@ class Stage:
     @classmethod
     def of(cls, state: VariationalState) -> Self:
         """Compute the covariances."""
-        (C_G, met_G), gram = state.covariances(0, state.gram(0)), state.gram(1, True)
-        C_H, met_H = state.covariances(1, gram)
+        (C_G, met_G), gram = covariances_of(state, 0, gram_of(state, 0)), gram_of(state, 1, True)
+        C_H, met_H = covariances_of(state, 1, gram)
         return cls(state, (C_G, C_H), [met_H, met_G], {1: gram})
 
     def _eta(self, axis: int) -> float:
@@ -63,7 +64,7 @@ class Stage:
     def _update(self, axis: int, here: VariationalState) -> RowUpdate:
         """One side's update. Its blocks are those of the means at the first call."""
         if axis not in self._updates:
-            gram = self._grams.pop(axis) if axis in self._grams else here.gram(axis, True)
+            gram = self._grams.pop(axis) if axis in self._grams else gram_of(here, axis, True)
             prior, compiled = self.state.row_priors(axis), here.sampling.is_compiled
             terms = prior.ridge(self.state.noise), prior.mean, self._uncertainties[axis]
             self._updates[axis] = RowUpdate(gram, *terms, compiled=compiled)

@@ -13,18 +13,14 @@ from pymanopt_mc.inference.columns import main_effects
 from pymanopt_mc.inference.regression import Regression
 from pymanopt_mc.linalg.arrays import Factors, Matrix, Vector
 from pymanopt_mc.linalg.dense import EPSILON, factored_svd, joined
-from pymanopt_mc.linalg.tall import for_rows
 from pymanopt_mc.model import tuning
 from pymanopt_mc.model.factor import Offsets, Prior
 from pymanopt_mc.model.likelihood import Weighted, least_noise
-from pymanopt_mc.problems.starts import has_cheap_blocks
-from pymanopt_mc.sampling import Sampling, blocks
+from pymanopt_mc.sampling import Sampling
 from pymanopt_mc.sampling.moments import means_by_column
 
 # Components below this fraction of the whole are rounding errors.
 NEGLIGIBLE = 1e-13
-# Rounds of the fixed point for what a row's other components leave of its entries.
-_ROUNDS = 2
 # Beside Gram blocks, rounding hides a prior whose ridge is below this fraction of them.
 _RESOLVED = 1e-11
 # A variance this many times that of rounding the data is what rounding the fit leaves.
@@ -207,7 +203,8 @@ class VariationalState:
         prior, regression = self.priors[axis], self.regressions[axis]
         return prior if regression is None else prior._replace(mean=prior.mean + regression.shifts)
 
-    def _mixed(self, mixer: Matrix) -> tuple[Regression | None, ...]:
+    def mixed_regressions(self, mixer: Matrix) -> tuple[Regression | None, ...]:
+        """The regressions for the factors times this matrix."""
         return tuple(each and each.mixed(mixer) for each in self.regressions)
 
     def at(self, factors: Factors, column_squares: Vector | None = None) -> Self:
@@ -256,13 +253,13 @@ class VariationalState:
         G, H = (np.mean(F**2, axis=0) for F in new)
         boost = np.sqrt(1 + detectable / (G * H))
         variances = np.append(self.variances[0], boost * G), np.append(self.variances[1], boost * H)
-        regressions = self._mixed(np.eye(self.width, grown.width))
+        regressions = self.mixed_regressions(np.eye(self.width, grown.width))
         return replace(grown, variances=variances, regressions=regressions)
 
     def without_last(self) -> Self:
         """Drop the last component, which is the weakest in a revised state."""
         (G, H), (tau_G, tau_H) = self.factors, self.variances
-        regressions = self._mixed(np.eye(self.width, self.width - 1))
+        regressions = self.mixed_regressions(np.eye(self.width, self.width - 1))
         state = replace(self, variances=(tau_G[:-1], tau_H[:-1]), regressions=regressions)
         return state.at((G[:, :-1].copy(), H[:, :-1].copy())).with_noise()
 
@@ -276,83 +273,3 @@ class VariationalState:
         for _ in range(np.count_nonzero(sizes < tuning.SPARE * sizes.max(initial=0.0))):
             state = state.without_last()
         return state
-
-    def _is_thin(self, axis: int) -> bool:
-        """Whether a factor's rows have Gram blocks that are far from diagonal."""
-        counts = self.sampling.counts[axis]
-        thin = np.count_nonzero((counts > 0) & (counts < tuning.THICK * self.width))
-        return bool(thin > np.count_nonzero(counts) / 10)
-
-    def has_blocks(self, axis: int) -> bool:
-        """Whether a factor's rows get whole covariance matrices, and not only their diagonals."""
-        # A few precise columns take the place of many, so a row's count then says little.
-        uneven = not axis and self.weighted.precisions.columns is not None
-        sampling = self.sampling
-        pays = self.is_scarce or sampling.size * self.width**2 <= tuning.LITTLE_WORK
-        return (
-            pays
-            and (uneven or self._is_thin(axis))
-            and has_cheap_blocks(self.sampling, self.width, axis)
-        )
-
-    def with_free_row_offset(self) -> Self:
-        """Make the rows' offset a component, if it costs accuracy and the columns can do without.
-
-        Diagonal covariances cannot tell an offset from the components that resemble it, whereas
-        a free component is rotated away from the others.
-        """
-        counts = self.sampling.counts[1]
-        known = np.quantile(counts[counts > 0], 0.1) >= tuning.WELL_KNOWN
-        if not (self.offsets.rows and known and self._is_thin(0) and not self.has_blocks(0)):
-            return self
-        order = [1, 0, *range(2, self.width)]
-        G, H = (F.take(order, axis=1) for F in self.factors)
-        tau_G, tau_H = (tau[order] for tau in self.variances)
-        tau_H[1] = 1.0
-        return replace(
-            self,
-            regressions=self._mixed(np.eye(self.width)[:, order]),
-            factors=(G, H),
-            variances=(tau_G, tau_H),
-            offsets=Offsets(columns=True),
-        )
-
-    def gram(self, axis: int, to_solve: bool = False) -> Matrix:
-        """Σ_j w h_j h_jᵀ for each row of a factor, or its diagonal.
-
-        A row update gains from whole blocks even where the covariances do not.
-        """
-        other, sampling = self.factors[1 - axis], self.sampling
-        if has_cheap_blocks(sampling, self.width, axis) if to_solve else self.has_blocks(axis):
-            return sampling.gram_blocks(other, axis)
-        return sampling.gram_diagonals(other, axis)
-
-    def covariances(self, axis: int, gram: Matrix) -> tuple[Matrix, Matrix]:
-        """The covariances of a factor's rows, and the same as their observed entries see them.
-
-        A diagonal credits each component with all of the row's entries, though the others use up a
-        fraction ℓ of them. If a fraction p of the row is observed, f = (1 − ℓ) / (1 − p ℓ) of the
-        Gram matrix is left on average, and along an entry the variance is f times the usual.
-        """
-        ridge = self.priors[axis].ridge(self.noise)
-        if self.has_blocks(axis):
-            whole = blocks.factorize(
-                gram, ridge, self.sampling.is_compiled, blocks.ROUNDING
-            ).inverse()
-            whole *= self.noise
-            return whole, whole
-        gram, counts = blocks.diagonals(gram, self.width), self.weighted.counts[axis]
-        own, met = np.empty(gram.shape), np.empty(gram.shape)
-
-        def fill(at: slice) -> None:
-            entries = np.maximum(counts[at], 1)[:, None]
-            p, kept, f = entries / self.sampling.shape[1 - axis], gram[at], 1.0
-            for _ in range(_ROUNDS):
-                parameters = np.vecdot(kept, blocks.factorize(kept, ridge).inverse())[:, None]
-                used = np.minimum(parameters / entries, tuning.MOST_LEVERAGE)
-                kept = (f := (1 - used) / (1 - p * used)) * gram[at]
-            np.multiply(self.noise, blocks.factorize(kept, ridge).inverse(), out=own[at])
-            np.multiply(f, own[at], out=met[at])
-
-        for_rows(gram.shape, fill)
-        return own, met

@@ -37,7 +37,7 @@ class Axis:
         return self._lookup(label_array(wanted))
 
     def match(self, size: int, labels: Labels, shorter: bool = False) -> Indices:
-        """The positions of other data's lines: by label if both have labels, else one to one.
+        """The positions of other data's rows or columns: by label, or else one to one.
 
         Data may be `shorter` if their size was only inferred from their entries, and neither side
         has labels: ids that are numbers could otherwise pass for positions.

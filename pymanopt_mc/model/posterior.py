@@ -30,7 +30,7 @@ class Posterior(Model):
         likelihood: The noise.
         offsets: Which offsets are among the components.
         outliers: The entries that were left out, with their values in the data's units.
-        samples: Draws of the errors of G and H together, each of shape (lines, draws, k). Where
+        samples: Draws of the errors of G and H together, each of shape (rows, draws, k). Where
             groups of entries are weakly linked, they err in ways that no row's covariance shows.
         prior_means: The regressions of the rows and of the columns.
         implicit: The cost's settings, if the entries were clicks or counts.

@@ -8,7 +8,8 @@ from autograd import grad
 from numpy.testing import assert_allclose
 
 import pymanopt_mc as mc
-from pymanopt_mc.inference import variational
+from pymanopt_mc.inference import covariances
+from pymanopt_mc.inference.covariances import covariances_of, with_free_row_offset
 from pymanopt_mc.inference.growth import propose
 from pymanopt_mc.inference.stage import Stage
 from pymanopt_mc.inference.variational import VariationalState
@@ -25,7 +26,7 @@ M, N, K = 14, 11, 4
 def setting(request, monkeypatch):
     whole = request.param == "blocks"
     monkeypatch.setattr(tuning, "THICK", 100 * whole)
-    monkeypatch.setattr(variational, "_ROUNDS", 0)
+    monkeypatch.setattr(covariances, "_ROUNDS", 0)
     rng = np.random.default_rng(0)
     A, W = 2 + rng.normal(size=(M, N)), rng.uniform(0.5, 2, (M, N)) * (rng.random((M, N)) < 0.7)
     i, j = np.nonzero(W)
@@ -99,7 +100,7 @@ def test_diagonal_covariances_match_the_whole_ones_on_average(share, monkeypatch
     H, seen = np.linalg.qr(rng.normal(size=(n, k)))[0], rng.random((m, n)) < share
     sampling, tau = mc.as_observations(np.where(seen, 1.0, np.nan))._sampling, np.full(k, 15.0)
     state = VariationalState(Weighted(sampling), (np.ones((m, k)), H), (tau, tau), 1.0, Offsets())
-    own, met = state.covariances(0, seen @ H**2)
+    own, met = covariances_of(state, 0, seen @ H**2)
     whole = np.linalg.inv(np.einsum("ij,ja,jb->iab", seen, H, H) + np.diag(1 / tau))
     assert own.mean() == pytest.approx(whole.mean(0).trace() / k, rel=0.02)
     along_entries = np.einsum("ij,ja,iab,jb", seen, H, whole, H, optimize=True)
@@ -111,9 +112,9 @@ def test_a_freed_row_offset_leaves_the_matrix_as_it_was(monkeypatch):
     sampling = mc.as_observations(rng.normal(size=(m, n)))._sampling
     start = rng.normal(size=(m, k)), rng.normal(size=(n, k))
     state = VariationalState.first(Weighted(sampling), Offsets(True, True), start, k)
-    assert state.with_free_row_offset() is state
+    assert with_free_row_offset(state) is state
     monkeypatch.setattr(starts, "_CHEAP_WORK", 0)
-    freed = state.with_free_row_offset()
+    freed = with_free_row_offset(state)
     assert (freed.offsets.width, freed.rank) == (1, k + 1)
     assert_allclose(freed.factors[0] @ freed.factors[1].T, start[0] @ start[1].T, atol=1e-10)
     assert [np.flatnonzero(tau == 0).tolist() for tau in freed.variances] == [[0], []]

@@ -161,7 +161,7 @@ class Order:
         return (table if self.axis else table.T)[:, self.steps]
 
     def table(self, series: NDArray[Any], others: int = 0) -> NDArray[Any]:
-        """The inverse of `series`, with this value in the lines that are no steps."""
+        """The inverse of `series`, with this value in the rows that are no steps."""
         table = np.full((len(series), self.size), others, series.dtype)
         table[:, self.steps] = series
         return table if self.axis else table.T
