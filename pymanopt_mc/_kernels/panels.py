@@ -15,9 +15,9 @@ _ENTRIES_PER_BLOCK, _LEAST_BLOCKS, _MOST_BLOCKS = 5000, 8, 256
 # A kernel is compiled for its width from this many entries on, and up to this width. Otherwise it
 # would not win back the second or so that this takes.
 _LEAST_FITTED, _WIDEST_FITTED = 100_000, 64
-# That is for the passes of an iteration. Those that a fit makes seldom need so many times the
-# entries. Those of one column or of two widths, of which there are many kinds, need more still.
-_SELDOM, _RARE = 10, 30
+# That is for the passes of an iteration. Those that a fit makes seldom, of which there are many
+# kinds, need so many times the entries.
+_SELDOM = 30
 _LOWER = np.tril_indices(4)
 
 
@@ -64,8 +64,7 @@ class CompiledPasses:
         reused = other is right and k > 1
         out = np.empty((self._rows, k)), np.empty(self._rows)
         width, breadth = whole_strips(right.shape[1]), whole_strips(k)
-        rare = max(k, left.shape[1]) <= 1 or (width != breadth and width and breadth)
-        rarity = 1 if reused else _RARE if rare else _SELDOM
+        rarity = 1 if reused else _SELDOM
         # The kernel takes both widths from the strips, or neither.
         fitted = len(self._strips(max(width, breadth), rarity)) > 0
         strips, other_strips = self._strips(width * fitted), self._strips(breadth * fitted)
