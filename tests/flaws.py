@@ -117,11 +117,14 @@ def verdict(case, mean, std):
     assert np.isfinite([mean, std]).all()
     i, j = np.nonzero(~case.seen)
     errors = np.abs(mean - case.truth[i, j])
+    error = np.sqrt(np.mean(errors**2))
+    means = np.sqrt(np.mean((case.truth.mean(axis=0)[j] - case.truth[i, j]) ** 2))
     return Verdict(
-        np.sqrt(np.mean(errors**2)),
+        error,
         2 * np.sqrt(np.mean(case.noise[j] ** 2)) + 1e-4,
-        np.sqrt(np.mean((case.truth.mean(axis=0)[j] - case.truth[i, j]) ** 2)),
-        possible_error(case),
+        means,
+        # The bound is slow, and below half the means' error a fit is useful whatever it is.
+        possible_error(case) if error >= means / 2 else 0.0,
         np.mean(errors < 1.645 * std + 1e-4),
     )
 

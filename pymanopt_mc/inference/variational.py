@@ -67,9 +67,7 @@ class VariationalState:
         mean = means_by_column(sampling)[1] if offsets.columns else 0.0
         by_row, by_column = np.zeros(m), np.full(n, mean)
         effects = main_effects(sampling, mean) if offsets.columns else [(0.0, 0.0)] * 2
-        spreads = [
-            max(between - chance, tuning.LEAST_EFFECT * chance) for between, chance in effects
-        ]
+        spreads = [max(between, chance) for between, chance in effects]
         tau = np.diag(np.array(spreads) / sampling.total_weight + EPSILON**2)[:, used]
         left, right = given or (np.zeros((m, 0)), np.zeros((n, 0)))
         whole = np.linalg.norm(left) * np.linalg.norm(right)

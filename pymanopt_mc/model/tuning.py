@@ -43,8 +43,6 @@ WELL_KNOWN = 1000
 MOST_LEVERAGE = 0.95
 # A component whose means hold less than this fraction of its second moment has collapsed.
 COLLAPSED = 0.01
-# An offset's prior starts no tighter than this fraction of its sampling error, so that it can grow.
-LEAST_EFFECT = 0.1
 # A new component's prior gets this many times the least variance that can be told from noise.
 PRIOR_INFLATION = 4.0
 

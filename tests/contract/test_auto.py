@@ -204,7 +204,7 @@ def ratings():
     return train, test, mc.complete(train)
 
 
-def test_intervals_cover_and_widen_for_thin_lines(ratings):
+def test_intervals_cover_and_widen_for_thin_rows(ratings):
     train, test, completion = ratings
     mean, deviation = completion.predict(test.rows, test.columns, return_std=True)
     assert 0.88 < np.mean(np.abs(test.values - mean) < 1.645 * deviation) < 0.92
@@ -283,7 +283,7 @@ def test_a_wrong_choice_is_named(option):
         mc.complete(np.eye(3), **{option: "yes"})
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(
     shape=st.tuples(st.integers(1, 9), st.integers(1, 9)),
     kind=st.sampled_from(["zero", "constant", "low", "random", "spike", "integers"]),

@@ -130,3 +130,11 @@ def test_a_repeated_column_does_not_make_a_table_exact():
     late = 1.0 * (z[:, 0] > 0)
     table = np.where(hidden, np.nan, np.c_[10 * z[:, 1], 5 * z[:, 2], late, late])
     assert "trees" in repr(mc.complete(table))
+
+
+def test_a_few_rows_of_raw_intensities_are_filled_on_the_logarithmic_scale():
+    rng, z, hidden = related(16, 120, noise=0.3)
+    logs = rng.normal(15, 2, 120) + 0.5 * z * rng.normal(size=120)
+    table = np.where(hidden, np.nan, np.exp(logs))
+    errors = np.log(mc.complete(table).fill(table)) - logs
+    assert rms(errors[hidden]) < 0.6 * rms((logs.mean(axis=0) - logs)[hidden])

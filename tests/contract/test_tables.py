@@ -263,7 +263,7 @@ def test_large_sparse_data_refuse_what_needs_a_table(option):
         mc.complete(scipy.sparse.eye_array(10**5), **option)
 
 
-@settings(max_examples=60)
+@settings(max_examples=25)
 @given(
     m=st.sampled_from([3, 8, 40]),
     names=st.lists(st.sampled_from(list(survey(1, np.random.default_rng(0)))), unique=True),

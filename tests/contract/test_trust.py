@@ -30,7 +30,7 @@ def cells(observations):
 UNLINKED = {1, 7, 13, 21}
 
 
-# In 264 a gross error is all that its row has; in 1381 too low a rank fits most lines exactly.
+# In 264 a gross error is all that its row has; in 1381 too low a rank fits most rows exactly.
 @pytest.mark.parametrize("seed", [*range(24), 264, 1381])
 def test_flaws_in_combination_give_a_useful_fit_and_intervals_that_admit_its_error(seed):
     verdict = flaws.judge(flaws.draw(seed))

@@ -103,10 +103,10 @@ def test_trees_learn_an_interaction_and_judge_themselves_honestly():
     rng = np.random.default_rng(0)
     X, none = rng.uniform(-1, 1, (1200, 4)), np.zeros((600, 0), np.intp)
     y = np.sign(X[:, 0] * X[:, 1]) + 0.3 * rng.normal(size=1200)
-    forest, unseen = fit_forest(X[:600], none, y[None, :600], 0, 0, rng)
-    error = np.std(forest.values[0][forest.leaves(X[600:], none)].mean(axis=0) - y[600:])
+    forest, unseen = fit_forest(X[:600], none, y[:600], 0, 0, rng)
+    error = np.std(forest.values[forest.leaves(X[600:], none)].mean(axis=0) - y[600:])
     assert error < 0.6
-    assert 0.95 < np.std(unseen[0] - y[:600]) / error < 1.25
+    assert 0.95 < np.std(unseen - y[:600]) / error < 1.25
 
 
 def test_the_discriminant_is_bayes_rule_for_normal_levels():

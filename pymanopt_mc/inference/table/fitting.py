@@ -29,7 +29,6 @@ from pymanopt_mc.model.table.joint import Joint
 from pymanopt_mc.model.table.mixtures import Mixtures
 from pymanopt_mc.model.table.model import (
     CLUSTERS,
-    CORRECTED,
     LINEAR,
     PLAIN,
     SINGLE,
@@ -54,7 +53,7 @@ _WORTHWHILE = 0.96
 # Trees need so many given cells.
 _LEAST_CELLS = 12
 # The prior weights of the parts for a number, and for a category.
-_PRIORS = np.array([[0.15, 0.15, 0.3, 0.05, 0.2, 0.15], [0.05, 0.45, 0, 0, 0.5, 0]])
+_PRIORS = np.array([[0.2, 0.15, 0.35, 0.05, 0.25], [0.05, 0.45, 0, 0, 0.5]])
 
 
 class _Trial(NamedTuple):
@@ -246,32 +245,21 @@ def _fit_parts(
             said: Matrix = np.zeros((len(priors), len(y), count))
             said[PLAIN], said[SINGLE] = discriminants[column].frequencies, chances
             if grows:
-                forests[column], said[TREES] = fit_forest(
-                    X, levels, y[None], count, len(codes), rng
-                )
+                forests[column], said[TREES] = fit_forest(X, levels, y, count, len(codes), rng)
             said[:, np.arange(len(y)), y.astype(np.intp)] -= 1
             errors = said.reshape(len(priors), -1)
         else:
-            base = means[:LINEAR, at].mean(axis=0)
-            said = np.vstack([means[:, at], base, base])
+            said = np.vstack([means[:, at], means[SINGLE, at]])
             if grows:
-                forests[column], unseen = fit_forest(
-                    X, levels, np.array([y, y - base]), 0, len(codes), rng
-                )
-                said[TREES], said[CORRECTED] = unseen[0], base + unseen[1]
+                forests[column], said[TREES] = fit_forest(X, levels, y, 0, len(codes), rng)
             trials[column] = _Trial(said, std[at], y, weights[at] / weights.mean())
             errors = (said - y) * np.sqrt(trials[column].weights)
         moments[..., column] = error_moments(errors)
-        priors[TREES:, column] *= column in forests
-        # The linear model depends on the columns' units, so among few it must earn its place.
+        priors[TREES, column] *= column in forests
+        # The linear model knows no logarithms, and among few columns it depends on their units.
+        suits = n > _NARROW and not scale.logged[column]
         squares = moments[..., column].diagonal()
-        priors[LINEAR, column] *= (
-            n > _NARROW or squares[LINEAR] < _WORTHWHILE**2 * squares[:2].min()
-        )
-    mixed = stacked(moments, priors)
-    # What serves the other columns is a better prior, above all for a short column.
-    if own.any():
-        priors[:, own] = (priors[:, own] > 0) * (priors[:, own] + mixed[:, own].mean(1)[:, None])
+        priors[LINEAR, column] *= suits or squares[LINEAR] < _WORTHWHILE**2 * squares[:2].min()
     mixed, widths, donors = stacked(moments, priors), np.ones(n), {}
     fills = {k: scale.plausible(mixed[:, k] @ t.means, np.array([k])) for k, t in trials.items()}
     scores = {k: (t.values - fills[k]) / t.std for k, t in trials.items()}

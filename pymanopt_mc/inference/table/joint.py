@@ -23,8 +23,8 @@ _NARROW = 48
 _FACTORS = 12
 # The most multiply-adds of a sweep.
 _WORK = 1e8
-# The least variances, in a column's own. Without them a component collapses onto one level.
-_FLOOR, _LEVEL_FLOOR = 1e-4, 0.05
+# The least variance, in a column's own. Without it a component collapses onto one value.
+_FLOOR = 1e-4
 # The fraction of the cells that is hidden to measure the optimism of the mixtures.
 _HIDDEN = 0.2
 # The range within which that is believed; a small table measures it poorly.
@@ -62,7 +62,7 @@ def fit_joint(
         limits[:, j] = (
             np.array([columns[j].low, columns[j].high]) - scale.centre[j]
         ) / scale.spread[j]
-    (m, d), is_graded = Z.shape, np.array([bool(columns[j].levels) for j in scale.sources], bool)
+    m, d = Z.shape
     factors = None if d <= _NARROW else min(_FACTORS, m // 5 + 1)
 
     def single(Z: Matrix) -> Mixtures:
@@ -76,38 +76,33 @@ def fit_joint(
         joint = joint._replace(single=joint.single.swept(Z := scale.shaped(drawn)))
         if step():
             break
-    if scale.logged.any():
+    # Sums among columns need a full covariance.
+    if scale.logged.any() and factors is None:
         joint = joint._replace(plain=single(scale.plain.shaped(drawn)))
     sizes = [clusters or min(size, m // _ROWS_EACH) for size in _SIZES]
     if sizes[0] < 2 or not d or step():
         return joint, drawn, 1.0
     work = np.cumsum(sizes) * m * joint.single.components.work(Z)
-    floor = np.where(is_graded, _LEVEL_FLOOR, _FLOOR)
-    sizes, single_t = sizes[: max(int(np.sum(work <= _WORK)), 1)], joint.single
+    sizes = sizes[: max(int(np.sum(work <= _WORK)), 1)]
+    # The first sweeps do without some cells, which measure the optimism.
+    hidden = rng.random(Z.shape) < _HIDDEN
+    part = np.where(hidden, np.nan, Z)
+    mixtures = _swept(joint.single.split(part, sizes, rng), part, _SWEEPS - 1, step)
+    optimism = _optimism(joint.single, mixtures, Z, hidden)
+    return joint._replace(clusters=_swept(mixtures, Z, 2, step)), drawn, optimism
 
-    def mixtures(Z: Matrix) -> Mixtures:
-        return _swept(single_t.split(Z, sizes, floor, rng), Z, _SWEEPS, step)
 
-    return joint._replace(clusters=mixtures(Z)), drawn, _optimism(single_t, mixtures, Z, rng)
-
-
-def _optimism(
-    single: Mixtures, fit: Callable[[Matrix], Mixtures], Z: Matrix, rng: np.random.Generator
-) -> float:
+def _optimism(single: Mixtures, mixtures: Mixtures, Z: Matrix, hidden: NDArray[np.bool_]) -> float:
     """How many times the mixtures' errors on hidden cells exceed those of leaving one out.
 
     A cell has also helped to sort the rows into clusters, which taking its row out does not undo.
     The errors of one distribution, which has no such bias, allow for how hard the cells are.
     """
-    i, j = np.nonzero(~np.isnan(Z))
-    hidden, part = rng.random(len(i)) < _HIDDEN, Z.copy()
-    part[i[hidden], j[hidden]] = np.nan
-    errors = np.abs(
-        [fit(part).moments(part, i, j, True)[0], single.moments(Z, i, j, True)[0]] - Z[i, j]
-    )
-    honest, fitted = (errors[:, at].sum(axis=1) + 1e-9 for at in (hidden, ~hidden))
-    ratio = honest[0] / honest[1] / (fitted[0] / fitted[1])
-    return float(np.clip(ratio, *_OPTIMISM))
+    (i, j), part = np.nonzero(~np.isnan(Z)), np.where(hidden, np.nan, Z)
+    means = mixtures.moments(part, i, j, True)[0], single.moments(Z, i, j, True)[0]
+    errors = np.abs(np.array(means) - Z[i, j])
+    honest, fitted = (errors[:, at].sum(axis=1) + 1e-9 for at in (hidden[i, j], ~hidden[i, j]))
+    return float(np.clip(honest[0] / honest[1] / (fitted[0] / fitted[1]), *_OPTIMISM))
 
 
 def refitted(joint: Joint, T: Matrix, step: Step) -> Joint:

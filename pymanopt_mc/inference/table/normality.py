@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymanopt_mc.inference.table.scaling import is_lognormal
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.model.posterior import Posterior
 
@@ -13,6 +14,8 @@ _FEW_COLUMNS = 12
 
 def looks_normal(linear: Posterior, table: Matrix) -> bool:
     """Whether the columns' skewness and kurtosis, and those of the rows' factors, are normal."""
+    if is_lognormal(table):
+        return False
     scores = []
     for x in table.T:
         if len(x := x[~np.isnan(x)]) > 7 and np.ptp(x):

@@ -34,7 +34,7 @@ def _origin(x: Vector, zero: float, column: Column, all_logged: bool) -> float |
     return float(min(origins, key=lambda origin: abs(_skewness(np.log(x - origin)))))
 
 
-def _is_lognormal(table: Matrix) -> bool:
+def is_lognormal(table: Matrix) -> bool:
     """Whether logarithms raise the likelihood, over columns too short to tell it one by one."""
     table = table[:, np.fmax.reduce(table) > np.fmin.reduce(table)]
     if not table.size or (table <= 0).any():
@@ -42,7 +42,8 @@ def _is_lognormal(table: Matrix) -> bool:
     table = table / np.fmax.reduce(table)
     logs = np.log(table)
     gains = np.log(np.nanstd(table, axis=0) / np.nanstd(logs, axis=0)) - np.nanmean(logs, axis=0)
-    return bool(gains.mean() > 0)
+    # Far from zero the two scales are alike, and chance would decide.
+    return bool(gains.mean() > 0.01)
 
 
 def choose_scale(table: Matrix, columns: Sequence[Column], suspects: NDArray[np.bool_]) -> Scale:
@@ -51,7 +52,7 @@ def choose_scale(table: Matrix, columns: Sequence[Column], suspects: NDArray[np.
     levels = np.array([len(each.levels) * each.is_category for each in columns], np.intp)
     centre, least, greatest, origin, log_centre = np.zeros((5, n))
     spread, log_spread, logged = np.ones(n), np.ones(n), np.zeros(n, bool)
-    all_logged = n > len(table) and _is_lognormal(table[:, levels == 0])
+    all_logged = n > len(table) and is_lognormal(table[:, levels == 0])
     for j, column in enumerate(columns):
         given = table[~np.isnan(table[:, j]), j]
         x = table[~np.isnan(table[:, j]) & ~suspects[:, j], j]

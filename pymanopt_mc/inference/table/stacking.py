@@ -12,55 +12,55 @@ from pymanopt_mc.sampling import Indices
 # Each bag lacks one of so many parts of the rows.
 _BAGS = 3
 # The prior standard deviation of a part's weight.
-_WEIGHT_SPREAD = 0.4
+_WEIGHT_SPREAD = 0.2
 
 
 def fit_forest(
-    X: Matrix, levels: Indices, Y: Matrix, count: int, total: int, rng: np.random.Generator
+    X: Matrix, levels: Indices, y: Vector, count: int, total: int, rng: np.random.Generator
 ) -> tuple[Forest, Matrix]:
     """A column's trees, and what those that were grown without a row say of it.
 
     Args:
         X: The inputs that are numbers.
         levels: Those that are levels, among `total`; −1 for a gap.
-        Y: A row for each output. A category has one, with the positions of its levels.
+        y: The column's values, or the positions of its levels.
         count: The category's number of levels, or 0.
         total: The number of all categories' levels.
         rng: The source of chance.
 
     Returns:
-        The forest, and the outputs' means or a row of the levels' chances for each case.
+        The forest, and the mean or a row of the levels' chances for each case.
     """
     m, folds = len(X), rng.permutation(len(X)) % _BAGS
     effects, places = np.zeros((_BAGS, total + 1)), levels % (total + 1)
     for bag, own in enumerate(effects):
-        y = rng.standard_normal(count)[Y[0].astype(np.intp)] if count else Y[0]
-        at, y = places[folds != bag], y[folds != bag] - y[folds != bag].mean()
+        x = rng.standard_normal(count)[y.astype(np.intp)] if count else y
+        at, x = places[folds != bag], x[folds != bag] - x[folds != bag].mean()
         sizes = np.bincount(at.ravel(), minlength=total + 1)
-        own[:-1] = (np.bincount(at.ravel(), y.repeat(at.shape[1]), total + 1) / (sizes + 0.1))[:-1]
+        own[:-1] = (np.bincount(at.ravel(), x.repeat(at.shape[1]), total + 1) / (sizes + 0.1))[:-1]
     inside = folds != (np.arange(TREES) % _BAGS)[:, None]
     tree, rows = np.nonzero(inside)
     if count:
         # Random numbers for the levels make the cost independent of how many there are.
-        outputs = rng.standard_normal((2, TREES, count))[:, tree, Y[0, rows].astype(np.intp)]
+        outputs = rng.standard_normal((2, TREES, count))[:, tree, y[rows].astype(np.intp)]
     else:
-        outputs = Y[:, rows] / np.sqrt(Y.std(axis=1, keepdims=True) + 1e-12)
+        outputs = y[None, rows]
     cases = tree % _BAGS * m + rows
     trees = grow(inputs(X, levels, effects), outputs, cases, inside.sum(axis=1), rng)
     size = len(trees.inputs)
-    leaves = Forest(trees, Y, effects).leaves(X, levels)
+    leaves = Forest(trees, y, effects).leaves(X, levels)
     if count:
         # A leaf gets the level of a random row: first of the bag's, and then of all.
-        values, order = np.zeros((1, size), np.float32), rng.permutation(leaves.size)
+        values, order = np.zeros(size, np.float32), rng.permutation(leaves.size)
         own = order[inside.ravel()[order]]
-        values[0, leaves.ravel()[own]] = Y[0, own % m]
-        unseen = votes(np.where(inside, -1, values[0, leaves].astype(np.intp)), count)
-        values[0, leaves.ravel()[order]] = Y[0, order % m]
+        values[leaves.ravel()[own]] = y[own % m]
+        unseen = votes(np.where(inside, -1, values[leaves].astype(np.intp)), count)
+        values[leaves.ravel()[order]] = y[order % m]
         return Forest(trees, values, effects), unseen
     sizes = np.bincount(leaves.ravel(), minlength=size)
-    sums = np.array([np.bincount(leaves.ravel(), np.tile(y, TREES), size) for y in Y])
+    sums = np.bincount(leaves.ravel(), np.tile(y, TREES), size)
     outside = leaves.T[~inside.T].reshape(m, -1)
-    unseen = np.mean((sums[:, outside] - Y[:, :, None]) / (sizes[outside] - 1), axis=2)
+    unseen = np.mean((sums[outside] - y[:, None]) / (sizes[outside] - 1), axis=1)
     return Forest(trees, (sums / np.maximum(sizes, 1)).astype(np.float32), effects), unseen
 
 
@@ -87,11 +87,7 @@ def fit_discriminant(X: Matrix, y: Indices, count: int) -> tuple[Discriminant, M
 def error_moments(errors: Matrix) -> Matrix:
     """The products of the parts' errors, scaled so that w · M w is twice a log-likelihood."""
     moments = errors @ errors.T
-    best = errors[moments.diagonal().argmin()] ** 2
-    if not best.sum() > 1e-200:
-        return np.asarray(moments * 1e6)
-    # Where a few cells hold most of the error, only they count as evidence.
-    return np.asarray(moments / best.sum() / np.sum((best / best.sum()) ** 2))
+    return np.asarray(moments * errors.shape[1] / max(moments.diagonal().min(), 1e-12))
 
 
 def stacked(moments: Matrix, prior: Matrix) -> Matrix:

@@ -117,10 +117,10 @@ class Full:
         """And what that row costs it, in multiply-adds of a matrix product."""
         return float(Z.shape[1] ** 2 + 10 * np.mean(np.isnan(Z).sum(axis=1) ** 3.0))
 
-    def around(self, centres: Matrix, floor: Vector) -> "Full":
+    def around(self, centres: Matrix) -> "Full":
         """Components at these centres, which share the rows by plain distance."""
         covariance = np.tile(_START * np.eye(centres.shape[1]), (len(centres), 1, 1))
-        return Full(centres, covariance, floor)
+        return Full(centres, covariance, self.floor)
 
     def sums(self, Z: Matrix, given: Conditional, chances: Array, weights: Array) -> list[Array]:
         """The sufficient statistics of rows with these chances, and weights for their means."""
@@ -206,10 +206,10 @@ class Factored:
         """And what that row costs it, in multiply-adds of a matrix product."""
         return float(self.loadings.shape[2] ** 2 * (Z.shape[1] + 10 * self.loadings.shape[2]))
 
-    def around(self, centres: Matrix, floor: Vector) -> "Factored":
+    def around(self, centres: Matrix) -> "Factored":
         """Components at these centres, which share the rows by about their plain distance."""
         loadings = np.repeat(self.loadings * _START**3, len(centres), axis=0)
-        return Factored(centres, loadings, np.full(centres.shape, _START), floor)
+        return Factored(centres, loadings, np.full(centres.shape, _START), self.floor)
 
     def sums(self, Z: Matrix, given: Conditional, chances: Array, weights: Array) -> list[Array]:
         """The normal equations of each column's regression on the factors and a constant."""

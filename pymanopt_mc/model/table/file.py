@@ -11,7 +11,7 @@ from pymanopt_mc.model.stored import Arrays
 from pymanopt_mc.model.table.components import Factored, Full
 from pymanopt_mc.model.table.joint import Joint
 from pymanopt_mc.model.table.mixtures import Mixtures
-from pymanopt_mc.model.table.model import CORRECTED, Parts, TableModel
+from pymanopt_mc.model.table.model import PARTS, Parts, TableModel
 from pymanopt_mc.model.table.predictors import Discriminant
 from pymanopt_mc.model.table.scale import Scale
 from pymanopt_mc.model.table.trees import TREES, Forest, Trees
@@ -68,14 +68,14 @@ def restored(inner: Model, header: dict[str, Any], arrays: Arrays) -> TableModel
             )
         if f"trees_{j}_inputs" in arrays:
             width += int(np.count_nonzero(scale.levels)) - bool(levels)
-            forests[j] = _forest(arrays, f"trees_{j}", width, levels, total)
+            forests[j] = _forest(arrays, f"trees_{j}", width, total)
     counts = arrays.numbers("donor_counts", (n,), least=-1).astype(np.intp)
     own = np.flatnonzero(counts >= 0)
     donors = np.split(arrays.numbers("donors", (3, counts[own].sum())), counts[own].cumsum(), 1)
     parts = Parts(
         joint,
         arrays.numbers("codes", (total,)),
-        arrays.numbers("weights", (CORRECTED + 1, n), least=0),
+        arrays.numbers("weights", (len(PARTS), n), least=0),
         arrays.numbers("widths", (n,), least=0),
         fences,
         forests,
@@ -93,7 +93,7 @@ def _scale(arrays: Arrays, n: int) -> Scale:
     return Scale(levels, **own | {k: own[k] > 0 for k in ("used", "logged")}, indicators=indicators)
 
 
-def _forest(arrays: Arrays, name: str, width: int, levels: int, total: int) -> Forest:
+def _forest(arrays: Arrays, name: str, width: int, total: int) -> Forest:
     size = len(inputs := arrays.positions(f"{name}_inputs", (-1,), width))
     children = arrays.positions(f"{name}_children", (size,), size)
     thresholds = arrays.numbers(f"{name}_thresholds", (size,)).astype(np.float32)
@@ -101,7 +101,7 @@ def _forest(arrays: Arrays, name: str, width: int, levels: int, total: int) -> F
     is_leaf, is_open = children == np.arange(size), thresholds < np.finfo(np.float32).max
     if size < TREES or (children < np.arange(size)).any() or (is_leaf & is_open).any():
         raise ValueError(f"its array {name}_children is out of range")
-    values = arrays.numbers(f"{name}_values", (1 if levels else 2, size)).astype(np.float32)
+    values = arrays.numbers(f"{name}_values", (size,)).astype(np.float32)
     trees = Trees(inputs.astype(np.int32), thresholds, children.astype(np.int32))
     return Forest(trees, values, arrays.numbers(f"{name}_effects", (-1, total + 1)))
 

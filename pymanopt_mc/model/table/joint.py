@@ -20,7 +20,8 @@ class Joint(NamedTuple):
 
     Attributes:
         single: One t distribution of the shaped table.
-        plain: One without the logarithms, in which sums stay sums; None if there are none.
+        plain: One without the logarithms, in which sums stay sums; None if there are none, or
+            the table is wide.
         clusters: Mixtures of the shaped table, or None.
         limits: The least and the greatest standard value of each column's gaps. They are finite
             only in a censored column.

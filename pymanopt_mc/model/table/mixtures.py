@@ -142,15 +142,11 @@ class Mixtures:
         components = Factored(mean, loadings[None], np.full((1, d), 0.5), floor)
         return cls(components, np.ones(1), np.zeros(1, np.intp))
 
-    def split(
-        self, Z: Matrix, sizes: Sequence[int], floor: Vector, rng: np.random.Generator
-    ) -> "Mixtures":
+    def split(self, Z: Matrix, sizes: Sequence[int], rng: np.random.Generator) -> "Mixtures":
         """From one cluster, mixtures of these sizes whose components start around random rows."""
         members = np.repeat(np.arange(len(sizes)), sizes)
         rows = np.concatenate([rng.choice(len(Z), size, replace=size > len(Z)) for size in sizes])
         centres = self.components.cells(self.components.condition(Z[rows]))[0][0]
         centres = np.where(np.isnan(Z[rows]), centres, Z[rows])
-        start = Mixtures(
-            self.components.around(centres, floor), 1 / np.repeat(sizes, sizes), members
-        )
+        start = Mixtures(self.components.around(centres), 1 / np.repeat(sizes, sizes), members)
         return start.swept(Z)

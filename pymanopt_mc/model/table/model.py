@@ -28,7 +28,7 @@ from pymanopt_mc.sampling import Indices
 
 # The parts that predict a number. A category has the second, for its discriminant, the first, for
 # its levels' frequencies, and the trees.
-PLAIN, SINGLE, CLUSTERS, LINEAR, TREES, CORRECTED = range(6)
+PLAIN, SINGLE, CLUSTERS, LINEAR, TREES = PARTS = range(5)
 # The cells of a batch of rows.
 _BATCH = 2**17
 # A draw fills a wide table in so many groups of columns.
@@ -71,13 +71,12 @@ class Parts(NamedTuple):
     def said(self, T: Matrix, i: Indices, j: Indices, linear: Vector) -> tuple[Matrix, Vector]:
         """Each part's means of these gaps, and the joint distributions' deviations."""
         means, std = self.joint.estimates(T, i, j)
-        base, linear = means.mean(axis=0), self.joint.scale.plausible(linear, j)
-        means = np.vstack([means, np.where(np.isnan(linear), means[PLAIN], linear), base, base])
+        linear = self.joint.scale.plausible(linear, j)
+        means = np.vstack([means, np.where(np.isnan(linear), means[PLAIN], linear), means[SINGLE]])
         for column in set(self.forests).intersection(j.tolist()):
             at, forest = j == column, self.forests[column]
             leaves = forest.leaves(*self.joint.inputs(T[i[at]], column))
-            means[TREES, at] = forest.values[0][leaves].mean(axis=0)
-            means[CORRECTED, at] += forest.values[1][leaves].mean(axis=0)
+            means[TREES, at] = forest.values[leaves].mean(axis=0)
         return means, std
 
     def chances(self, T: Matrix, column: int) -> Matrix:
@@ -86,7 +85,7 @@ class Parts(NamedTuple):
         weights = self.weights[:, column]
         chances = weights[PLAIN] * own.frequencies + weights[SINGLE] * own.chances(X)
         if (forest := self.forests.get(column)) is not None:
-            found = forest.values[0][forest.leaves(X, levels)].astype(np.intp)
+            found = forest.values[forest.leaves(X, levels)].astype(np.intp)
             chances += weights[TREES] * votes(found, len(own.frequencies))
         return np.asarray(chances)
 

@@ -101,7 +101,7 @@ class Forest(NamedTuple):
     """The trees of one column. Each of a few bags of rows has grown an equal number of them.
 
     Attributes:
-        values: In each leaf, a level, or the mean of the column and that of the mixtures' error.
+        values: In each leaf, a level, or the mean of the column.
         effects: For each bag, the number that stands for each level of the other categories.
     """
 
