@@ -11,7 +11,7 @@ from pymanopt_mc.model.cold import with_cold_rows
 from pymanopt_mc.model.factor import Factor, Prior
 from pymanopt_mc.model.features import Features
 from pymanopt_mc.model.implicit import check_counts, clicks_in
-from pymanopt_mc.model.likelihood import Cells, Weighted, shrunk_precisions
+from pymanopt_mc.model.likelihood import Cells, Weighted, among, cell_keys, shrunk_precisions
 from pymanopt_mc.model.outliers import OutlierTest
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.model.prior_means import PriorMeans
@@ -23,6 +23,8 @@ _MOST_ROUNDS = 30
 _NOISE_ROUNDS = 3
 # A row is undetermined if the variance of its cells is this many times the least noise.
 _UNDETERMINED = 1e5
+# In the fit's units. The square of a code for a gap, such as 1e300, would overflow.
+_LARGEST = 1e100
 
 
 def infer_rows(
@@ -87,8 +89,13 @@ def fold_in(
     likelihood, prior, units = model.likelihood, model.rows.prior, model.units[columns]
     other = Factor(model.columns.mean[columns], model.columns.covariance[columns], prior)
     H, noise, typical = other.mean, likelihood.variance, likelihood.mean_weight
+    with np.errstate(over="ignore"):
+        given, most = sampling, _LARGEST * units
     sampling = sampling.transformed(
-        lambda _, j, a, w: (a / units[j], np.full(len(a), typical) if w is None else w)
+        lambda _, j, a, w: (
+            a.clip(-most[j], most[j]) / units[j],
+            np.full(len(a), typical) if w is None else w,
+        )
     )
     by_column = likelihood.precisions.along(1, len(model.units))[columns]
     weighted = Weighted(sampling, likelihood.precisions._replace(rows=None, columns=by_column))
@@ -131,7 +138,9 @@ def fold_in(
             G, C, update = infer(weighted)
         precisions = precisions._replace(rows=np.append(by_row, 1.0))
 
-    i, j, a = weighted.outliers
+    (i, j, a), keys = weighted.outliers, np.sort(weighted.outliers.keys)
+    if len(keys):
+        i, j, a, _ = given.select(lambda i, j, a, w: among(cell_keys(i, j), keys))
     # A row whose entries all lie in columns that say nothing is as good as empty.
     informed = weighted.sampling.sums_along(np.ones((len(H), 1)), 0)[:, 0] > 0
     folded = replace(
@@ -139,7 +148,7 @@ def fold_in(
         rows=Factor.of(G, C, prior, informed.astype(np.intp), model.rows.mean[-1]),
         likelihood=replace(likelihood, precisions=precisions),
         prior_means=(model.prior_means[0], without_pattern(model.prior_means[1])),
-        outliers=Cells(i, columns[j], a * units[j]),
+        outliers=Cells(i, columns[j], a),
         samples=model.samples
         and _followed(model.samples, weighted.sampling, (G, H), columns, update),
     )

@@ -79,6 +79,16 @@ def test_exact_data_with_a_tenth_of_gross_errors_are_recovered(size):
         assert rms(mc.complete(data).to_dense() - truth) < 1e-6
 
 
+def test_a_cell_of_1e300_in_a_new_row_is_a_gross_error():
+    _, _, data = problem()
+    model, new = mc.complete(data), data[:3].copy()
+    new[0, 0] = np.nan
+    plain, new[0, 0] = model.fold_in(new), 1e300
+    folded = model.fold_in(new)
+    assert folded.outliers.values.tolist() == [1e300]
+    assert_allclose(folded.to_dense(), plain.to_dense(), atol=1e-9)
+
+
 def test_clean_data_and_robust_false_have_no_outliers():
     _, _, data = problem()
     assert mc.complete(data).outliers is None
