@@ -30,7 +30,7 @@ from pymanopt_mc.model.series.layout import (
     ranks_within,
     unit_codes,
 )
-from pymanopt_mc.model.series.times import NUMBERS, YEARS, Times, read_times
+from pymanopt_mc.model.series.times import NUMBERS, YEARS, Times, as_adjacent_days, read_times
 from pymanopt_mc.sampling import Observations
 
 # The fewest steps of an axis that counts as ordered by itself, and of one that is declared so.
@@ -43,8 +43,6 @@ _REPEATS = 0.02
 # A key names units if those have this fraction of the times, and each time is shared by so many;
 # or if there are so many sorted blocks of rows; or if it is one column of names beside dates.
 _BALANCED, _SHARED, _LEAST_BLOCKS = 0.4, 1.4, 5
-# Most pairs of keys fail within this many rows.
-_HEAD = 2000
 # Units that are neither balanced nor sorted need a sparse grid, which is slow beyond these rows.
 _LOOSE_ROWS = 10_000
 _LAGS = 2, 4, 7, 12, 24
@@ -53,25 +51,23 @@ _SAMPLE_CELLS = 200_000
 
 def _identifies(units: Positions, clock: Clock, is_name: bool, declared: bool = False) -> bool:
     """Whether rows differ in their unit or time, and not just by chance."""
-    at = (units >= 0) & ~np.isnan(clock.times.values)
-    head = (units + 1j * clock.times.values)[at][:_HEAD]
-    if len(head) - len(np.unique(head)) > max(2 * _REPEATS * len(head), 2):
+    at = (units >= 0) & (clock.steps >= 0)
+    u, t = units[at], clock.steps[at]
+    count, distinct = (np.count_nonzero(np.bincount(each)) for each in (u, t))
+    if 2 * len(u) < len(units) or len(u) < 1.5 * count:
         return False
-    (distinct, t), u = np.unique(clock.times.values[at], return_inverse=True), units[at]
-    count = len(np.unique(u))
-    if 2 * len(u) < len(units):
-        return False
-    if len(distinct) < (_LEAST_DECLARED if count > 1 else _LEAST_STEPS) or len(u) < 1.5 * count:
-        return False
-    if len(u) - len(np.unique(u * len(distinct) + t)) > max(_REPEATS * len(u), 2 * (len(u) > 20)):
+    if distinct < (_LEAST_DECLARED if count > 1 else _LEAST_STEPS):
         return False
     moves = np.diff(t)[np.diff(u) == 0]
     in_order = len(moves) >= len(u) - count and abs(np.mean(np.sign(moves))) > 0.9
     if count == 1:
-        return in_order or clock.is_sure or (clock.keys[0].source[0] == "index" and clock.is_named)
-    is_balanced = len(u) >= max(_BALANCED * count, _SHARED) * len(distinct)
-    is_loose = clock.is_sure and is_name and (declared or len(units) <= _LOOSE_ROWS)
-    return is_balanced or (in_order and count >= _LEAST_BLOCKS) or is_loose
+        may = in_order or clock.is_sure or (clock.keys[0].source[0] == "index" and clock.is_named)
+    else:
+        is_balanced = len(u) >= max(_BALANCED * count, _SHARED) * distinct
+        is_loose = clock.is_sure and is_name and (declared or len(units) <= _LOOSE_ROWS)
+        may = is_balanced or (in_order and count >= _LEAST_BLOCKS) or is_loose
+    allowed = max(_REPEATS * len(u), 2 * (len(u) > 20))
+    return bool(may and np.sum(np.diff(np.sort(u * len(units) + t)) == 0) <= allowed)
 
 
 def roughness(table: Matrix, layout: Layout) -> Vector:
@@ -156,7 +152,7 @@ def _of_rows(roles: Positions, m: int, keys: tuple[Candidate, ...], clock: Clock
     sources = (
         tuple(zip([key.source for key in clock.keys], clock.parts, strict=True)) if clock else ()
     )
-    times = clock and clock.times
+    times = clock.times if clock else None
     return Layout(
         0, units, times, roles, levels, tuple(key.source for key in keys), sources, tuple(words)
     )
@@ -255,7 +251,19 @@ def _declared_times(key: Candidate) -> Times:
             f"time={key.name!r} holds no times that can be read, such as {key.values[0]!r}; "
             "convert it to numbers, or to dates with pd.to_datetime"
         )
-    return times
+    return as_adjacent_days(key.values, times) if times.has_hours else times
+
+
+def _are_alike(table: Matrix, layout: Layout, is_time: bool) -> bool:
+    """Whether neighbours are alike in most columns, or on a regular grid of times in any.
+
+    Events such as sales or flights leave most of a grid empty, and their columns of months or
+    hours are alike in any case.
+    """
+    ratios = roughness(table, layout)
+    if np.median(ratios) < _CLEARLY_ALIKE:
+        return True
+    return bool(is_time and ratios.min() < _ALIKE and 2 * len(table) >= np.prod(layout.grid.shape))
 
 
 def _matching(
@@ -294,9 +302,6 @@ def _matching(
             pairs = [pair for pair, _ in zip(found, range(1), strict=False)]
         for clock, several in pairs:
             layout = _of_rows(roles, m, several, clock)
-            ratios, is_time = roughness(table, layout), sure or bool(several)
-            if declared or (
-                ratios.min() < _ALIKE if is_time else np.median(ratios) < _CLEARLY_ALIKE
-            ):
+            if declared or _are_alike(table, layout, sure or bool(several)):
                 return layout
     return None

@@ -2,20 +2,26 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pymanopt_mc.caching import cached_property
 from pymanopt_mc.linalg.arrays import Matrix, Vector
 from pymanopt_mc.model.series.grid import Positions
-from pymanopt_mc.model.series.layout import (
-    Source,
-    keys_of,
-    unit_codes,
+from pymanopt_mc.model.series.layout import Source, keys_of
+from pymanopt_mc.model.series.times import (
+    CLOCK,
+    DATES,
+    NUMBERS,
+    Times,
+    as_adjacent_days,
+    joined,
+    read_times,
 )
-from pymanopt_mc.model.series.times import CLOCK, DATES, NUMBERS, Times, joined, read_times
 from pymanopt_mc.sampling import Observations
 
 # So many candidates are tried, and an axis shows its even steps in so many.
@@ -44,12 +50,19 @@ class Candidate(NamedTuple):
         return str(self.name).lower()
 
 
-class Clock(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Clock:
     """Some keys that together may give the time."""
 
     keys: tuple[Candidate, ...]
     parts: tuple[str, ...]
     times: Times
+
+    @cached_property
+    def steps(self) -> Positions:
+        """Each row's rank among the distinct times, or −1."""
+        values = self.times.values
+        return np.where(np.isnan(values), -1, np.unique(values, return_inverse=True)[1])
 
     @property
     def is_named(self) -> bool:
@@ -122,12 +135,15 @@ def find_clocks(keys: list[Candidate]) -> list[Clock]:
         # What is left of a default index after a filter is no time.
         is_left = key.name is None and x.dtype.kind in "iu" and len(np.unique(np.diff(x))) > 1
         if times is not None and (times.is_calendar or not is_left or _has_levels(keys)):
+            times = as_adjacent_days(x, times) if times.has_hours else times
             single.append(Clock((key,), ("start",), times))
     finer = {each.times.kind: each for each in single if each.times.kind == CLOCK}
     finer |= {each.keys[0].text: each for each in single if each.times.kind == NUMBERS}
     found = list(single)
     for start in (each for each in single if each.is_sure and each.times.kind != CLOCK):
         parts = [x for x in (CLOCK, *_PARTS[4 * (start.times.kind == DATES) :]) if x in finer]
+        if start.times.has_hours:
+            continue
         for unused, beside in (
             ("quarter", "month"),
             ("week", "day"),
@@ -138,7 +154,8 @@ def find_clocks(keys: list[Candidate]) -> list[Clock]:
         parts.sort(key=(*_PARTS, CLOCK).index)
         for count in range(1, len(parts) + 1):
             used, roles = [start, *(finer[x] for x in parts[:count])], ("start", *parts[:count])
-            times = joined([each.times for each in used], roles)
+            first = as_adjacent_days(start.keys[0].values, start.times)
+            times = joined([first, *(each.times for each in used[1:])], roles)
             if np.isnan(times.values).mean() < 0.7:
                 found.append(Clock(tuple(each.keys[0] for each in used), roles, times))
     found.sort(key=lambda each: (not each.is_sure, not each.is_named, len(each.keys)))
@@ -158,7 +175,9 @@ def find_groupings(keys: list[Candidate]) -> Iterator[tuple[tuple[Candidate, ...
                 found.append((key.source[0] == "numbers", len(levels), key, codes))
     found.sort(key=lambda each: each[:2])
     yield from (((key,), codes) for _, _, key, codes in found[: 4 * _MOST_KEYS])
-    names = [key for is_number, _, key, _ in found if not is_number][:_MOST_KEYS]
+    names = [each[1:] for each in found if not each[0]][:_MOST_KEYS]
     for count in 2, 3:
         for several in combinations(names, count):
-            yield several, unit_codes([key.values for key in several])[0]
+            sizes, used, parts = zip(*several, strict=True)
+            joint = pd.factorize(np.asarray(np.ravel_multi_index(parts, sizes, mode="clip")))[0]
+            yield used, np.where(np.min(parts, axis=0) < 0, -1, joint)

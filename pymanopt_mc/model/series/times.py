@@ -63,6 +63,11 @@ class Times(NamedTuple):
         """Whether these are times beyond doubt."""
         return self.kind != NUMBERS
 
+    @property
+    def has_hours(self) -> bool:
+        """Whether these are dates with a time of day."""
+        return self.kind == DATES and bool(np.any(self.values % 1 > 0))
+
 
 def read_times(values: NDArray[Any], like: Times | None = None) -> Times | None:
     """Read dates, durations, numbers, or text that stands for those; None if they are none."""
@@ -87,6 +92,18 @@ def read_times(values: NDArray[Any], like: Times | None = None) -> Times | None:
     else:
         return None
     return times and times._replace(values=np.append(times.values, np.nan)[codes])
+
+
+def as_adjacent_days(values: NDArray[Any], times: Times) -> Times:
+    """The dates of rows that also have hours: 01.03 to 07.03 is then a week, not seven months."""
+    days = np.unique(np.floor(times.values[~np.isnan(times.values)]))
+    if times.kind != DATES or not 1 < len(days) <= len(_MONTHS):
+        return times
+    other = read_times(values, times._replace(day_first=not times.day_first))
+    if other is None or np.isnan(other.values).sum() > np.isnan(times.values).sum():
+        return times
+    span = np.nanmax(other.values) - np.nanmin(other.values)
+    return other if span < len(_MONTHS) < np.ptp(days) else times
 
 
 def _numbers(values: Vector, like: Times | None) -> Times | None:
