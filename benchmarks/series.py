@@ -1,6 +1,5 @@
 """The part of tables.py on stacked panels and seasonal series, beside their usual fills."""
 
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,8 @@ from scipy import stats
 import pymanopt_mc as mc
 
 GAPS = "random", "one series out", "all series out", "the last steps"
+# The Kalman smoother is slow, so it fills at most so many series, or about so many steps.
+SMOOTHED_SERIES, SMOOTHED_STEPS = 12, 2000
 
 
 class Table(NamedTuple):
@@ -89,7 +90,7 @@ def hidden_cells(table, kind, rng):
     """Gaps in the columns to fill. In a panel, the last steps go for a third of the units."""
     hidden = np.zeros((len(table.frame), len(table.columns)), bool)
     groups = pd.Series(table.units).groupby(table.units).indices.values()
-    for number, rows in enumerate(groups):
+    for number, rows in zip(rng.permutation(len(groups)), groups, strict=True):
         if kind == "random":
             hidden[rows] = rng.random(hidden[rows].shape) < 0.2
         elif kind == "the last steps":
@@ -117,14 +118,24 @@ def kalman(values, period):
     """A local linear trend, with a season if there is one, fitted by maximum likelihood."""
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-    if values.count() < 4 or not values.isna().any() or not values.std():
+    if values.count() < 4 or not values.std():
         return line(values)
     z = ((values - values.mean()) / values.std()).to_numpy()
-    fit = UnobservedComponents(z, "lltrend", seasonal=period).fit(disp=False, maxiter=25)
-    return values.fillna(
-        pd.Series(fit.smoother_results.smoothed_forecasts[0], values.index) * values.std()
-        + values.mean()
-    )
+    season = [{"period": period, "harmonics": min(period // 2, 4)}] if period else None
+    fit = UnobservedComponents(z, "lltrend", freq_seasonal=season).fit(disp=False, maxiter=25)
+    return fit.smoother_results.smoothed_forecasts[0] * values.std() + values.mean()
+
+
+def over_smoother(table, data, hidden, filled):
+    """A fill's error over the smoother's, on some series with gaps."""
+    groups = pd.Series(table.units).groupby(table.units).indices.values()
+    series = [(rows, j) for rows in groups for j in np.flatnonzero(hidden[rows].any(axis=0))]
+    count = min(SMOOTHED_SERIES, max(SMOOTHED_STEPS // len(series[0][0]), 2))
+    theirs, used = data[table.columns].astype(float), np.zeros_like(hidden)
+    for k in np.random.default_rng(0).permutation(len(series))[:count]:
+        at = series[k]
+        theirs.iloc[at], used[at] = np.asarray(kalman(theirs.iloc[at], table.period)), hidden[at]
+    return error(table, filled, used) / error(table, theirs, used)
 
 
 def within_units(table, data, fill):
@@ -133,10 +144,14 @@ def within_units(table, data, fill):
 
 
 def masked(table, kind, seed):
-    hidden = hidden_cells(table, kind, np.random.default_rng(seed))
-    data = table.frame.copy()
+    """The table, its data and the hidden cells. A log's last steps differ from split to split."""
+    rng = np.random.default_rng(seed)
+    if kind == "the last steps" and table.unit is None:
+        steps = len(table.frame)
+        table = table._replace(frame=table.frame[: rng.integers(steps // 2, steps + 1)])
+    hidden, data = hidden_cells(table, kind, rng), table.frame.copy()
     data[table.columns] = data[table.columns].mask(hidden)
-    return data, hidden
+    return table, data, hidden
 
 
 def error(table, filled, hidden):
@@ -146,27 +161,31 @@ def error(table, filled, hidden):
     return rms(errors[hidden])
 
 
-def peers(table, data, hidden):
-    """The errors of interpolation, seasonal interpolation, `ordered=False` and the smoother."""
-    period = table.period
-    fills = [
-        within_units(table, data, line),
-        within_units(table, data, (lambda x: seasonal(x, period)) if period else line),
-        mc.complete(data, ordered=False).fill(data),
-        within_units(table, data, lambda x: kalman(x, period)),
-    ]
-    return [error(table, each, hidden) for each in fills]
+def interpolations(table, data, hidden):
+    """The errors of linear and of seasonal interpolation."""
+    fills = line, (lambda x: seasonal(x, table.period)) if table.period else line
+    return [error(table, within_units(table, data, fill), hidden) for fill in fills]
+
+
+def unordered(table, data, hidden):
+    return error(table, mc.complete(data, ordered=False).fill(data), hidden)
 
 
 def ours(table, data, hidden):
-    """The default's error, the coverage of its 90% intervals, and its seconds."""
-    began = time.process_time()
-    completion = mc.complete(data)
-    seconds, (i, j) = time.process_time() - began, np.nonzero(hidden)
+    """The default's fill, its error, and the coverage of its 90% intervals."""
+    completion, (i, j) = mc.complete(data), np.nonzero(hidden)
     mean, std = completion.predict(data.index[i], np.array(table.columns)[j], return_std=True)
-    truth = table.frame[table.columns].to_numpy()[i, j]
+    truth, filled = table.frame[table.columns].to_numpy()[i, j], completion.fill(data)
     covered = np.mean(np.abs(mean - truth) <= stats.norm.ppf(0.95) * std + 1e-9)
-    return [error(table, completion.fill(data), hidden), covered, seconds]
+    return filled, error(table, filled, hidden), covered
+
+
+def best_of_three(splits):
+    """The least mean error. `ordered=False` is given up where it starts far behind."""
+    best = np.mean([interpolations(*each) for each in splits], axis=0).min()
+    if (first := unordered(*splits[0])) > 1.5 * best:
+        return best
+    return min(best, np.mean([first, *(unordered(*each) for each in splits[1:])]))
 
 
 def series(seeds):
@@ -176,9 +195,9 @@ def series(seeds):
         table = load()
         for kind in GAPS:
             splits = [masked(table, kind, seed) for seed in seeds]
-            own, covered, _ = np.mean([ours(table, *each) for each in splits], axis=0)
-            *three, smoother = np.mean([peers(table, *each) for each in splits], axis=0)
-            ratios.append([own / min(three), own / smoother])
-            figures = "{:.3f} | {:.2f} | {:.2f} | {:.0%}".format(own, *ratios[-1], covered)
-            print(f"| {name} | {kind} | {figures} |")
+            fills, errors, covered = zip(*(ours(*each) for each in splits), strict=True)
+            own = np.mean(errors)
+            ratios.append([own / best_of_three(splits), over_smoother(*splits[0], fills[0])])
+            figures = "{:.3f} | {:.2f} | {:.2f} | {:.0%}".format(own, *ratios[-1], np.mean(covered))
+            print(f"| {name} | {kind} | {figures} |", flush=True)
     print("geometric means of the ratios: {:.3f}, {:.3f}".format(*stats.gmean(ratios)))

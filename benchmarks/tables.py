@@ -184,9 +184,8 @@ def panels(seeds):
 
 def scaling(seeds):
     def cost(data):
-        seconds = timed(mc.complete, data)[1]
         tracemalloc.start()
-        mc.complete(data)
+        seconds = timed(mc.complete, data)[1]
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return np.array([seconds, peak / 2**20])
@@ -221,7 +220,7 @@ def scaling(seeds):
         (clustered, (1000, 20), (10_000, 20)),
         (clustered, (1000, 20), (1000, 200)),
         (sensors, (10_000, 50), (100_000, 50)),
-        (firms, (20_000, 5), (200_000, 5)),
+        (firms, (10_000, 5), (100_000, 5)),
     ]:
         first, second = cost(make(*small)), cost(make(*large))
         ratios = "{:.1f} times the time, {:.1f} times the memory".format(*second / first)
@@ -236,9 +235,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--splits", nargs="+", type=int, default=[21, 22, 23], help="their seeds")
+    parser.add_argument("--forest-splits", type=int, default=1, help="how many the forest gets")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
+    warnings.simplefilter("always", mc.ConvergenceWarning)
     mc.set_threads(1)
     with threadpool_limits(1):
         for name in arguments.only:
-            parts[name](arguments.splits)
+            beside_forest = name in ("numeric", "categories")
+            parts[name](arguments.splits[: arguments.forest_splits if beside_forest else None])
