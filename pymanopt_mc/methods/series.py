@@ -7,6 +7,7 @@ import numpy as np
 
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.model.contract import Model
+from pymanopt_mc.model.series.model import Series
 from pymanopt_mc.optimizers.monitor import Monitor, Snapshot
 from pymanopt_mc.optimizers.stopping import StopReason
 
@@ -38,9 +39,11 @@ class SeriesSteps:
             self.reason = stop
         return stop is not None
 
-    def finish(self, model: Model, table: Matrix) -> None:
+    def finish(self, model: Series, table: Matrix) -> None:
         """Report the finished model of this table, unless the run was stopped."""
         if not self._monitor.exhausted():
+            if not model.smoothed.fitted.converged:
+                self.reason = StopReason.MAX_ITERATIONS
             size = np.nanmax(np.abs(table)) or 1.0
             errors = (model.block(slice(-1), slice(-1)) - table) / size
             residual = np.sqrt(np.nansum(errors**2) / max(np.nansum((table / size) ** 2), 1.0))

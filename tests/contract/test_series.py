@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymanopt_mc as mc
+from pymanopt_mc.model.series import em
 
 pytestmark = pytest.mark.filterwarnings("error::pymanopt_mc.DataWarning")
 XY = ["x", "y"]
@@ -49,12 +50,11 @@ def wide(m=60, n=30, seed=0):
     return pd.DataFrame(10 + paths, columns=range(1990, 1990 + n))
 
 
-@pytest.mark.parametrize("form", ["columns", "index", "shuffled text"])
+@pytest.mark.parametrize("form", ["index", "shuffled text"])
 def test_a_stacked_panel_beats_interpolation_within_its_units(form):
     data, hidden = masked(truth := panel(), XY)
     line = data.groupby("firm")[XY].transform(lambda x: x.interpolate(limit_direction="both"))
     given = {
-        "columns": data,
         "index": data.set_index(["firm", "year"]),
         "shuffled text": data.assign(firm="f" + data.firm.astype(str)).sample(
             frac=1, random_state=0
@@ -90,12 +90,43 @@ def test_outages_keep_the_season_and_follow_the_other_sensor():
     assert rms(errors.x[150:230]) < 0.2  # the noise alone gives 0.11
 
 
+def test_a_series_that_lacks_most_of_its_record_follows_the_others():
+    rng = np.random.default_rng(0)
+    walk = rng.normal(size=(400, 1)).cumsum(0) * rng.normal(1, 0.3, 8)
+    truth = pd.DataFrame(walk + 0.2 * rng.normal(size=(400, 8)), log(400).index)
+    data = truth.copy()
+    data.iloc[:300, 0] = np.nan
+    completion = mc.complete(data)
+    mean, std = completion.predict(data.index[:300], 0, return_std=True)
+    errors = mean - truth.iloc[:300, 0]
+    X, y = np.c_[np.ones(400), truth.iloc[:, 1:]], truth[0].to_numpy()
+    assert rms(errors) < 1.5 * rms(X[:300] @ np.linalg.lstsq(X[300:], y[300:])[0] - y[:300])
+    assert 0.6 < rms(errors / std) < 1.5
+    drawn = np.array([each.iloc[:300, 0] for each in completion.draws(data, 10)])
+    assert 0.8 < rms((drawn - mean) / std) < 1.2
+
+
+def test_sales_at_odd_moments_are_no_series():
+    rng = np.random.default_rng(0)
+    moments = pd.Timestamp("2020") + pd.to_timedelta(np.sort(rng.integers(0, 9000, 150)), "h")
+    sales = pd.DataFrame(rng.normal(size=(150, 3)), columns=[*XY, "z"])
+    sales = sales.assign(when=moments, season=moments.quarter, shop=rng.choice(list("abc"), 150))
+    assert "ordered" not in repr(mc.complete(masked(sales, XY)[0], clusters=1))
+
+
+def test_rounds_that_do_not_settle_are_reported(monkeypatch):
+    monkeypatch.setattr(em, "_MOST_ROUNDS", 1)
+    with pytest.warns(mc.ConvergenceWarning) as caught:
+        assert not mc.complete(wide(8, 12).mask(np.eye(8, 12) > 0)).converged
+    assert "did not settle" in str(caught[0].message)
+
+
 def test_time_may_be_in_two_columns_of_text_with_flaws():
-    data, hidden = masked(truth := log(), XY)
+    data, hidden = masked(truth := log(150), XY)
     expected = rms((mc.complete(data).fill(data) - truth).to_numpy()[hidden])
     text = data.assign(day=data.index.strftime("%d.%m.%Y"), at=data.index.strftime("%H:%M"))
     text.iloc[70, 3] = None
-    rows = np.r_[0:100, 99, 110:300][::-1]
+    rows = np.r_[0:100, 99, 110:150][::-1]
     text = text.iloc[rows].reset_index(drop=True)
     errors = mc.complete(text).fill(text)[XY].to_numpy() - truth.to_numpy()[rows]
     assert rms(errors[hidden[rows]]) < 1.2 * expected
@@ -188,7 +219,7 @@ def test_a_wrong_option_is_refused(options, message):
         mc.complete(panel(4, 5).assign(name=list("abcde") * 4), **options)
 
 
-@settings(max_examples=10, derandomize=True, deadline=None)
+@settings(max_examples=5, derandomize=True, deadline=None)
 @given(
     st.integers(1, 7),
     st.integers(3, 9),

@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 
 from pymanopt_mc.model.series.conditional import Panel
-from pymanopt_mc.model.series.process import DISTANCES, KNOTS, Process, Whitening, steps_of
+from pymanopt_mc.model.series.process import DISTANCES, KNOTS, Process, Whitening
 from pymanopt_mc.model.series.smoother import Array, Smoother, frequencies, spectrum
 
 _ROOTS = [
@@ -159,30 +159,21 @@ def strengths(whitening: Whitening, C: Array) -> Array:
         np.add.reduceat(x, starts, axis=-1)[..., None] for x in (scores, 1.0 * (norms > 0))
     )
     evidence = -(scores / (1 + _STRENGTHS) + counts * np.log1p(_STRENGTHS)) / 2
-    evidence[..., 0] += np.log(3)
     kept = _posterior(evidence) @ (1 / (1 + _STRENGTHS))
     ratios = (1 / kept - 1).clip(0) / C.shape[-1]
     return np.repeat(ratios, np.diff(starts, append=norms.shape[-1]), axis=-1)
 
 
-def periodograms(whitening: Whitening, C: Array) -> tuple[Array, Array]:
-    """The power that the trend, the seasons and the factors leave, and what each step is worth.
-
-    A series whose changes are a few shocks says little about its spectrum: the second result is
-    the variance of a normal square over that of its own squares.
-    """
+def periodograms(whitening: Whitening, C: Array) -> Array:
+    """The power that the trend, the seasons and the factors leave."""
     Z = whitening.without_factors(whitening.without_trends(C * whitening.weights))
     # The factors were fitted to these units, and took some of their noise.
-    used = np.sum(1 - 1 / whitening.process.spikes, axis=1)[:, None, None]
-    power = np.einsum("d...,d...->...", Z, Z) * whitening.spectra / (1 - used / C.shape[2])
-    Z[0, ..., 0] = 0.0
-    squares = steps_of(Z[0]) ** 2
-    kurtosis = np.mean(squares**2, axis=-1) / (np.mean(squares, axis=-1) ** 2 + 1e-300)
-    return power, np.minimum(2 / np.maximum(kurtosis - 1, 1), 1.0)
+    used = np.sum(1 - 1 / whitening.process.spikes, axis=1)[:, None, None] / C.shape[2]
+    return np.asarray(np.einsum("d...,d...->...", Z, Z) * whitening.spectra / (1 - used))
 
 
 def with_shapes(
-    whitening: Whitening, power: Array, worth: Array, panel: Panel, floor: Array, timed: bool
+    whitening: Whitening, power: Array, panel: Panel, floor: Array, timed: bool
 ) -> tuple[Process, Array]:
     """Fit shapes and scales to the periodograms, by Whittle's likelihood.
 
@@ -201,16 +192,12 @@ def with_shapes(
     spectra /= np.exp(np.log(spectra) @ widths / (T - 1))[:, None]
     evidence = np.log(np.maximum(binned @ (1 / spectra.T), (T - 1) * floor[..., None]))
     evidence *= -counts[..., None] / 2
-    if evidence.shape[1] == 1:
-        # A short record cannot show its slow movements, but the series that track it do.
-        ties = process.correlations[-1] ** 4 * (1 - counts / T) ** 2
-        evidence += (ties @ evidence[:, 0])[:, None]
-    weights = process.scale * innovation(process.shape) * worth
+    weights = process.scale * innovation(process.shape)
     weights /= expected_scales(process.scale_prior, panel, floor)
     weights = np.minimum(weights, np.quantile(weights, 0.9, axis=1, keepdims=True))
     weights /= weights.mean(axis=1, keepdims=True)
     pooled = _posterior(weights[:, None] @ evidence) @ shapes
-    shape = pooled + _OWN * (_posterior(evidence * worth[..., None]) @ shapes - pooled)
+    shape = pooled + _OWN * (_posterior(evidence) @ shapes - pooled)
     raw = np.sum(binned / spectrum(shape, f), axis=-1) / (T - 1) * innovation(shape)
     prior = _scale_prior(raw, panel, floor)
     scale = shrunk_scales(raw, prior, panel, floor) / innovation(shape)

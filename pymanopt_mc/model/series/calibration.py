@@ -4,7 +4,7 @@ import numpy as np
 
 from pymanopt_mc.model.series.adapt import fullest
 from pymanopt_mc.model.series.em import Task, fit_process
-from pymanopt_mc.model.series.grid import neighbours
+from pymanopt_mc.model.series.grid import neighbours, run_lengths
 from pymanopt_mc.model.series.layout import arrangement
 from pymanopt_mc.model.series.process import Process
 from pymanopt_mc.model.series.smoother import Array, Mask
@@ -56,11 +56,13 @@ def _like_gaps(seen: Mask, gaps: Mask) -> Mask:
     return hidden
 
 
-def _width(z: Array, prior: float) -> float:
+def width(z: Array, count: float, prior: float) -> float:
+    """What makes 90% intervals right for absolute scores, of which `count` are independent."""
     if not len(z):
         return prior
-    own = np.clip(np.quantile(z, 0.9) / 1.645, 0.3, 5.0)
-    return float(prior * (own / prior) ** (len(z) / (len(z) + _PRIOR_CELLS)))
+    # As in conformal prediction, few scores need a higher quantile.
+    own = np.clip(np.quantile(z, min(0.9 + 0.9 / count, 1.0)) / 1.645, 0.3, 5.0)
+    return float(prior * (own / prior) ** (count / (count + _PRIOR_CELLS)))
 
 
 def widths(Z: Array, gaps: Mask, task: Task) -> tuple[Array, Process]:
@@ -71,9 +73,14 @@ def widths(Z: Array, gaps: Mask, task: Task) -> tuple[Array, Process]:
     errors = np.abs(fitted.mean.reshape(Z.shape) - Z)[hidden]
     z, variables = errors / np.sqrt(fitted.variance.reshape(Z.shape)[hidden]), np.nonzero(hidden)[0]
     outside, found = is_outside(seen & ~hidden)[hidden] & task.timed, np.empty((len(Z), 2))
-    overall = _width(z, 1.0)
+    # The errors along a run are much alike, so it counts as the root of its length.
+    worth = run_lengths(seen & ~hidden)[hidden] ** (-0.5 * task.timed)
+
+    def of(at: Mask, prior: float) -> float:
+        return width(z[at], worth[at].sum(), prior)
+
+    overall = of(z >= 0, 1.0)
     for kind in 0, 1:
-        at = outside == kind
-        pooled = _width(z[at], overall)
-        found[:, kind] = [_width(z[at & (variables == v)], pooled) for v in range(len(Z))]
+        pooled = of(at := outside == kind, overall)
+        found[:, kind] = [of(at & (variables == v), pooled) for v in range(len(Z))]
     return found, fitted.process

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymanopt_mc.errors import ConvergenceWarning, warn
 from pymanopt_mc.model.series import adapt, shared
-from pymanopt_mc.model.series.common import LEAST_UNITS, common_loadings, common_path
+from pymanopt_mc.model.series.common import LEAST_UNITS, common_path
 from pymanopt_mc.model.series.conditional import Conditional, Panel
 from pymanopt_mc.model.series.process import Basis, Process, Whitening, cosines, steps_of
 from pymanopt_mc.model.series.seasons import find_seasons
@@ -19,21 +18,16 @@ from pymanopt_mc.model.series.smoother import Array, Mask, Smoother, spectrum
 
 # Gets the fit's cost after each round, and says whether the fit must stop.
 Step = Callable[[float], bool]
-# The rounds where few cells are missing, and where most are. More would only fit the fills.
-_ROUNDS, _MOST_ROUNDS = 4, 14
-_PATH_ROUNDS = 5
+# EM has converged when a round moves the fills by less than this many of their deviations.
+_SETTLED, _MOST_ROUNDS = 0.2, 30
+# Before that it makes this many rounds, since seasons are sought in the first and the last of them.
+_ROUNDS = 3
 # Beyond this many cells, a part of the data gives the correlations, and one round does the rest.
 _LARGE = 500_000
 # Draws are solved together up to this many cells. The variances take at most so many draws.
 _BATCH_CELLS, _MOST_DRAWS = 100_000, 12
 # What a solve may leave, in standard deviations, and its iterations: in a round, and at the end.
 _ROUGH, _MOST_ROUGH, _FINE, _MOST = 0.08, 15, 0.02, 300
-# The prior variance of a new unit's loading on the common path.
-_NEW_LOADING = 0.3
-_UNSOLVED = (
-    "the series' fills did not settle, so some may be less accurate than their intervals say. "
-    "Leave out columns that nearly repeat others, or pass ordered=False"
-)
 
 
 class Task(NamedTuple):
@@ -59,22 +53,22 @@ class Fitted:
     """A process given its cells, as variables × units × steps.
 
     Attributes:
-        process: That of the series less their part of the common path.
+        process: That of the series less the common path.
         doubt: As in `Panel`.
-        loadings: V × U, each series' part of the path.
         path: V × T.
         outer: The path's own fit, if it is wanted at steps where hardly any unit has a value.
         mean: Of each cell; a given one is without its white noise.
         variance: Of each cell; that of a given one is what it would have as the only gap.
+        converged: Whether the rounds settled, and the last solve reached its tolerance.
     """
 
     process: Process
     doubt: Array
-    loadings: Array
     path: Array
     outer: "Fitted | None"
     mean: Array
     variance: Array
+    converged: bool = True
 
     def errors(self, rng: np.random.Generator) -> Iterator[Array]:
         """Endless joint draws of the gaps' errors."""
@@ -88,7 +82,7 @@ class Fitted:
             X = np.zeros((_count(zeros.size), *zeros.shape))
             conditional.solve(X, rng, (None, _FINE), _MOST)
             for each in X:
-                yield each + self.loadings[..., None] * next(outer) if outer else each
+                yield each + next(outer) if outer else each
 
 
 def _count(cells: int) -> int:
@@ -107,7 +101,7 @@ def floors(cells: Array) -> Array:
 
 
 def _alone(panel: Panel, process: Process, common: Array | float) -> Array:
-    """Each series filled by itself, apart from its part of the common path."""
+    """Each series filled by itself, apart from the common path."""
     rest = _less(panel, common)
     curve = Smoother(process.shape, rest.doubt).curve(rest.values)
     return np.where(
@@ -133,16 +127,17 @@ class _State:
         V, U, T = panel.values.shape
         self.panel, self.floor, self.task = panel, floor, task
         self.whitening = Whitening(process, Basis(T, process.seasons))
-        self.path, self.loadings = np.zeros((V, T)), np.ones((V, U))
+        self.path = np.zeros((V, T))
         self.X = np.zeros((2 if V * U * T > _BATCH_CELLS else 3, V, U, T))
         self.X[0] = _alone(panel, process, 0.0)
-        self.solved = True
+        self.conditional: Conditional | None = None
+        self.solved = self.settled = True
         self.observed = adapt.degrees(panel) / (T - 1)
 
     @property
     def common(self) -> Array:
-        """Each series' part of the common path."""
-        return self.loadings[..., None] * self.path[:, None] if self.path.any() else np.zeros(())
+        """The path, for each unit."""
+        return self.path[:, None]
 
     def expect(self, tolerance: float = _ROUGH, most: int = _MOST_ROUGH) -> Conditional:
         """Improve X. The errors need never be more than rough."""
@@ -150,8 +145,12 @@ class _State:
         if has_path := self.path.any():
             panel = panel._replace(values=(panel.values - common) * panel.seen)
             self.X[0] -= common
-        conditional = Conditional(self.whitening, panel)
-        self.solved = conditional.solve(self.X, np.random.default_rng(0), (tolerance, _ROUGH), most)
+        conditional, X = self.conditional, self.X
+        if conditional is None or conditional.whitening is not self.whitening or not self.solved:
+            conditional = self.conditional = Conditional(self.whitening, panel)
+        else:
+            X = X[:1]
+        self.solved = conditional.solve(X, np.random.default_rng(0), (tolerance, _ROUGH), most)
         if has_path:
             self.X[0] += common
         return conditional
@@ -163,29 +162,18 @@ class _State:
         return C
 
     def _update_path(self, C: Array) -> Array:
-        """Fit the common path to the mean's coefficients, and return each series' part of those."""
-        path = common_path(C, self.whitening.spectra, self.loadings)
-        self.loadings = common_loadings(C, self.whitening.spectra, path, self.observed)
+        """Fit the common path to the mean's coefficients, and return its own."""
+        path = common_path(C, self.whitening.spectra)
         self.path = steps_of(path)
-        return self.loadings[..., None] * path[:, None]
+        return path[:, None]
 
     def start_path(self) -> None:
         """Let the path settle while steps are cheap, and start again from what it leaves."""
-        for _ in range(_PATH_ROUNDS):
+        for _ in range(_ROUNDS):
             self._update_path(cosines(self.X[0]))
             self.X[0] = _alone(self.panel, self.whitening.process, self.common)
         process = adapt.first_process(_less(self.panel, self.common), self.floor, True)
         self.whitening = Whitening(process, self.whitening.basis)
-
-    def start_correlations(self) -> None:
-        """Start from those of the given cells: EM is slow to leave zero across a long outage."""
-        Z = cosines(self.X[0] - self.common) * self.whitening.weights
-        Z[..., 0] = 0.0
-        pairwise = shared.pairwise_correlation(steps_of(Z), self.panel.seen)
-        correlations = np.stack([np.eye(len(Z)), pairwise])
-        self.whitening = self.whitening.replaced(
-            replace(self.whitening.process, correlations=correlations)
-        )
 
     def seek_seasons(self) -> None:
         """Seek the seasons afresh, in the present fill."""
@@ -216,19 +204,43 @@ class _State:
         if timed:
             strength = adapt.strengths(whitening, C)
             whitening = whitening.replaced(replace(whitening.process, strength=strength))
-        power, worth = adapt.periodograms(whitening, C)
-        process, weights = adapt.with_shapes(whitening, power, worth, panel, self.floor, timed)
+        power = adapt.periodograms(whitening, C)
+        process, weights = adapt.with_shapes(whitening, power, panel, self.floor, timed)
         if timed:
             process = shared.with_corrections(
                 process, whitening.basis, power, weights * self.observed
             )
+            process = shared.with_like_filters(process)
         whitening = Whitening(replace(process, level=level), whitening.basis)
         C *= whitening.weights
-        Z = shared.tamed(whitening.without_trends(C))
+        Z = whitening.without_trends(C)
         if timed:
             whitening = whitening.replaced(shared.with_factors(whitening.process, Z))
         process = shared.with_correlations(whitening.process, whitening.without_factors(Z), timed)
         self.whitening = whitening.replaced(process)
+
+    def _size(self, moves: Array) -> float:
+        """The RMS move over the RMS error, in the median unit of the variable that moves most."""
+        # The draws say little of a few gaps, so the variance of a single one is added.
+        squares = np.vecdot(self.X[1:], self.X[1:]).mean(axis=0) + 1 / self.whitening.diagonal()
+        ratios, gaps = np.vecdot(moves, moves) / squares, ~self.panel.seen
+        medians = [np.median(ratios[v, at.any(axis=1)]) for v, at in enumerate(gaps) if at.any()]
+        return float(np.sqrt(max(medians, default=0.0)))
+
+    def iterate(self, least: int) -> None:
+        """Make at least so many rounds, and then more until the fills settle."""
+        for index in range(_MOST_ROUNDS):
+            if self.task.step(self.cost):
+                return
+            moves = -self.X[0]
+            self.expect()
+            moves += self.X[0]
+            if index >= least and self._size(moves) < _SETTLED:
+                return
+            if self.task.timed and index in (0, _ROUNDS - 1):
+                self.seek_seasons()
+            self.maximize()
+        self.settled = False
 
     @property
     def cost(self) -> float:
@@ -241,6 +253,7 @@ class _State:
         """Solve in full, and add the variances."""
         if outer is not None:
             self.path = np.where(np.isinf(outer.doubt[:, 0]), outer.mean[:, 0], self.path)
+            self.conditional = None
         conditional, panel = self.expect(_FINE, _MOST), self.panel
         errors, common = self.X[1:], self.common
         if (more := _count(errors[0].size) - len(errors)) > 0:
@@ -250,36 +263,23 @@ class _State:
         smooth, alone = conditional.given(self.X[0] - common)
         mean = np.where(panel.doubt > 0, self.X[0], smooth + common) + panel.centres[..., None]
         variance = np.where(panel.seen, alone, conditional.variances(errors))
-        if not self.solved:
-            warn(_UNSOLVED, ConvergenceWarning)
         if outer is not None:
-            variance += self.loadings[..., None] ** 2 * outer.variance * np.isinf(outer.doubt)
-        parts = self.whitening.process, panel.doubt, self.loadings, self.path
-        return Fitted(*parts, outer, mean, variance)
+            variance += outer.variance * np.isinf(outer.doubt)
+        parts = self.whitening.process, panel.doubt, self.path
+        return Fitted(*parts, outer, mean, variance, self.solved and self.settled)
 
 
 def fit_process(cells: Array, task: Task, trial: Process | None = None) -> Fitted:
     """Fit variables × units × steps, with NaN in the gaps, perhaps after a trial on a part."""
     panel, floor = Panel.of(cells, task.doubt), floors(cells)
     process = adapt.first_process(panel, floor, task.timed)
-    given = max(panel.seen.mean(axis=(1, 2)).min(), 1e-9)
-    rounds = int(np.clip(0.75 * _ROUNDS / given, _ROUNDS, _MOST_ROUNDS))
     borrows = cells.size > _LARGE and trial is not None and len(trial.scale) == len(cells)
     if borrows and trial is not None:
         process = replace(process, edges=trial.edges, correlations=trial.correlations)
-        rounds = max(rounds // 4, 1 + (cells.shape[1] >= LEAST_UNITS))
     state = _State(panel, floor, process, task)
     if task.timed and cells.shape[1] >= LEAST_UNITS:
         state.start_path()
-    if len(cells) > 1 and not borrows:
-        state.start_correlations()
-    for index in range(rounds):
-        if task.step(state.cost):
-            break
-        state.expect()
-        if task.timed and index in (0, 2):
-            state.seek_seasons()
-        state.maximize()
+    state.iterate(1 if borrows else _ROUNDS)
     thin, outer = panel.seen.sum(axis=1) < 2, None
     if state.path.any() and (thin & (True if task.wanted is None else task.wanted)).any():
         path = np.where(thin, np.nan, state.path)[:, None]
@@ -298,11 +298,10 @@ def fit_units(fitted: Fitted, cells: Array, doubt: Array | None) -> Fitted:
     floor, size = floor.repeat(U, 1), adapt.innovation(shape)
     scale = adapt.expected_scales(old.scale_prior, panel, floor) / size
     state = _State(panel, floor, replace(old, shape=shape, scale=scale, strength=strength), Task())
-    state.path, path = fitted.path, cosines(fitted.path)
+    state.path = fitted.path
     for _ in range(_ROUNDS):
-        whitening, C, spread = state.whitening, state.coefficients(), np.array(_NEW_LOADING)
-        state.loadings = common_loadings(C[0], whitening.spectra, path, state.observed, spread)
-        C[0] -= state.loadings[..., None] * path[:, None]
+        whitening, C = state.whitening, state.coefficients()
+        C[0] -= cosines(state.common)
         Z = whitening.without_factors(whitening.without_trends(C * whitening.weights))[..., 1:]
         raw = whitening.process.scale * size * np.mean(np.sum(Z**2, axis=0), axis=-1)
         scale = adapt.shrunk_scales(raw, old.scale_prior, panel, floor) / size

@@ -102,6 +102,12 @@ def neighbours(seen: NDArray[np.bool_]) -> tuple[Positions, Positions]:
     return before, np.minimum.accumulate(np.where(seen, t, T)[..., ::-1], axis=-1)[..., ::-1]
 
 
+def run_lengths(seen: NDArray[np.bool_]) -> Positions:
+    """The length of the run of gaps in which each step lies; 0 if it is given."""
+    before, after = neighbours(seen)
+    return np.asarray((after - before - 1).clip(0))
+
+
 def deduced(units: Positions, times: Vector | None) -> tuple[Positions, Vector | None]:
     """Supply the missing units and times that the order of the rows shows."""
     units, rows = units.copy(), np.arange(len(units))

@@ -24,8 +24,8 @@ from pymanopt_mc.sampling import Indices, Observations
 _SHARPNESS = 2
 # The rows' model is mistrusted where it is so many deviations from what a unit's own past says.
 _CONFLICT = 3.0
-# And throughout a variable, if their mean square is above this.
-_USUAL = 1.2
+# It is exact where its deviation is below this fraction of the series'.
+_EXACT = 1e-4
 # Among so many units, no cell is less certain than this many of its column's deviations, however
 # far its own series is extrapolated.
 _MANY_UNITS, _WIDEST = 30, 1.0
@@ -82,13 +82,15 @@ class Series(Tabulated):
                 theirs[0][view][i, j],
                 theirs[1][view][i, j],
             )
-            weights[view][i, j] = _weights(*moments, j * (not table.layout.axis))
+            weights[view][i, j] = _weights(*moments)
             if other.feature_weights(table.layout.axis) is None:
                 # Of a step without any value, the rows' model knows only the averages.
                 placed = table.layout.placed
                 varying = placed & ~gaps & ~table.settled.constant
                 blank = ~varying.any(axis=1 - table.layout.axis, keepdims=True)
-                weights[:-1][blank & placed] = 1.0
+                # Across a long outage it is a regression too, but one that knows of no drift.
+                drifting = smoothed.in_outage & (theirs[1] > _EXACT * std)[:-1]
+                weights[:-1][blank & placed | drifting] = 1.0
             weights[:, table.settled.constant] = ~np.isnan(mean[:, table.settled.constant])
         mean = np.where(weights > 0, weights * mean, 0.0) + (1 - weights) * theirs[0]
         std = np.hypot(np.sqrt(weights) * np.nan_to_num(std), np.sqrt(1 - weights) * theirs[1])
@@ -293,22 +295,17 @@ def _typical(table: Table) -> tuple[Vector, Vector]:
     return found[0], found[1]
 
 
-def _weights(
-    mean: Vector, std: Vector, other_mean: Vector, other_std: Vector, variables: Indices
-) -> Vector:
+def _weights(mean: Vector, std: Vector, other_mean: Vector, other_std: Vector) -> Vector:
     """The weight of the series' fill beside that of the rows' model.
 
-    Two fills cannot differ by more than their errors allow. Where they do, in a cell or over a
-    whole variable, the rows' model is taken to be too sure.
+    Two fills cannot differ by more than their errors allow. Where they do, the rows' model is
+    taken to be too sure.
     """
     unit = np.maximum(np.hypot(std, other_std), 1e-300)
     ours, theirs = (std / unit) ** 2, (other_std / unit) ** 2
     squares = np.nan_to_num(np.abs(mean - other_mean) / unit).clip(max=1e6) ** 2
-    totals = np.bincount(variables, squares.clip(max=_CONFLICT**2))
-    means = totals / (np.bincount(variables) + _CONFLICT)
-    theirs += (means - _USUAL).clip(0)[variables]
     # Beside an exact fit, a single conflict is the series' own error.
-    theirs += np.where(theirs > 1e-8, (squares - _CONFLICT**2).clip(0), 0.0) + 1e-100
+    theirs += np.where(theirs > _EXACT**2, (squares - _CONFLICT**2).clip(0), 0.0) + 1e-100
     return np.nan_to_num(theirs**_SHARPNESS / (ours**_SHARPNESS + theirs**_SHARPNESS))
 
 

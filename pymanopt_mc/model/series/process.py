@@ -44,6 +44,12 @@ def hats(places: Array, knots: Array) -> Array:
     return np.array([np.interp(places, knots, row) for row in np.eye(len(knots))])
 
 
+def waves(steps: int, seasons: Array) -> Array:
+    """A cosine and a sine for each season."""
+    angles = 2 * np.pi * seasons[:, None] * (np.arange(steps) - (steps - 1) / 2)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, steps)
+
+
 class Basis:
     """What depends only on the number of steps and on the seasons' frequencies.
 
@@ -62,9 +68,7 @@ class Basis:
             distances = np.minimum(distances, np.abs(f - season))
         self.peaks = hats(distances.clip(max=1.0), np.append(DISTANCES, 2 * DISTANCES[-1]))[:-1]
         t = np.arange(steps) - (steps - 1) / 2
-        angles = 2 * np.pi * seasons[:, None] * t
-        waves = np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, steps)
-        self.regressors = cosines(np.vstack([t, waves]))
+        self.regressors = cosines(np.vstack([t, waves(steps, seasons)]))
         # The level has its own prior. At half a cycle a step, one of the two waves is rounding.
         self.regressors[:, 0] = 0.0
         self.regressors[np.linalg.norm(self.regressors, axis=1) < 1e-3] = 0.0

@@ -9,8 +9,8 @@ from pymanopt_mc.model.series.conditional import Panel
 from pymanopt_mc.model.series.em import floors
 from pymanopt_mc.model.series.smoother import Array, Mask
 
-# The logarithm must gain this much log likelihood: in all, and for each cell.
-_GAIN, _GAIN_EACH = 2.0, 0.02
+# The logarithm must gain this much log likelihood.
+_GAIN = 2.0
 # It holds to this factor beyond the given values, and goes on from there as a straight line.
 _REACH = 2.0
 # A smooth curve, a walk, a noisy walk, and noise.
@@ -44,7 +44,7 @@ class Scales(NamedTuple):
             counts = adapt.degrees(panels[1][0])
             # A series that never moves is certain on either scale.
             moves = panels[0][0].values.any(axis=-1)
-            gains = second - counts * panels[1][0].centres - first - _GAIN_EACH * counts
+            gains = second - counts * panels[1][0].centres - first
             logged[logged] = np.sum(gains * moves, axis=1) > _GAIN
         return cls(np.where(logged, least / _REACH, 0.0), np.where(logged, size * _REACH, size))
 

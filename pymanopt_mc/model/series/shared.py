@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymanopt_mc.model.series.adapt import innovation
 from pymanopt_mc.model.series.process import Basis, Process, steps_of
-from pymanopt_mc.model.series.smoother import Array, Mask, spectrum
+from pymanopt_mc.model.series.smoother import Array, spectrum
 
 # A correction of the spectrum is held back as by this many coefficients that need none.
 _PRIOR_COEFFICIENTS = 8.0
@@ -18,8 +19,6 @@ _BAND_RATIO = 1 / 3
 # What is tried for the weight of a band's prior. The least keeps the matrix invertible.
 _SHRINKAGES = np.array([1e-4, 1e-3, 4e-3, 0.015, 0.05, 0.12, 0.25, 0.45, 0.7, 0.9, 1.0])
 _FOLDS = 4
-# The greatest mean square of a whitened series, in what series share.
-_MOST_SQUARE = 3.0
 
 
 def with_corrections(process: Process, basis: Basis, power: Array, observed: Array) -> Process:
@@ -44,12 +43,20 @@ def with_corrections(process: Process, basis: Basis, power: Array, observed: Arr
     return replace(process, peaks=peaks, smooth=correction(basis.smooth, peaks @ basis.peaks))
 
 
-def tamed(Z: Array) -> Array:
-    """Whitened series, of which none counts for more than a few others. Its shocks are its own."""
-    squares = np.sum(np.vecdot(Z[..., 1:], Z[..., 1:]), axis=0) / (Z.shape[-1] - 1)
-    if Z.shape[2] > 1:
-        Z[..., 1:] /= np.sqrt(np.maximum(squares / _MOST_SQUARE, 1.0))[..., None]
-    return Z
+def with_like_filters(process: Process) -> Process:
+    """Give variables that move together nearly one spectrum and trend.
+
+    Were two copies of a signal whitened differently, their high correlation would constrain the
+    signal itself, and forecasts would swing to keep to it.
+    """
+    ties = process.correlations[1:].mean(axis=0) ** 4
+    ties /= ties.sum(axis=1, keepdims=True)
+    shape, smooth, peaks, strength = (
+        np.tensordot(ties, x, 1)
+        for x in (process.shape, process.smooth, process.peaks, process.strength)
+    )
+    scale = process.scale * innovation(process.shape) / innovation(shape)
+    return replace(process, shape=shape, scale=scale, smooth=smooth, peaks=peaks, strength=strength)
 
 
 def with_factors(process: Process, Z: Array) -> Process:
@@ -80,17 +87,6 @@ def with_factors(process: Process, Z: Array) -> Process:
 def _normalized(moments: Array) -> Array:
     sizes = np.sqrt(np.einsum("...vv->...v", moments))
     return np.asarray(moments / sizes[..., None] / sizes[..., None, :])
-
-
-def pairwise_correlation(Z: Array, seen: Mask) -> Array:
-    """That of each two variables where both are given, made positive definite."""
-    Z, given = (Z * seen).reshape(len(Z), -1), seen.reshape(len(Z), -1).astype(np.float64)
-    squares, counts = Z**2 @ given.T + 1e-300, given @ given.T
-    raw = Z @ Z.T / np.sqrt(squares) / np.sqrt(squares.T) * counts / (counts + len(Z))
-    np.fill_diagonal(raw, 1.0)
-    values, vectors = np.linalg.eigh(raw)
-    # The negative eigenvalues show how far the small positive ones can be trusted.
-    return _normalized(vectors * values.clip(max(0.02, -values[0])) @ vectors.T)
 
 
 def _correlation(Z: Array, target: Array) -> Array:

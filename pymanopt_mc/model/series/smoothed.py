@@ -7,11 +7,13 @@ from typing import Self
 import numpy as np
 
 from pymanopt_mc.caching import cached_property
+from pymanopt_mc.errors import ConvergenceWarning, warn
 from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.model.series import calibration
 from pymanopt_mc.model.series.constancy import Settled, settled
 from pymanopt_mc.model.series.em import Fitted, Step, Task, fit_process, fit_units
 from pymanopt_mc.model.series.layout import NUMERIC, Layout, arrangement
+from pymanopt_mc.model.series.outages import Outage, outages
 from pymanopt_mc.model.series.scales import Scales
 from pymanopt_mc.model.series.smoother import Array, Mask
 from pymanopt_mc.model.series.spikes import spikes
@@ -61,6 +63,16 @@ class Table:
         return cells, doubt, np.isnan(cells) & (layout.gathered(np.ones(values.shape)) > 0)
 
 
+def _checked(fitted: Fitted) -> Fitted:
+    if not fitted.converged:
+        warn(
+            "the series' fills did not settle, so some may be less accurate than their intervals "
+            "say. Leave out columns that nearly repeat others, or pass ordered=False",
+            ConvergenceWarning,
+        )
+    return fitted
+
+
 @dataclass(frozen=True, eq=False)
 class Smoothed:
     """A table and its process.
@@ -98,7 +110,7 @@ class Smoothed:
         doubt = None if doubt is None else doubt.reshape(shape)
         task = task._replace(doubt=doubt, wanted=np.asarray(gaps.any(axis=(0, 1))))
         cells = scales.forward(cells).reshape(shape)
-        return cls(table, scales, widths, fit_process(cells, task, start))
+        return cls(table, scales, widths, _checked(fit_process(cells, task, start)))
 
     @property
     def takes_units(self) -> bool:
@@ -108,9 +120,8 @@ class Smoothed:
     def of_units(self, table: Table) -> "Smoothed":
         """That of other rows over the same steps."""
         cells, doubt, _ = table.gathered()
-        return replace(
-            self, table=table, fitted=fit_units(self.fitted, self.scales.forward(cells), doubt)
-        )
+        fitted = fit_units(self.fitted, self.scales.forward(cells), doubt)
+        return replace(self, table=table, fitted=_checked(fitted))
 
     @cached_property
     def _gaps(self) -> Mask:
@@ -119,6 +130,33 @@ class Smoothed:
     def _widening(self) -> Array:
         outside = calibration.is_outside(~self._gaps) & (self.table.layout.times is not None)
         return np.where(outside, self.widths[:, 1, None, None], self.widths[:, 0, None, None])
+
+    @cached_property
+    def _outages(self) -> list[Outage]:
+        V, U, _ = self.fitted.mean.shape
+        if U > 1 or V == 1 or self.table.layout.times is None:
+            return []
+        cells = self.scales.forward(self.table.gathered()[0])
+        return list(outages(self.fitted, cells.reshape(V, -1)))
+
+    @property
+    def in_outage(self) -> Mask:
+        """Which of the table's cells a regression on the other series fills."""
+        layout = self.table.layout
+        cells = np.zeros(layout.shape, bool)
+        for each in self._outages:
+            cells.reshape(-1, layout.shape[-1])[each.variable] = each.steps
+        return layout.scattered(cells, False)
+
+    def _normal(self) -> tuple[Array, Array]:
+        """Each cell's mean and deviation, on its variable's scale."""
+        shape = self.table.layout.shape
+        mean = self.fitted.mean.reshape(-1, shape[-1]).copy()
+        std = (np.sqrt(self.fitted.variance).reshape(shape) * self._widening()).reshape(mean.shape)
+        for each in self._outages:
+            at = each.variable, each.steps
+            mean[at], std[at] = each.mean, np.sqrt(each.variance)
+        return mean.reshape(shape), std.reshape(shape)
 
     @cached_property
     def _twins(self) -> Matrix | None:
@@ -141,8 +179,7 @@ class Smoothed:
     def moments(self) -> tuple[Matrix, Matrix]:
         """Each cell's mean and deviation; NaN where the series say nothing."""
         layout, (values, risks, constant) = self.table.layout, self.table.settled
-        mean, variance = (x.reshape(layout.shape) for x in (self.fitted.mean, self.fitted.variance))
-        moments = self.scales.moments(mean, np.sqrt(variance) * self._widening(), self._gaps)
+        moments = self.scales.moments(*self._normal(), self._gaps)
         mean, std = (layout.scattered(each) for each in moments)
         if self._twins is not None:
             std = np.maximum(std, self._twins)
@@ -155,10 +192,13 @@ class Smoothed:
     def draws(self, std: Matrix, rng: np.random.Generator) -> Iterator[Matrix]:
         """Endless joint draws of the series' cells, given their deviations; NaN in other cells."""
         layout, widening = self.table.layout, self._widening()
-        mean = self.fitted.mean.reshape(layout.shape)
+        mean = self._normal()[0]
         # The process takes these as given. They may be gaps that share a place, or new gaps.
         alone = layout.scattered(~self._gaps, False)
         for errors in self.fitted.errors(rng):
             errors = errors.reshape(layout.shape) * widening * self._gaps
-            drawn = layout.scattered(self.scales.backward(mean + errors))
+            series = errors.reshape(-1, layout.shape[-1])
+            for each in self._outages:
+                series[each.variable, each.steps] = each.errors(series, rng)
+            drawn = layout.scattered(self.scales.backward(mean + series.reshape(layout.shape)))
             yield drawn + alone * std * rng.standard_normal(std.shape)

@@ -104,7 +104,7 @@ class Smoother:
         residuals = self._weights * (pair - self.curve(pair))
         yy, y1 = np.vecdot(residuals[0], pair)
         ones = np.maximum(residuals[1].sum(axis=-1), np.finfo(float).eps * self._weights.max(-1))
-        ones[ones == 0] = 1.0
+        ones = np.where(ones > 0, ones, 1.0)
         eigenvalues = 4 * np.sin(np.pi * frequencies(values.shape[-1])) ** 2
         prior = np.log((eigenvalues + self._alpha) * (eigenvalues + self._beta) / self._gain)
         terms = 2 * np.log(self._root[0]).reshape(values.shape) - prior

@@ -36,7 +36,7 @@ def _gapped(arrays: Arrays, name: str, shape: tuple[int, ...], gap: float = np.n
 
 def _fitted_arrays(fitted: Fitted, prefix: str) -> dict[str, Any]:
     arrays = {each.name: getattr(fitted.process, each.name) for each in fields(Process)}
-    arrays |= {name: getattr(fitted, name) for name in ("loadings", "path", "mean", "variance")}
+    arrays |= {name: getattr(fitted, name) for name in ("path", "mean", "variance")}
     arrays |= _with_gaps("doubt", fitted.doubt)
     more = _fitted_arrays(fitted.outer, "outer_") if fitted.outer else {}
     return {prefix + name: array for name, array in arrays.items()} | more
@@ -71,9 +71,7 @@ def _fitted(arrays: Arrays, prefix: str) -> Fitted:
         _gapped(arrays, prefix + "doubt", mean.shape, np.inf),
         numbers("variance", V, U, T, least=0),
     )
-    return Fitted(
-        process, doubt, numbers("loadings", V, U), numbers("path", V, T), outer, mean, variance
-    )
+    return Fitted(process, doubt, numbers("path", V, T), outer, mean, variance)
 
 
 def stored(smoothed: Smoothed) -> Stored:
