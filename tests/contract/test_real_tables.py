@@ -138,3 +138,15 @@ def test_a_few_rows_of_raw_intensities_are_filled_on_the_logarithmic_scale():
     table = np.where(hidden, np.nan, np.exp(logs))
     errors = np.log(mc.complete(table).fill(table)) - logs
     assert rms(errors[hidden]) < 0.6 * rms((logs.mean(axis=0) - logs)[hidden])
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_columns_that_an_exact_fit_cannot_predict_keep_wide_intervals(weighted):
+    rng = np.random.default_rng(0)
+    truth = np.c_[rng.integers(1, 9, 70), rng.integers(1980, 2000, 70), np.ones(70)]
+    seen = rng.random(truth.shape) < 0.7
+    weights = rng.uniform(1, 2, seen.sum()) if weighted else None
+    model = mc.complete(mc.Observations(*np.nonzero(seen), truth[seen], (70, 3), weights=weights))
+    i, j = np.nonzero(~seen[:, :2])
+    mean, std = model.predict(i, j, return_std=True)
+    assert np.mean(np.abs(mean - truth[i, j]) < 1.645 * std) > 0.8

@@ -178,7 +178,8 @@ def _left_out(linear: Posterior, fitting: Fitting, rows: Indices, misled: Mask) 
     Z[:, ignored] = np.nan
     i, j = np.nonzero(~np.isnan(Z))
     if fitting.data.weights is None and not any(map(linear.feature_weights, (0, 1))):
-        noise = np.maximum(noise, 1e-10 * (H.mean[:-1] ** 2 @ variance) + 1e-300) ** 0.5
+        # With less noise, rounding would let a cell that has a component to itself predict itself.
+        noise = np.maximum(noise, 1e-6 * (H.mean[:-1] ** 2 @ variance) + 1e-300) ** 0.5
         loadings = H.mean[:-1, variance > 0] * np.sqrt(variance[variance > 0]) / noise[:, None]
         Z = (Z - H.mean[:-1] @ mean) / noise
         own = Factored(np.zeros((1, n)), loadings[None], np.ones((1, n)), np.zeros(n))
@@ -189,7 +190,7 @@ def _left_out(linear: Posterior, fitting: Fitting, rows: Indices, misled: Mask) 
         leverages = weights[i, j] / noise[j]
         for at in np.array_split(np.arange(len(i)), len(i) * len(mean) ** 2 // 2**22 + 1):
             leverages[at] *= spread(linear.rows.covariance[rows[i[at]]], H.mean[j[at]])
-        errors /= np.maximum(1 - leverages, 0.05)
+        errors /= np.where(leverages < 0.95, 1 - leverages, np.nan)
     counts = np.sum(~np.isnan(fitting.table), axis=0)
     means = np.full(table.shape, np.nan)
     means[i, j] = table[i, j] - errors / np.maximum(1 - len(mean) / counts[j], 0.05)
