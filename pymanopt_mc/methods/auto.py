@@ -219,7 +219,7 @@ class _Run:
         numbers = clean[:, scaled[:-1]]
         if options.rank or options.standardize is False or not has_row_units(numbers):
             return None
-        sizes, start = row_sizes(numbers), task.initial
+        (sizes, known), start = row_sizes(numbers), task.initial
         table = np.where(scaled[:-1], clean / sizes[:-1, None], clean)
         start = start if isinstance(start, str) else (start[0] / sizes[:-1, None], start[1])
         task = Task.of(
@@ -231,7 +231,8 @@ class _Run:
 
         def restored(model: Model) -> Model:
             more = (0, model.shape[0] + 1 - len(sizes)), (0, model.shape[1] - n)
-            return RowUnits(model, np.pad(sizes, more[0], "edge"), np.pad(scaled, more[1], "edge"))
+            padded = np.pad(sizes, more[0], "edge"), known, np.pad(scaled, more[1], "edge")
+            return RowUnits(model, *padded)
 
         def view(shown: Snapshot) -> Snapshot:
             def model() -> Model:

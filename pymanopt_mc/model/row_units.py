@@ -20,6 +20,8 @@ Mask = NDArray[np.bool_]
 _RATIO = 100.0
 # On a logarithmic scale they must also differ so many times as much as a row's cells do.
 _CONTRAST = 5.0
+# Sizes are powers of this. A finer one would hold the row's noise, which no gap shares.
+_STEP = 4.0
 
 
 def _log_sizes(table: Matrix) -> Matrix:
@@ -42,17 +44,18 @@ def has_row_units(table: Matrix) -> bool:
     return bool(between > max(np.log(_RATIO), _CONTRAST * within))
 
 
-def row_sizes(table: Matrix, known: Vector | None = None) -> Vector:
-    """Each row's typical size, and last that of an unknown row, which may be as large as any.
+def row_sizes(table: Matrix, fitted: Vector | None = None) -> tuple[Vector, Vector]:
+    """Each row's typical size, and last that of an unknown row; and the sizes that one may have.
 
-    A row of zeros gets the least size. `known` has the sizes of a fit, if these rows are new.
+    A row of zeros gets the least size, and an empty one the mean. `fitted` has the second result
+    for the rows of the fit, if these are new.
     """
     logs = _medians(_log_sizes(table))
-    if known is None:
-        own = np.exp(logs[~np.isnan(logs)])
-        known = np.append(own, np.hypot.reduce(own) / np.sqrt(len(own)))
-    others = np.where(np.isnan(table).all(axis=1), known[-1], known.min())
-    return np.append(np.where(np.isnan(logs), others, np.exp(logs)), known[-1])
+    origin = np.nanmedian(logs) if fitted is None else np.log(fitted[0])
+    logs = origin + np.log(_STEP) * np.rint((logs - origin) / np.log(_STEP))
+    known = np.exp(logs[~np.isnan(logs)]) if fitted is None else fitted
+    others = np.where(np.isnan(table).all(axis=1), known.mean(), known.min())
+    return np.append(np.where(np.isnan(logs), others, np.exp(logs)), known.mean()), known
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +63,14 @@ class RowUnits(Layer):
     """A model of the table after each row was divided by its size.
 
     Attributes:
-        sizes: As from `row_sizes`.
+        sizes: With `known`, as from `row_sizes`.
         scaled: The columns that are in the rows' units, which levels are not; last an unknown one.
     """
 
     kind: ClassVar[str] = "row_units"
 
     sizes: Vector
+    known: Vector
     scaled: Mask
 
     def _units(self, rows: Selection, columns: Selection) -> Matrix:
@@ -81,7 +85,12 @@ class RowUnits(Layer):
 
     def deviation(self, rows: Indices, columns: Indices) -> Vector:
         """The standard deviation of a new observation of each cell."""
-        return self.base.deviation(rows, columns) * self._cell_units(rows, columns)
+        std, units = self.base.deviation(rows, columns), self._cell_units(rows, columns)
+        # The size of an empty row is uncertain too.
+        at, ratios = (units == self.sizes[-1]) & self.scaled[columns], self.known / self.sizes[-1]
+        mean = self.base.predict(rows[at], columns[at])
+        std[at] = np.hypot(np.hypot(mean, std[at]) * ratios.std(), std[at])
+        return std * units
 
     def block(self, rows: Selection, columns: Selection) -> Matrix:
         """The fills of all cells of these rows and columns."""
@@ -112,15 +121,18 @@ class RowUnits(Layer):
             table /= sizes[new.known, None]
         else:
             scaled, at = self.scaled, self.scaled[new.known]
-            sizes = row_sizes(np.where(at, table, np.nan), self.sizes)
+            sizes = row_sizes(np.where(at, table, np.nan), self.known)[0]
             table[:, at] /= sizes[:-1, None]
         base = self.base.fold_in(new._replace(entries=with_cells(new.entries, table)))
-        return RowUnits(base, sizes, scaled)
+        return RowUnits(base, sizes, self.known, scaled)
 
     def draws(self, table: Matrix, rows: Indices, rng: np.random.Generator) -> Iterator[Matrix]:
         """The other model's, in the rows' units."""
         units = self._units(rows, slice(-1))
-        return (drawn * units for drawn in self.base.draws(table / units, rows, rng))
+        is_empty = self.sizes[rows] == self.sizes[-1]
+        for drawn in self.base.draws(table / units, rows, rng):
+            sizes = np.where(is_empty, rng.choice(self.known, len(rows)), self.sizes[rows])
+            yield drawn * np.where(self.scaled[:-1], sizes[:, None], 1.0)
 
     @property
     def outliers(self) -> Cells:
@@ -135,11 +147,12 @@ class RowUnits(Layer):
 
     def stored(self) -> Stored:
         """The header keys and the arrays."""
-        return {}, {"sizes": self.sizes, "scaled": self.scaled}
+        return {}, {"sizes": self.sizes, "known": self.known, "scaled": self.scaled}
 
     @classmethod
     def restored(cls, inner: Any, header: dict[str, Any], arrays: Arrays) -> Model:
         """The inverse of `stored`."""
         m, n = inner.shape
         sizes = arrays.numbers("sizes", (m + 1,), least=0)
-        return cls(inner, sizes, arrays.numbers("scaled", (n + 1,)) > 0)
+        known = arrays.numbers("known", (-1,), least=0)
+        return cls(inner, sizes, known, arrays.numbers("scaled", (n + 1,)) > 0)

@@ -123,6 +123,8 @@ def test_rows_in_units_of_their_own_are_each_filled_in_theirs(options):
     for own, at in parts:
         assert rms(((own.to_dense() - truth[at]) / units[at[0]])[hidden[at]]) < 0.6 * means
     assert_allclose(np.matmul(model.factors[0], model.factors[1].T), model.to_dense())
+    empty = model.fold_in(np.full((1, 9), np.nan)).predict(0, 0, return_std=True)[1]
+    assert empty == pytest.approx(truth[:100, 0].std(), rel=0.5)
 
 
 def test_a_repeated_column_does_not_make_a_table_exact():
