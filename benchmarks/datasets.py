@@ -118,12 +118,12 @@ def scarce_instance(size, rank, oversampling, condition, seed):
     return Instance(mc.Observations(i, j, np.vecdot(left[i], right[j]), data.shape), start.factors)
 
 
-def uneven_instance(seed, ratio=5.0):
+def uneven_instance(seed, ratio=5.0, m=1000):
     """RTRMC's scenario 4: 15 to 50 entries a column, in rows of three levels of popularity."""
-    m, n, k = 1000, 10_000, 10
+    n, k = 10 * m, 10
     rng = np.random.default_rng([seed, 4])
     left, right = rng.standard_normal((m, k)), rng.standard_normal((n, k))
-    popularity = np.repeat([1 / ratio, 1, ratio], [100, 800, 100])
+    popularity = np.repeat([1 / ratio, 1, ratio], [m // 10, m - 2 * (m // 10), m // 10])
     # The least exponential waits are a weighted draw without replacement.
     order = np.argsort(rng.exponential(size=(n, m)) / popularity, axis=1)
     columns, places = np.nonzero(np.arange(m) < rng.integers(15, 51, (n, 1)))

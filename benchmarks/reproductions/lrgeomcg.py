@@ -57,10 +57,10 @@ def table_1(options):
 
 def hybrid(options):
     """Figure 5: I steps of LMaFit first. In the paper β then soon settles near 0.4."""
-    n, k = report.size(options, 16_000, 2000), 40
+    n, k = report.size(options, 16_000, 1000), 40
     instances, curves = [low_rank(n, n, k, random_state=s) for s in report.seeds(options)], {}
     report.header("I", "CG iterations", "later steps with β = 0", "median of the last 20 β")
-    for steps in 0, 1, 10, 20, 40:
+    for steps in 0, 10, 20, 40:
         results = curves[f"I = {steps}"] = report.trials(instances, "lrgeomcg", hybrid=steps)
         betas = [result.betas[steps + 1 :] for result in results]
         report.row(
@@ -76,12 +76,12 @@ def oversampling(options):
     """Figure 6, at n = 1000 and k = 10: the residual's factor per step, after the tenth."""
     methods = {"LRGeomCG": ("lrgeomcg", {}), "LMaFit": report.lmafit(initial="random")}
     report.header("OS", *methods)
-    for ratio in 1.5, 2, 3, 5, 8, 11, 15:
+    for ratio in report.size(options, (1.5, 2, 3, 5, 8, 11, 15), (2, 3, 5, 8, 15)):
         instances = [
             low_rank(1000, 1000, 10, oversampling=ratio, random_state=seed)
             for seed in report.seeds(options)
         ]
-        cells, limit = [], report.size(options, 4000, 1000)
+        cells, limit = [], report.size(options, 4000, 500)
         for method, settings in methods.values():
             results = report.trials(instances, method, max_iterations=limit, **settings)
             factors = [
@@ -95,7 +95,7 @@ def oversampling(options):
 def table_2(options):
     """Table 2: noise of relative size ε, at k = 20 and oversampling 3."""
     report.header("ε", "paper", "iterations", "paper", "error / ε", "paper", "residual / ε")
-    curves, n = {}, 8000
+    curves, n = {}, report.size(options, 8000, 2000)
     for place, (noise, (steps, error, residual)) in enumerate(TABLE_2.items()):
         instances = (
             low_rank(n, n, 20, noise=noise, random_state=len(TABLE_2) * seed + place)
@@ -122,7 +122,7 @@ def homotopy(options):
     ranks = 2, 4, 6, 8, 10
     errors = {name: {rank: [] for rank in ranks} for name in ("homotopy", "random start")}
     for seed in report.seeds(options):
-        train, test = function_29(seed, report.size(options, 8000, 2000))
+        train, test = function_29(seed, report.size(options, 8000, 1000))
         settings = {"stagnation": STAGNATION, "random_state": seed}
         grown = "random"
         for rank in ranks:

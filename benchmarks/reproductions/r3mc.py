@@ -38,14 +38,15 @@ def _case(shape, oversampling, condition, seeds):
 
 def square(options):
     """Figure 4 (a) to (d). In the paper A-R3MC leads, and A-R3MC2 converges in every case."""
-    settings = (3, 100), (3, 1e5), (3, 1e10), (2.1, 100)
-    cases = (_case((5000, 5000), *pair, report.seeds(options)) for pair in settings)
+    settings = [(3, 100), (3, 1e5), *report.size(options, [(3, 1e10)], []), (2.1, 100)]
+    n = report.size(options, 5000, 1000)
+    cases = (_case((n, n), *pair, report.seeds(options)) for pair in settings)
     return report.compare(cases, METHODS, **SETTINGS)
 
 
 def large(options):
-    """Figure 4 (e) to (g). In the paper A-R3MC1's lead is clearer than at n = 5000."""
-    n, conditions = 200_000, report.size(options, (100, 1e5, 1e10), (100,))
+    """Figure 4 (e) to (g). In the paper A-R3MC1's lead grows with n."""
+    n, conditions = report.size(options, (200_000, (100, 1e5, 1e10)), (10_000, (100,)))
     cases = (_case((n, n), 3, c, report.seeds(options)) for c in conditions)
     methods = {name: own for name, own in METHODS.items() if options.full or name.endswith("1")}
     return report.compare(cases, methods, **SETTINGS | _limit(options))
@@ -53,9 +54,8 @@ def large(options):
 
 def rectangular(options):
     """Figure 4 (h). In the paper A-R3MC leads with either rule."""
-    case = _case(
-        (100_000, 1000) if options.full else (20_000, 200), 2.1, 100, report.seeds(options)
-    )
+    shape = report.size(options, (100_000, 1000), (10_000, 100))
+    case = _case(shape, 2.1, 100, report.seeds(options))
     return report.compare([case], METHODS, **SETTINGS | _limit(options))
 
 
@@ -65,11 +65,11 @@ def _limit(options):
 
 def others(options):
     """Figure 5. In the paper only A-R3MC2 converges, and A-R3MC1 comes second."""
-    sizes = report.size(options, [(5000, 1e4), (10_000, 1e6)], [(5000, 1e4)])
+    sizes = report.size(options, [(5000, 1e4), (10_000, 1e6)], [(1000, 1e4)])
     cases = (_case((n, n), 3, condition, report.seeds(options)) for n, condition in sizes)
     methods = {name: METHODS[name] for name in ("A-R3MC1", "A-R3MC2")} | OTHERS
     return report.compare(
-        cases, methods, **SETTINGS | {"max_iterations": report.size(options, 1000, 500)}
+        cases, methods, **SETTINGS | {"max_iterations": report.size(options, 1000, 300)}
     )
 
 
@@ -77,10 +77,12 @@ def ratings(options):
     """Table 1, on ml-latest-small for MovieLens 10M: the last cost, and the least test MSE."""
     entries = datasets.movielens(options.data)
     report.header("rank", "method", "paper", "cost", "test MSE")
-    for rank, papers in TABLE_1.items():
+    limit = report.size(options, 500, 150)
+    for rank in report.size(options, (6, 10), (6,)):
         methods = {"A-R3MC": METHODS["A-R3MC1"]} | OTHERS
-        for (label, (method, own)), paper in zip(methods.items(), papers.split(), strict=True):
-            scores, settings = [], {"initial": "random", "max_iterations": 500} | own
+        papers = TABLE_1[rank].split()
+        for (label, (method, own)), paper in zip(methods.items(), papers, strict=True):
+            scores, settings = [], {"initial": "random", "max_iterations": limit} | own
             for seed in report.seeds(options):
                 train, test = entries.split(0.1, random_state=seed)
                 history = report.fit(

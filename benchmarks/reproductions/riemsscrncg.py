@@ -38,8 +38,6 @@ TABLE_5 = 5.9e-3, 3.0e-2, 2.1e-1, 6.2e-2, 6.6e-2, 7.2e-2
 # The paper stops at a mean squared residual of 1e-20; on real data, at this residual or this fall
 # of its square.
 LEAST_RMS, TOLERANCE, LEAST_FALL = 1e-10, 1e-5, 1e-6
-# The paper gives no rank for its images.
-IMAGE_RANK = 30
 
 
 def trials(instances, method, **settings):
@@ -130,21 +128,27 @@ def ratings(options):
     }
     report.header("set", "method", "paper", "RMSE")
     for name, entries in sets.items():
-        scores = {}
+        scores, limit = {}, report.size(options, 500, 150)
         for seed in report.seeds(options):
             train, test = entries.split(0.2, random_state=seed)
-            for label, paper, fit in _real_fits(train, 10, 500, TABLE_3[name]):
+            for label, paper, fit in _real_fits(train, 10, limit, TABLE_3[name]):
                 scores.setdefault((label, paper), []).append(fit.rmse(test))
         for names, each in scores.items():
             report.row(name, *names, report.mean(each, ".3f"))
 
 
-def _pictures(options, truth, hide, figures, score):
+def _photograph(options):
+    """The photograph and a rank for it, which the paper does not give."""
+    step, rank = report.size(options, (1, 30), (2, 15))
+    return datasets.camera()[::step, ::step], rank
+
+
+def _pictures(options, truth, rank, hide, figures, score):
     """Print each method's scores over the masks, and show its result on the last."""
     scores = {}
     for seed in report.seeds(options):
         seen = mc.as_observations(np.where(hide(seed), np.nan, truth))
-        fits = list(_real_fits(seen, IMAGE_RANK, 300, figures))
+        fits = list(_real_fits(seen, rank, 300, figures))
         for label, paper, fit in fits:
             scores.setdefault((label, paper), []).append(fit.to_dense() - truth)
     report.header("method", "paper", "ours")
@@ -159,7 +163,7 @@ def _pictures(options, truth, hide, figures, score):
 
 def image(options):
     """Table IV, on scikit-image's camera for Cameraman: PSNR in dB with half the pixels hidden."""
-    truth = datasets.camera()
+    truth, rank = _photograph(options)
 
     def psnr(errors):
         return report.mean([10 * np.log10(255**2 / np.mean(E**2)) for E in errors], ".2f")
@@ -167,6 +171,7 @@ def image(options):
     return _pictures(
         options,
         truth,
+        rank,
         lambda seed: np.random.default_rng(seed).random(truth.shape) < 0.5,
         TABLE_4,
         psnr,
@@ -175,8 +180,9 @@ def image(options):
 
 def inpainting(options):
     """Table V: the error under scratches. The paper's errors of 1e-4 need an image of low rank."""
-    U, s, Vt = np.linalg.svd(datasets.camera())
-    truth, (i, j) = U[:, :IMAGE_RANK] * s[:IMAGE_RANK] @ Vt[:IMAGE_RANK], np.indices(U.shape)
+    photograph, rank = _photograph(options)
+    U, s, Vt = np.linalg.svd(photograph)
+    truth, (i, j) = U[:, :rank] * s[:rank] @ Vt[:rank], np.indices(U.shape)
 
     def scratches(seed):
         return ((i + j + 17 * seed) % 97 < 5) | ((i - 2 * j + 29 * seed) % 131 < 6)
@@ -184,4 +190,4 @@ def inpainting(options):
     def relative(errors):
         return report.span([np.linalg.norm(E) / np.linalg.norm(truth) for E in errors])
 
-    return _pictures(options, truth, scratches, TABLE_5, relative)
+    return _pictures(options, truth, rank, scratches, TABLE_5, relative)

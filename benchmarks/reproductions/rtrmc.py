@@ -9,18 +9,22 @@ from pymanopt_mc.synthetic import low_rank
 from reproductions import report
 
 
-def _scenarios():
+def _scenarios(options):
     """From a title to a function from a seed to an instance."""
+    step = report.size(options, 1, 4)
 
     def uniform(m, n, rank, **settings):
-        return lambda seed: low_rank(m, n, rank, random_state=seed, **settings)
+        return lambda seed: low_rank(m // step, n // step, rank, random_state=seed, **settings)
+
+    def uneven(ratio):
+        return lambda seed: datasets.uneven_instance(seed, ratio, 1000 // step)
 
     return {
         "1: oversampling 2.5": uniform(10_000, 10_000, 10, oversampling=2.5),
         "2: rectangular": uniform(1000, 30_000, 5, oversampling=5),
         "3: condition 148": uniform(1000, 1000, 10, oversampling=5, condition=np.exp(5)),
-        "4: uneven": datasets.uneven_instance,
-        "4: less uneven": lambda seed: datasets.uneven_instance(seed, 2.0),
+        "4: uneven": uneven(5.0),
+        "4: less uneven": uneven(2.0),
         "4: uniform": uniform(1000, 10_000, 10, oversampling=2.94),
     }
 
@@ -29,7 +33,7 @@ def scenarios(options):
     """Scenarios 1 to 4, in outer iterations. In the paper RTRMC 2 recovers every matrix."""
     report.header("scenario", "method", "iterations", "error")
     curves, limit = {}, report.size(options, 2000, 150)
-    for title, draw in _scenarios().items():
+    for title, draw in _scenarios(options).items():
         instances = [draw(seed) for seed in report.seeds(options)]
         inner = 500 if title.startswith("3") else 40
         methods = {"RTRMC 1": {"order": 1}, "RTRMC 2": {"max_inner": inner}}
@@ -76,7 +80,7 @@ def _hessian_condition(instance):
 
 def large(options):
     """Scenario 5, at rank 20, which RTRMC recovers in the paper."""
-    m = report.size(options, 10_000, 2000)
+    m = report.size(options, 10_000, 500)
     instances = [
         low_rank(m, 10 * m, 20, oversampling=5, random_state=s) for s in report.seeds(options)
     ]
@@ -85,7 +89,7 @@ def large(options):
 
 def noise(options):
     """Scenario 6: RMSE over the oracle's. The paper has it close to 1 for any SNR above 1."""
-    oversampling, curves, n = 4, {}, 5000
+    oversampling, curves, n = 4, {}, report.size(options, 5000, 1000)
     report.header("SNR", "iterations", "RMSE / oracle's")
     for ratio in 1, 10, 100, 10_000:
         instances = (

@@ -30,8 +30,9 @@ LEAST_CHANGE, LAMBDAS = 1e-4, (1e-5, 1e-4, 1e-3, 1e-2)
 
 
 def _instances(options, condition):
+    n = report.size(options, 5000, 1200)
     return [
-        low_rank(5000, 5000, 5, oversampling=5, condition=condition, random_state=seed)
+        low_rank(n, n, 5, oversampling=5, condition=condition, random_state=seed)
         for seed in report.seeds(options)
     ]
 
@@ -103,6 +104,5 @@ def jester(options):
 def movielens(options):
     """Table 1, on ml-latest-small for MovieLens 100K: NMAE on half of the ratings."""
     entries = report.by_position(datasets.movielens(options.data))
-    _table_1(
-        [entries.split(0.5, random_state=seed) for seed in report.seeds(options)], 4.5, MOVIELENS
-    )
+    draws = [entries.split(0.5, random_state=seed) for seed in report.seeds(options)]
+    _table_1(draws, 4.5, report.size(options, MOVIELENS, {5: MOVIELENS[5]}))
