@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from pymanopt_mc.sampling.measurements import Measurements
     from pymanopt_mc.threads import get_threads, set_threads
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ColumnSpace",

@@ -91,6 +91,12 @@ def auto(
     options.check(data)
     given = {"row_features": row_features, "column_features": column_features}
     asked = [name for name in SWITCHES if getattr(options, name) is True] + options.requested
+    if implicit and any(each.is_category for each in options.schema.declared.values()):
+        raise ValueError(
+            "implicit=True takes a matrix of clicks, and cannot go together with categories and "
+            "types. For a log with a line for each click, pass Observations.from_frame("
+            "log.assign(n=1), row=..., column=..., value='n', duplicates='sum')"
+        )
     if implicit and (others := asked + ["validation"] * task.validated):
         raise ValueError(f"implicit=True cannot go together with {', '.join(others)}")
     labels = data.row_labels, data.column_labels

@@ -272,16 +272,14 @@ def _scored(validation: Any, data: ObservedData, options: dict[str, Any]) -> Any
     j = Axis("column", data.shape[1], data.column_labels).match(
         entries.shape[1], entries.column_labels, entries._shape_is_inferred
     )
-    numbers = entries._in_lines(
-        1, ~np.array([each.is_category for each in (*columns, Column())])[j]
-    )
+    numbers = entries._only_in(1, ~np.array([each.is_category for each in (*columns, Column())])[j])
     return entries if numbers._is_empty else numbers
 
 
 def _resume(path: str | os.PathLike[str], data: ObservedData) -> Completion:
     """Load a checkpoint. A model of another matrix is refused, since the run would replace it."""
     model = load(path)
-    # Features add the lines that the data lack.
+    # Features add the rows and columns that the data lack.
     longer = [model._posterior.feature_weights(axis) is not None for axis in (0, 1)]
     fits = all(
         a == b or (more and a > b)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from pymanopt_mc.linalg.arrays import Factors
-from pymanopt_mc.methods.support import empty_lines, too_few_entries
+from pymanopt_mc.methods.support import empty_parts, too_few_entries
 from pymanopt_mc.model.completion import Completion
 from pymanopt_mc.model.contract import Model
 from pymanopt_mc.model.least_squares import model_around
@@ -177,5 +177,5 @@ class Task:
 
     def outcome(self, here: Evaluation, reason: StopReason) -> Outcome:
         """The result of a fit of fixed rank that ended at this iterate."""
-        remarks = empty_lines(self.sampling, "zeros") + too_few_entries(self.sampling, here.rank)
+        remarks = empty_parts(self.sampling, "zeros") + too_few_entries(self.sampling, here.rank)
         return Outcome(self.snapshot(here).model(), reason, remarks * _is_free(here))

@@ -7,7 +7,7 @@ import numpy as np
 from pymanopt_mc.linalg.arrays import Factors
 from pymanopt_mc.linalg.dense import balance
 from pymanopt_mc.methods.method import STAGED_ITERATIONS, Method, Outcome, Task
-from pymanopt_mc.methods.support import empty_lines, too_few_entries
+from pymanopt_mc.methods.support import empty_parts, too_few_entries
 from pymanopt_mc.model import tuning
 from pymanopt_mc.model.factor import average_row
 from pymanopt_mc.model.likelihood import least_noise
@@ -70,7 +70,7 @@ def nonnegative(task: Task, monitor: Monitor, rank: int) -> Outcome:
         else:
             reason = StopReason.STAGNATION if is_still else monitor.exhausted()
         if reason:
-            remarks = empty_lines(sampling, "the average of the others")
+            remarks = empty_parts(sampling, "the average of the others")
             return Outcome(model(), reason, remarks + too_few_entries(sampling, rank))
         # The entries have an RMS of 1, so the components of equal size have this variance.
         ridge = np.full(rank, max(noise, least_noise(sampling)) * np.sqrt(rank))

@@ -7,7 +7,7 @@ import numpy as np
 from pymanopt_mc.errors import counted
 from pymanopt_mc.inference import remarks
 from pymanopt_mc.inference.linear import LinearFit
-from pymanopt_mc.methods.support import empty_lines, too_few_entries
+from pymanopt_mc.methods.support import empty_parts, too_few_entries
 from pymanopt_mc.model.contract import Model
 from pymanopt_mc.sampling import ObservedData
 
@@ -37,7 +37,7 @@ def model_notes(
         for axis, name in enumerate(("ordered rows", "ordered columns"))
         if not has_features[axis] and not any(name in part for part in model.parts)
     ]
-    notes = empty_lines(data._sampling, "the average of the others", averaged) + others
+    notes = empty_parts(data._sampling, "the average of the others", averaged) + others
     i, j, values = model.outliers
     if len(i):
         first = np.lexsort((j, i))[:_NAMED]

@@ -16,7 +16,7 @@ def _counted(counts: dict[str, int], words: str) -> list[str]:
     return [words.format(" and ".join(parts))] if parts else []
 
 
-def empty_lines(sampling: Sampling, filling: str, axes: Collection[int] = (0, 1)) -> list[str]:
+def empty_parts(sampling: Sampling, filling: str, axes: Collection[int] = (0, 1)) -> list[str]:
     """A remark on empty rows and columns, if there are any."""
     rows, columns = (
         int(np.count_nonzero(count == 0)) * (axis in axes)

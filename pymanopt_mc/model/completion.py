@@ -314,7 +314,7 @@ class Completion:
         if unknown := int(np.count_nonzero(known < 0)):
             count = counted(unknown, "row" if side else "column")
             warn(f"left out {count} that the model does not know", DataWarning)
-            new = new._in_lines(1 - side, known >= 0)
+            new = new._only_in(1 - side, known >= 0)
         own = self._features(features, side, new.shape[side], labels[side])
         with single_threaded_blas():
             model = self._posterior.fold_in(NewData(new, side, known, own, self.standardized))

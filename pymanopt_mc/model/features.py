@@ -161,7 +161,7 @@ def read_features(
     if own is None or (counts and labels is None):
         if matrix.shape[0] != size:
             raise ValueError(
-                f"{name} has {matrix.shape[0]:,} lines and the data have {size:,}; without labels "
+                f"{name} has {matrix.shape[0]:,} rows and the data have {size:,}; without labels "
                 "on both sides they must agree"
             )
     else:

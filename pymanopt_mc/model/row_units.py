@@ -51,9 +51,9 @@ def row_sizes(table: Matrix, fitted: Vector | None = None) -> tuple[Vector, Vect
     for the rows of the fit, if these are new.
     """
     logs = _medians(_log_sizes(table))
-    origin = np.nanmedian(logs) if fitted is None else np.log(fitted[0])
-    logs = origin + np.log(_STEP) * np.rint((logs - origin) / np.log(_STEP))
     known = np.exp(logs[~np.isnan(logs)]) if fitted is None else fitted
+    origin, step = np.median(np.log(known)), np.log(_STEP)
+    logs = origin + step * np.rint((logs - origin) / step)
     others = np.where(np.isnan(table).all(axis=1), known.mean(), known.min())
     return np.append(np.where(np.isnan(logs), others, np.exp(logs)), known.mean()), known
 

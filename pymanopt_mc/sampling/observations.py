@@ -341,7 +341,7 @@ class Observations(ObservedData):
         del numbers
         return self._select(~held), self._select(held)
 
-    def _in_lines(self, axis: int, wanted: NDArray[np.bool_]) -> Self:
+    def _only_in(self, axis: int, wanted: NDArray[np.bool_]) -> Self:
         return self._select(wanted[self._entries.columns() if axis else self._entries.rows()])
 
     def _select(self, kept: NDArray[np.bool_]) -> Self:

@@ -111,7 +111,7 @@ def test_useless_features_do_no_harm(world, fitted):
 def test_mismatched_features_are_refused(world, fitted):
     data, _, _, features = world
     for bad, message in [
-        (np.ones((N - 1, 2)), "has 299 lines and the data have 300"),
+        (np.ones((N - 1, 2)), "has 299 rows and the data have 300"),
         (features.reset_index(drop=True), "do not match the data's .* set_index"),
         (features.assign(year=np.inf), "'year' holds an infinite value"),
         (pd.concat([features, features]), "is not unique"),
@@ -151,6 +151,8 @@ def test_a_row_of_clicks_minimises_the_dense_cost(clicks, tmp_path):
 def test_implicit_feedback_refuses_what_it_cannot_serve(clicks):
     with pytest.raises(ValueError, match="takes clicks or counts"):
         mc.complete(-clicks[0], implicit=True)
+    with pytest.raises(ValueError, match="For a log .*from_frame"):
+        mc.complete(pd.DataFrame({"user": list("aabbcc"), "item": list("xyzxyz")}), implicit=True)
     with pytest.raises(ValueError, match="cannot go together with offsets, clusters"):
         mc.complete(clicks[0], implicit=True, offsets=True, clusters=2)
     with pytest.warns(mc.DataWarning, match="all observed values are equal.*implicit=True"):
