@@ -94,12 +94,13 @@ def test_a_series_that_lacks_most_of_its_record_follows_the_others():
     rng = np.random.default_rng(0)
     walk = rng.normal(size=(400, 1)).cumsum(0) * rng.normal(1, 0.3, 8)
     truth = pd.DataFrame(walk + 0.2 * rng.normal(size=(400, 8)), log(400).index)
+    truth[7] = 1.0 * (np.arange(400) < 200)  # it does not move where the series is given
     data = truth.copy()
     data.iloc[:300, 0] = np.nan
     completion = mc.complete(data)
     mean, std = completion.predict(data.index[:300], 0, return_std=True)
     errors = mean - truth.iloc[:300, 0]
-    X, y = np.c_[np.ones(400), truth.iloc[:, 1:]], truth[0].to_numpy()
+    X, y = np.c_[np.ones(400), truth.iloc[:, 1:7]], truth[0].to_numpy()
     assert rms(errors) < 1.5 * rms(X[:300] @ np.linalg.lstsq(X[300:], y[300:])[0] - y[:300])
     assert 0.6 < rms(errors / std) < 1.5
     drawn = np.array([each.iloc[:300, 0] for each in completion.draws(data, 10)])

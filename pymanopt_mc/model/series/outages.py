@@ -19,6 +19,8 @@ from pymanopt_mc.model.series.smoother import Array, Mask, Smoother, frequencies
 
 # An outage is long if it lasts this fraction of the steps, and at least so many of them.
 _LONG, _LEAST_STEPS = 0.2, 10
+# A regressor needs this fraction of its deviation where the series is given, to show its effect.
+_LEAST_SPREAD = 0.02
 # The cost grows with the square of this number.
 _MOST_REGRESSORS = 20
 # The residual is a walk or an autoregression, under any amount of noise.
@@ -129,16 +131,18 @@ def outages(fitted: Fitted, cells: Array) -> Iterator[Outage]:
     """The long outages that other series span, among a process's variables × steps."""
     seen, process = ~np.isnan(cells), fitted.process
     V, T = cells.shape
-    long = run_lengths(seen) >= max(_LONG * T, _LEAST_STEPS)
+    if not (long := run_lengths(seen) >= max(_LONG * T, _LEAST_STEPS)).any():
+        return
+    filled = np.where(fitted.doubt[:, 0] > 0, fitted.mean[:, 0], cells)
     for v in np.flatnonzero(long.any(axis=1) & (seen.sum(axis=1) >= _LEAST_STEPS)).tolist():
         out = long[v]
         spans = np.minimum(*((~long[:, at]).mean(axis=1) for at in (out, seen[v]))) > 0.5
+        spans &= filled[:, seen[v]].std(axis=1) > _LEAST_SPREAD * filled.std(axis=1)
         order = np.argsort(-np.abs(process.correlations[1:, v]).mean(axis=0), kind="stable")
         if not len(chosen := order[spans[order]][:_MOST_REGRESSORS]):
             continue
-        at = np.r_[v, chosen]
-        filled = np.where(fitted.doubt[at, 0] > 0, fitted.mean[at, 0], cells[at])
-        A = filled - filled[:, seen[v]].mean(axis=1, keepdims=True)
+        A = filled[np.r_[v, chosen]]
+        A -= A[:, seen[v]].mean(axis=1, keepdims=True)
         A = np.vstack([A, waves(T, process.seasons)])
         tried, places = [_Columns(A, shape, seen[v], out) for shape in _SHAPES], np.arange(len(A))
         # Relations drift more than a short record shows. The regressors show by how much, if each
@@ -152,5 +156,5 @@ def outages(fitted: Fitted, cells: Array) -> Iterator[Outage]:
         slopes = np.zeros(V)
         slopes[chosen] = fit.beta[: len(chosen)]
         theirs = slopes**2 @ (fitted.variance[:, 0, out] * ~seen[:, out])
-        mean, variance = filled[0, out] - fit.errors, fit.scale * fit.variance + theirs
+        mean, variance = filled[v, out] - fit.errors, fit.scale * fit.variance + theirs
         yield Outage(v, out, mean, variance, slopes, fit)
