@@ -151,7 +151,7 @@ def test_a_row_of_clicks_minimises_the_dense_cost(clicks, tmp_path):
 def test_implicit_feedback_refuses_what_it_cannot_serve(clicks):
     with pytest.raises(ValueError, match="takes clicks or counts"):
         mc.complete(-clicks[0], implicit=True)
-    with pytest.raises(ValueError, match="For a log .*from_frame"):
+    with pytest.raises(ValueError, match="For a log with a line for each click"):
         mc.complete(pd.DataFrame({"user": list("aabbcc"), "item": list("xyzxyz")}), implicit=True)
     with pytest.raises(ValueError, match="cannot go together with offsets, clusters"):
         mc.complete(clicks[0], implicit=True, offsets=True, clusters=2)
