@@ -29,6 +29,7 @@ from pymanopt_mc.linalg.arrays import Matrix
 from pymanopt_mc.methods.long_tables import from_sample
 from pymanopt_mc.methods.method import STAGED_ITERATIONS, Method, Outcome, Task
 from pymanopt_mc.methods.notes import linear_notes, model_notes
+from pymanopt_mc.methods.row_units import scaled_rows
 from pymanopt_mc.methods.series import SeriesSteps
 from pymanopt_mc.model.axes import Axis
 from pymanopt_mc.model.cold import with_cold_rows, with_more_rows
@@ -38,7 +39,6 @@ from pymanopt_mc.model.features import Features, read_features
 from pymanopt_mc.model.implicit import check_counts
 from pymanopt_mc.model.posterior import Posterior
 from pymanopt_mc.model.relations import Relations
-from pymanopt_mc.model.row_units import RowUnits, has_row_units, row_sizes
 from pymanopt_mc.model.series.layout import Layout
 from pymanopt_mc.model.series.model import numeric_ids
 from pymanopt_mc.model.table.frames import Schema, read_clicks, read_frame, with_types
@@ -220,36 +220,13 @@ class _Run:
 
     def _in_row_units(self, clean: Matrix, relations: Relations) -> _Rows | None:
         """`_rows_model` of the rows divided by their sizes, if they have units of their own."""
-        task, options, n = self.task, self.options, clean.shape[1]
-        scaled = np.isin(np.arange(n + 1), [*options.numbers(task.data), n])
-        numbers = clean[:, scaled[:-1]]
-        if options.rank or options.standardize is False or not has_row_units(numbers):
+        if (rows := scaled_rows(self.task, self.options, clean)) is None:
             return None
-        (sizes, known), start = row_sizes(numbers), task.initial
-        table = np.where(scaled[:-1], clean / sizes[:-1, None], clean)
-        start = start if isinstance(start, str) else (start[0] / sizes[:-1, None], start[1])
-        task = Task.of(
-            with_cells(cast(Observations, task.data), table), start, task.rules, task.rng
-        )
-        # What is known of the columns' values holds in the given units, and is applied there.
-        levels = {j: each for j, each in options.schema.declared.items() if not scaled[j]}
-        options = replace(options, schema=Schema(levels), bounds="auto", censored=None)
-
-        def restored(model: Model) -> Model:
-            more = (0, model.shape[0] + 1 - len(sizes)), (0, model.shape[1] - n)
-            padded = np.pad(sizes, more[0], "edge"), known, np.pad(scaled, more[1], "edge")
-            return RowUnits(model, *padded)
-
-        def view(shown: Snapshot) -> Snapshot:
-            def model() -> Model:
-                return restored(shown.model())
-
-            return replace(shown, model=model, point=lambda: model().factors(slice(-1), slice(-1)))
-
-        with self.monitor.viewed(view):
-            run = replace(self, task=task, options=options)
-            inner, found, _, reason = run._rows_model(table, Relations.none(n), False)
-        return restored(inner), found, relations, reason
+        run = replace(self, task=rows.task, options=rows.options)
+        none = Relations.none(clean.shape[1])
+        with self.monitor.viewed(rows.view):
+            inner, found, _, reason = run._rows_model(rows.table, none, False)
+        return rows.restored(inner), found, relations, reason
 
     def _rows_model(self, clean: Matrix, relations: Relations, changed: bool) -> _Rows:
         """Fit the linear model, and then the table's."""
