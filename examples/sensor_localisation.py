@@ -14,7 +14,7 @@ import pymanopt_mc as mc
 
 n = 150
 positions = np.random.default_rng(0).random((n, 2))
-i, j = KDTree(positions).query_pairs(0.22, output_type="ndarray").T
+i, j = KDTree(positions).query_pairs(0.22, output_type="ndarray").T.astype(np.int32)
 distances = np.linalg.norm(positions[i] - positions[j], axis=1)
 
 

@@ -92,6 +92,10 @@ class Lines:
             marks = (self.data.find(mark, span.start, span.stop) for mark in (b'"', b"x", b"X"))
             if max(marks) >= 0 or _may_be_padded(codes, self.separator):
                 raise ValueError
+            # Arrow 16 crashes on a line with far too many fields.
+            lines = np.count_nonzero(codes == ord("\n")) + 1
+            if np.count_nonzero(codes == ord(self.separator)) > lines * (self.width - 1):
+                raise ValueError
             return csv.read_csv(arrow.py_buffer(codes), *options)
 
         table = arrow.concat_tables(pool.map(read, self._spans()))

@@ -219,4 +219,7 @@ def test_small_fits_load_only_what_they_need_and_limit_a_blas_that_comes_later()
         mc.complete(table, 1, method="varpro", callback=note)
         print(counts)
     """
-    assert run_python(code, OPENBLAS_NUM_THREADS="2").split() == ["[]", "[]", "{1}"]
+    # In old versions scipy.linalg, which Pymanopt needs, itself imports scipy.sparse.
+    unavoidable = "import sys, scipy.linalg; print([*{'scipy.sparse'} & {*sys.modules}])"
+    expected = ["[]", run_python(unavoidable).strip(), "{1}"]
+    assert run_python(code, OPENBLAS_NUM_THREADS="2").split() == expected

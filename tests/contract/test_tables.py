@@ -27,7 +27,7 @@ def survey(m, rng):
     grades = np.array(["low", "mid", "high"])
     return pd.DataFrame(
         {
-            "name": [f"person {i}" for i in range(m)],
+            "name": pd.array([f"person {i}" for i in range(m)], "string"),
             "kind": np.array(["ant", "bee", "cat"])[kind],
             "height": 3.0 * (kind == 1) + size + 0.2 * rng.normal(size=m),
             "width": 4.0 * (kind == 2) - size + 0.2 * rng.normal(size=m),
