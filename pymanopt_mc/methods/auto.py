@@ -166,7 +166,8 @@ class _Run:
         if layout is None or self._concerns_rows or needs_rows_model(clean, layout):
             blind = np.where(ids, np.nan, clean) if ids.any() else clean
             changed = len(absurd.rows) > 0 or bool(ids.any())
-            fitted = self._in_row_units(blind, relations)
+            # Series have their own sizes already.
+            fitted = self._in_row_units(blind, relations) if layout is None else None
             inner, found, relations, reason = fitted or self._rows_model(blind, relations, changed)
             chosen = plan(profile._replace(exact=_is_exact(found)), options)
         standardized = found.standardized if found else bool(layout and not layout.axis)
